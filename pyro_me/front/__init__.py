@@ -1,0 +1,1 @@
+"""What users call: `fit`, `train`, `load` and the objects they return."""

@@ -1,0 +1,1 @@
+"""What follows from a trained model: predictions, draws, bands, diagnostics."""

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def fresh_pyro():
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+
+
+@pytest.fixture
+def real_data(monkeypatch):
+    """The folder of public data files, which the loaders are pointed at."""
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("PYRO_ME_DATA", beside))
+    if not (folder / "NNC_CC.csv").exists():
+        pytest.skip("the public data files are absent: set PYRO_ME_DATA to their folder")
+    monkeypatch.setenv("PYRO_ME_DATA", str(folder))
+    return folder
