@@ -1,0 +1,23 @@
+"""Seeded simulators that know their true curve, and loaders of public data."""
+
+from pyro_me.datasets.simulation import Simulation
+from pyro_me.datasets.simulators import (
+    example1,
+    example2,
+    example3_1,
+    example3_2,
+    experiment1,
+    experiment2,
+    experiment3,
+)
+
+__all__ = [
+    "Simulation",
+    "example1",
+    "example2",
+    "example3_1",
+    "example3_2",
+    "experiment1",
+    "experiment2",
+    "experiment3",
+]
