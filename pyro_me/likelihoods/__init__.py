@@ -1,0 +1,37 @@
+"""Laws of the response: modules that turn a linear predictor into a Pyro distribution of y."""
+
+from copy import deepcopy
+
+from pyro_me.likelihoods.base import Likelihood
+from pyro_me.likelihoods.continuous import Censored, Heteroscedastic, Normal, StudentT
+from pyro_me.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pyro_me.model.naming import look_up
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Heteroscedastic",
+    "Likelihood",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+]
+
+NAMED: dict[str, type[Likelihood]] = {
+    "normal": Normal,
+    "censored": Censored,
+    "heteroscedastic": Heteroscedastic,
+    "student_t": StudentT,
+    "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+}
+
+
+def resolve(likelihood: str | Likelihood) -> Likelihood:
+    """A fresh likelihood from a name, or a copy of the one given."""
+    if isinstance(likelihood, Likelihood):
+        return deepcopy(likelihood)
+    return look_up("likelihood", likelihood, NAMED, "an object from me.likelihoods")()

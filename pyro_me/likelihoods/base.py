@@ -1,0 +1,71 @@
+"""What every likelihood offers."""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from pyro_me.model.part import Part
+
+# For each known quantity: what it holds, and the likelihoods that take it.
+_KNOWN = {
+    "y_sd": ("the known sd of each y", "'normal', 'heteroscedastic' or 'student_t'"),
+    "censored": (
+        "-1 where the true y is at most the value given, +1 where at least, 0 where exact",
+        "'normal' or 'heteroscedastic'",
+    ),
+    "trials": ("the number of trials behind each count", "'binomial'"),
+    "exposure": ("the time or size behind each count", "'poisson' or 'negative_binomial'"),
+}
+
+
+class Likelihood(Part):
+    """The base of response laws: `likelihood(eta, x, **known)` is a Pyro distribution of y.
+
+    `eta` is the linear predictor on the link scale, `(..., rows)`; x is `(..., rows, d)`; each
+    known quantity is `(rows,)`. A subclass needs only `forward`, and `mean` if it has a link.
+
+    Attributes:
+        response: `"real"`, `"binary"` or `"count"`. Only a real y is standardised.
+        accepts: The names of the known quantities it can use.
+        requires: Those it cannot do without.
+    """
+
+    response: ClassVar[str] = "real"
+    accepts: ClassVar[tuple[str, ...]] = ()
+    requires: ClassVar[tuple[str, ...]] = ()
+
+    def check(self, known: Iterable[str]) -> None:
+        """Refuse the names in `known` if one is of no use here or a required one is absent."""
+        given, kind = list(known), type(self).__name__
+        for name in given:
+            if name not in self.accepts:
+                other = f", or use likelihood={_KNOWN[name][1]}" if name in _KNOWN else ""
+                raise ValueError(f"The {kind} likelihood takes no {name}: leave it out{other}.")
+        for name in self.requires:
+            if name not in given:
+                meaning = f" ({_KNOWN[name][0]})" if name in _KNOWN else ""
+                raise ValueError(f"The {kind} likelihood needs {name}: pass {name}=...{meaning}.")
+
+    def mean(self, eta: Tensor) -> Tensor:
+        """The inverse link: the mean of y, per trial and per unit of exposure."""
+        return eta
+
+    def sigma(self, x: Tensor) -> Tensor | None:
+        """The size of the noise at x `(..., d)`, shaped `(...,)`; None for a law without one."""
+        return None
+
+    def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
+        """Start the parameters at the spread of y `(rows,)`, and return a starting `eta`."""
+        return 0.0
+
+    def penalty(self) -> Tensor:
+        """Minus the log prior of the parameters, up to a constant."""
+        return torch.zeros(())
+
+    def simulate(
+        self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """A fresh response and its known quantities, under the design that gave the observed y."""
+        return self(eta, x, **known).sample(), known

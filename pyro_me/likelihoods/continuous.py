@@ -1,0 +1,170 @@
+"""Real responses: the regression function plus noise of a learned size."""
+
+import math
+from typing import Any, ClassVar
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from pyro_me.likelihoods.base import Likelihood
+from pyro_me.likelihoods.censoring import CensoredNormal, censor_like
+from pyro_me.model.naming import count, positive
+from pyro_me.networks.mlp import MLP
+
+# The least σ, which keeps the density of noise-free data finite.
+FLOOR = 1e-4
+# Adam moves every parameter at one pace, and σ has further to go than a weight has.
+_PACE = 3.0
+
+
+class _Noisy(Likelihood):
+    """A response with the learned noise σ² = (unit · sinh(3 · noise))² + FLOOR².
+
+    The sinh acts as an exponential above `unit`, so σ moves by ratios while it matters, and as
+    a line below, so σ reaches zero in a few steps. `unit` is set under the known `y_sd`.
+    """
+
+    unit: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.noise = nn.Parameter(torch.tensor(math.asinh(1 / FLOOR) / _PACE))
+        self.register_buffer("unit", torch.tensor(FLOOR))
+
+    def _excess(self, x: Tensor | None) -> Tensor:
+        return self.unit * torch.sinh(_PACE * self.noise)
+
+    def _scale(self, x: Tensor | None, y_sd: Tensor | float | None = None) -> Tensor:
+        variance = self._excess(x).square() + FLOOR**2
+        return (variance if y_sd is None else variance + y_sd**2).sqrt()
+
+    def sigma(self, x: Tensor) -> Tensor:
+        return self._scale(x).expand(x.shape[:-1])
+
+    @torch.no_grad()
+    def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
+        y_sd = torch.as_tensor(known.get("y_sd", 0.0)).double()
+        total = float(y.var(correction=0))
+        # Zero is a stationary point, so σ starts clear of it even if y_sd explains everything.
+        start = math.sqrt(max(total - float(y_sd.square().mean()), total / 10, FLOOR**2))
+        unit = max(float(y_sd.median()) / 2, FLOOR)
+        self.unit.fill_(unit)
+        self.noise.fill_(math.asinh(start / unit) / _PACE)
+        return float(y.mean())
+
+
+class Normal(_Noisy):
+    """y ~ N(eta, σ² + y_sd²), with σ learned and `y_sd` known or absent.
+
+    σ starts at 1 and is never below 1e-4. With `censored`, a row flagged -1 says that the true
+    y is at most the value given, +1 that it is at least that, and 0 that it is exact.
+
+    Example:
+        >>> law = Normal()(torch.zeros(3), y_sd=torch.tensor(0.75))
+        >>> round(law.scale[0].item(), 3)
+        1.25
+    """
+
+    accepts = ("y_sd", "censored")
+
+    def forward(
+        self,
+        eta: Tensor,
+        x: Tensor | None = None,
+        *,
+        y_sd: Tensor | float | None = None,
+        censored: Tensor | None = None,
+    ) -> dist.TorchDistribution:
+        scale = self._scale(x, y_sd)
+        if censored is None:
+            return dist.Normal(eta, scale)
+        return CensoredNormal(eta, scale, censored)
+
+    def simulate(
+        self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        draw, known = super().simulate(eta, x, y, **known)
+        if "censored" in known:
+            draw, known["censored"] = censor_like(draw, y, known["censored"])
+        return draw, known
+
+
+class Censored(Normal):
+    """`Normal`, insisting on being told which rows are limits."""
+
+    requires: ClassVar[tuple[str, ...]] = ("censored",)
+
+
+class Heteroscedastic(Normal):
+    """y ~ N(eta, σ(x)² + y_sd²), where log σ(x) is a constant plus a small tanh network.
+
+    The network starts at zero and its penalty shrinks it back there. Read σ with `sigma(x)`.
+
+    Args:
+        dim: The number of columns of x. `me.fit` sets it.
+        hidden: The width of the network's one hidden layer.
+
+    Example:
+        >>> Heteroscedastic(dim=2).sigma(torch.zeros(5, 2)).shape
+        torch.Size([5])
+    """
+
+    def __init__(self, dim: int = 1, hidden: int = 8) -> None:
+        super().__init__()
+        self.hidden = count("hidden", hidden)
+        self._build(count("dim", dim))
+
+    def _build(self, dim: int) -> None:
+        self.dim = dim
+        self.log_ratio = MLP(dim, (self.hidden,), "tanh").zeroed().to(self.noise)
+
+    def _excess(self, x: Tensor | None) -> Tensor:
+        if x is None or x.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"Heteroscedastic(dim={self.dim}) needs x of shape (..., rows, {self.dim}): "
+                "call likelihood(eta, x), and give dim the number of columns of x."
+            )
+        return super()._excess(x) * self.log_ratio(x).squeeze(-1).exp()
+
+    def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
+        self._build(d)
+        return super().prepare(y, d, **known)
+
+    def penalty(self) -> Tensor:
+        return self.log_ratio.squared_norm() / 2
+
+    def options(self) -> dict[str, Any]:
+        return {"dim": self.dim, "hidden": self.hidden}
+
+
+class StudentT(_Noisy):
+    """y = eta + √(σ² + y_sd²) · t, for a response with outliers.
+
+    σ is the scale of the t, not its sd: that is σ √(df / (df - 2)), and infinite for df ≤ 2.
+
+    Args:
+        df: The degrees of freedom, held fixed.
+
+    Example:
+        >>> StudentT(df=5)(torch.zeros(3)).df
+        tensor([5., 5., 5.])
+    """
+
+    accepts = ("y_sd",)
+
+    def __init__(self, df: float = 4) -> None:
+        super().__init__()
+        self.df = positive("df", df)
+
+    def forward(
+        self, eta: Tensor, x: Tensor | None = None, *, y_sd: Tensor | float | None = None
+    ) -> dist.TorchDistribution:
+        return dist.StudentT(self.df, eta, self._scale(x, y_sd))
+
+    def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
+        super().prepare(y, d, **known)
+        return float(y.median())
+
+    def options(self) -> dict[str, Any]:
+        return {"df": self.df}
