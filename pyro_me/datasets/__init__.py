@@ -1,5 +1,11 @@
 """Seeded simulators that know their true curve, and loaders of public data."""
 
+from pyro_me.datasets.loaders import (
+    FRAMINGHAM_ERROR_COVARIANCE,
+    framingham,
+    framingham_replicates,
+    sea_level,
+)
 from pyro_me.datasets.simulation import Simulation
 from pyro_me.datasets.simulators import (
     example1,
@@ -12,6 +18,7 @@ from pyro_me.datasets.simulators import (
 )
 
 __all__ = [
+    "FRAMINGHAM_ERROR_COVARIANCE",
     "Simulation",
     "example1",
     "example2",
@@ -20,4 +27,7 @@ __all__ = [
     "experiment1",
     "experiment2",
     "experiment3",
+    "framingham",
+    "framingham_replicates",
+    "sea_level",
 ]

@@ -1,0 +1,1 @@
+"""Measurements of accuracy and speed. Run them from the top of the repository."""

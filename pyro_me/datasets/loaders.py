@@ -1,0 +1,98 @@
+"""Other people's data, downloaded on first use and never shipped with the package."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyro_me.datasets.files import PublicFile
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SEA_LEVEL = PublicFile(
+    "ncahill89/EIV_IGP",
+    "8a0905cadc13d7736313fd6e1a96a1cfb5a5991e",
+    "data/NNC_CC.csv",
+    "27f3abf4bfbe0b21e333ffa7884c0335c15897b4eb4c4f28c2df7c9e8c56c77d",
+)
+FRAMINGHAM = PublicFile(
+    "niranjangirhe/dataset",
+    "6afb6e03588861cc359e48ead47245b08940cab4",
+    "framingham.csv",
+    "2e5cf65bc50cbab82be4325a5d7bcbf8e5ac751db7d62ce1414c0b8fd2d72e33",
+)
+REPLICATES = PublicFile(
+    "TimothyHyndman/deconvolve",
+    "05a18c54a2a70563c51179db33ef55ef39bf4b5f",
+    "data/framingham.rda",
+    "4c8850371dea1a627bfe3a8eedf9d488e62816b67c2075c2a83f85304097e863",
+)
+
+FRAMINGHAM_ERROR_COVARIANCE = ((0.01260, 0.000673), (0.000673, 0.00846))
+"""The covariance of one exam's errors in `(log_sbp, log_chol)`.
+
+It is half the covariance of the differences between the two exams of `framingham_replicates`.
+"""
+
+
+def sea_level() -> "pd.DataFrame":
+    """Two thousand years of relative sea level from salt marshes in northern North Carolina.
+
+    The records are by Kemp and colleagues, as distributed by Niamh Cahill. Like every loader,
+    this looks in the folder that the environment variable `PYRO_ME_DATA` names, then in the
+    user's cache, and only then downloads; the file's checksum is verified each time.
+
+    Returns:
+        109 rows of `Age` (years CE), `RSL` (metres), and their standard deviations `AgeError`
+        and `RSLError`.
+    """
+    import pandas as pd
+
+    return pd.read_csv(SEA_LEVEL.fetch())
+
+
+def framingham() -> "pd.DataFrame":
+    """The teaching extract of the Framingham Heart Study: risk factors and ten-year heart disease.
+
+    The inputs of the paper's model, with blood pressure and cholesterol measured with error:
+
+    ```py
+    df = me.datasets.framingham().dropna()
+    w, y = df[["log_sbp", "log_chol"]], df["TenYearCHD"]
+    z = df.drop(columns=[*w, "TenYearCHD", "sysBP", "totChol"])
+    error = me.errors.MultivariateNormal(me.datasets.FRAMINGHAM_ERROR_COVARIANCE)
+    ```
+
+    Returns:
+        All 4,238 rows, of which 3,656 are complete. The file's 16 columns are followed by
+        `log_sbp = log(sysBP - 50)` and `log_chol = log(totChol)`.
+    """
+    import pandas as pd
+
+    table = pd.read_csv(FRAMINGHAM.fetch())
+    return table.assign(log_sbp=np.log(table["sysBP"] - 50), log_chol=np.log(table["totChol"]))
+
+
+def framingham_replicates() -> "pd.DataFrame":
+    """The Framingham extract of Carroll, Ruppert and Stefanski, with two exams for each person.
+
+    Needs the extra `pyro_me[datasets]`, as the file is in R's format.
+
+    Returns:
+        1,615 rows with the outcome `FIRSTCHD`. The file's 10 columns are followed by `log_sbp2`,
+        `log_chol2`, `log_sbp3` and `log_chol3`: for exams 2 and 3, the logarithm of the mean of
+        the two blood-pressure readings less 50, and the logarithm of cholesterol.
+    """
+    try:
+        import rdata
+    except ImportError as cause:
+        raise ImportError(
+            "framingham_replicates reads an R file, which needs the rdata package: "
+            'pip install "pyro_me[datasets]"'
+        ) from cause
+
+    table = rdata.read_rda(REPLICATES.fetch())["framingham"].astype("int64").reset_index(drop=True)
+    for exam in (2, 3):
+        table[f"log_sbp{exam}"] = np.log((table[f"SBP{exam}1"] + table[f"SBP{exam}2"]) / 2 - 50)
+        table[f"log_chol{exam}"] = np.log(table[f"CHOLEST{exam}"])
+    return table
