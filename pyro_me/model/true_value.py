@@ -1,0 +1,179 @@
+"""The plugin's one primitive: a latent value together with its noisy measurement."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.distributions import Distribution, is_validation_enabled
+from pyro.poutine.runtime import get_plates
+from torch import Tensor, nn
+
+from pyro_me.model.columns import EachColumn, OnlyColumn
+from pyro_me.model.laws import ErrorLaw, as_law
+
+FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a guide finds in a true value's site, under `site["infer"]["measurement"]`.
+
+    Attributes:
+        w: The measured values, `(rows, d)`.
+        law: Their error law, conformed and floored; ask it for `center(w)` and `sd(w)`.
+    """
+
+    w: Tensor
+    law: ErrorLaw
+
+
+def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
+    """Sample the true value behind the measurement `w`, inside a `pyro.plate` of rows.
+
+    This makes two sites: `name`, drawn from `prior`, and `f"{name}_measured"`, which observes `w`
+    under the error law. A Berkson error gives the law of x itself, so it takes no prior and makes
+    only the first site.
+
+    Args:
+        name: The name of the latent site.
+        w: The measurements of the plate's rows, `(rows,)` or `(rows, d)`.
+        prior: The law of the true values: a Pyro distribution or a module from `me.priors`. A
+            distribution of one number is applied to each column.
+        error: A law from `me.errors`, the sd of a normal error, or a distribution of the error.
+            Where the sd is zero, the result is exactly `w`.
+
+    Returns:
+        The true values, shaped like `w`, after any leading particle dimensions.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist, torch, pyro_me as me
+        >>> w = torch.tensor([0.3, 1.2, -0.7])
+        >>> with pyro.plate("rows", 3):
+        ...     x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.2)
+        >>> x.shape
+        torch.Size([3])
+    """
+    w = _read(name, w)
+    flat = w.dim() == 1
+    columns = w.unsqueeze(-1) if flat else w
+    plates = _plates(name, len(w))
+    law = _law(name, error, columns)
+    infer: Any = {"measurement": Measurement(columns, law)}
+    if law.berkson:
+        if prior is not None:
+            raise ValueError(
+                f"Site {name!r}: a Berkson error already gives the law of the true value, so "
+                "prior must be left out."
+            )
+        prior = law(columns)
+    x = pyro.sample(name, _prior(name, prior, w, plates), infer=infer)
+    if x.shape[-w.dim() :] != w.shape:
+        raise ValueError(
+            f"Site {name!r} was given a value of shape {tuple(x.shape)}, but w has shape "
+            f"{tuple(w.shape)}. A guide or condition must give values shaped like w."
+        )
+    if not law.berkson:
+        noise = OnlyColumn(law(x.unsqueeze(-1))) if flat else law(x)
+        pyro.sample(f"{name}_measured", noise, obs=w, infer={"measures": name})  # type: ignore[arg-type]
+    if law.exact is None:
+        return x
+    return torch.where(law.exact.squeeze(-1) if flat else law.exact, w, x)
+
+
+def _read(name: str, w: Any) -> Tensor:
+    if not isinstance(w, Tensor):
+        values = np.asarray(w)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"Site {name!r}: w must hold numbers, but got {type(w).__name__}.")
+        w = torch.tensor(values.copy(), dtype=torch.get_default_dtype())
+    elif not w.is_floating_point():
+        w = w.to(torch.get_default_dtype())
+    if w.dim() not in (1, 2):
+        raise ValueError(
+            f"Site {name!r}: w must have shape (rows,) or (rows, d), not {tuple(w.shape)}."
+        )
+    if is_validation_enabled() and not w.isfinite().all():
+        rows = (~w.isfinite()).nonzero()[:, 0].unique()[:5].tolist()
+        raise ValueError(f"Site {name!r}: w is NaN or infinite in rows {rows}. Drop those rows.")
+    return w
+
+
+def _plates(name: str, rows: int) -> dict[int, int]:
+    """The size of each plate around the site, by dimension."""
+    plates = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+    if -1 not in plates:
+        raise ValueError(
+            f"Site {name!r} is not in a plate of rows. Call true_value inside "
+            '`with pyro.plate("rows", len(w)):`, with that plate at dim=-1.'
+        )
+    if plates[-1] not in (rows, -1):
+        raise ValueError(
+            f"Site {name!r}: w has {rows} rows but its plate has {plates[-1]}. Give the plate the "
+            "size len(w); if it subsamples (`with pyro.plate(...) as index`), pass w[index]."
+        )
+    return plates | {-1: rows}
+
+
+def _law(name: str, error: Any, w: Tensor) -> ErrorLaw:
+    try:
+        law = as_law(error).conform(*w.shape).to(dtype=w.dtype, device=w.device)
+    except ValueError as cause:
+        subsampled = any(f.dim == -1 and f.size != f.full_size for f in get_plates())
+        hint = " The plate subsamples, so index per-row errors as w is: sd[index]." * subsampled
+        raise ValueError(f"Site {name!r}: {cause}{hint}") from cause
+    if law.exact is None or law.sd(w).all():
+        return law
+    # An exact entry has no density, so it gets an error too small to matter, yet one that the
+    # floating-point grid around w can resolve.
+    size = w.abs().amax(0)
+    spread = w.std(0, correction=0)
+    spread = spread.where(spread > 0, size.where(size > 0, 1.0))
+    return law.floored(torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size))
+
+
+def _prior(name: str, prior: Any, w: Tensor, plates: dict[int, int]) -> Any:
+    """The prior as a distribution of one row of `w`."""
+    if isinstance(prior, nn.Module):
+        prior = prior()
+    if prior is None:
+        raise ValueError(
+            f"Site {name!r} needs a prior for the true values, such as prior=dist.Normal(0., 1.) "
+            "or a module from me.priors. Only a Berkson error needs none."
+        )
+    if not isinstance(prior, Distribution):
+        raise TypeError(
+            f"Site {name!r}: prior must come from pyro.distributions or be a module from "
+            f"me.priors, but got {type(prior).__module__}.{type(prior).__name__}."
+        )
+    event = prior.event_shape  # type: ignore[attr-defined]
+    if event == w.shape[1:]:
+        return prior
+    if w.dim() == 1 and event == (1,):
+        return OnlyColumn(prior)
+    if not event:
+        return _for_each_column(name, prior, w.shape[1], plates)
+    raise ValueError(
+        f"Site {name!r}: the prior has event shape {tuple(event)}, but a row of w has shape "
+        f"{tuple(w.shape[1:])}. Give a prior for one row."
+    )
+
+
+def _for_each_column(name: str, prior: Any, d: int, plates: dict[int, int]) -> Any:
+    """Spread a prior of numbers over `d` columns. Its last dimension may be rows or columns."""
+    shape = tuple(prior.batch_shape)
+
+    def fits(batch: tuple[int, ...]) -> bool:
+        return all(n in (1, plates.get(-i)) for i, n in enumerate(reversed(batch), 1))
+
+    by_row = fits(shape)
+    by_column = bool(shape) and shape[-1] in (1, d) and fits(shape[:-1])
+    if by_row and not by_column:
+        return EachColumn(prior, (d,))
+    if by_column and (not by_row or set(shape) == {1}):
+        return prior.expand((*shape[:-1], d)).to_event(1)
+    raise ValueError(
+        f"Site {name!r}: cannot tell how a prior of batch shape {shape} applies to w of shape "
+        f"{(plates[-1], d)}. End its parameters' shapes in the {d} column(s) and add .to_event(1)."
+    )

@@ -1,0 +1,94 @@
+"""Where a run stands, and the file that lets it go on from there."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.training import archive
+from pyro_me.training.archive import PathLike
+
+VERSION = 1
+State = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Position:
+    """A run between two steps.
+
+    Attributes:
+        index: The number of the next step.
+        state: The learner's state.
+        random: The global random state.
+        best: The best state so far, to fall back on.
+        best_index: The step at which `best` was taken.
+        record: The lowest smoothed loss so far.
+        failures: How many steps were not finite.
+        rollbacks: How often the run went back to `best` and was calmed.
+    """
+
+    index: int
+    state: State
+    random: dict[str, Any]
+    best: State
+    best_index: int = 0
+    record: float = math.inf
+    failures: int = 0
+    rollbacks: int = 0
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of the data and settings of a run: tensors, arrays and JSON values, nested."""
+
+    def describe(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            value = value.detach().cpu().numpy()
+        if not isinstance(value, np.ndarray | np.generic):
+            raise TypeError(f"Cannot fingerprint a {type(value).__name__}.")
+        return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
+
+    return hashlib.sha256(json.dumps(parts, default=describe).encode()).hexdigest()
+
+
+def save(path: PathLike, fingerprint: str, position: Position, losses: np.ndarray) -> None:
+    """Write a checkpoint. `losses` has one entry for each step of the whole run."""
+    details = {field.name: getattr(position, field.name) for field in fields(position)}
+    tensors = {"losses": torch.from_numpy(losses)}
+    for group in ("state", "best"):
+        tensors |= {f"{group}/{key}": value for key, value in details.pop(group).items()}
+    details["fingerprint"] = fingerprint
+    archive.write(path, tensors, details, kind="checkpoint", version=VERSION)
+
+
+def load(
+    path: PathLike, fingerprint: str, like: State, steps: int
+) -> tuple[Position, np.ndarray] | None:
+    """The position and losses saved at `path`, or `None` if nothing is there yet.
+
+    Raises:
+        ValueError: The file is not a checkpoint of this very run. It is left as it is.
+    """
+    if not Path(path).expanduser().exists():
+        return None
+    remedy = "It was left as it is: delete it to start afresh, or give checkpoint= another path."
+    try:
+        tensors, details = archive.read(path, kind="checkpoint", version=VERSION)
+    except ValueError as cause:
+        raise ValueError(f"checkpoint: {cause} {remedy}") from cause
+    losses = tensors.pop("losses").numpy()
+    groups: dict[str, State] = {"state": {}, "best": {}}
+    for name, tensor in tensors.items():
+        group, key = name.split("/", 1)
+        groups[group][key] = tensor
+    found, expected = ({key: t.shape for key, t in s.items()} for s in (groups["state"], like))
+    if details.pop("fingerprint") != fingerprint or len(losses) != steps or found != expected:
+        raise ValueError(
+            f"checkpoint: {path} belongs to a run with other data or settings. {remedy}"
+        )
+    return Position(**groups, **details), losses
