@@ -1,0 +1,113 @@
+"""The response, and what is known about it row by row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .cells import Cells
+from .coding import portable
+from .columns import Labels, as_labels, is_number
+from .messages import listed
+
+RESPONSES = ("real", "binary", "count")
+KNOWN = ("y_sd", "trials", "exposure", "censored")
+_SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
+_CENSORING = (
+    'Give -1 or "left" where the true y is at most the value given, 0 or "none" where it is '
+    'exact, and 1 or "right" where it is at least that value'
+)
+
+
+def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] | None]:
+    """A complete y as (n,) float64, and for a binary one the labels that became 0 and 1."""
+    if response == "binary":
+        return _read_binary(y)
+    column = y.columns[0]
+    if isinstance(column, Labels) and len(column.seen()) == 2:
+        if not all(map(is_number, column.seen())):
+            raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
+    values = y.numbers().ravel()
+    if response == "count":
+        _require(
+            y,
+            (values >= 0) & (values == np.round(values)),
+            "must hold counts, neither negative nor fractional",
+            "For a rate or a proportion, give the count itself with exposure= or trials=.",
+        )
+    return values, None
+
+
+def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[str, np.ndarray]:
+    """Each complete scalar or column in `given` as (n,) float64. `rows` labels the rows of y."""
+    known = {name: np.broadcast_to(_read(name, c), y.shape).copy() for name, c in given.items()}
+    if "trials" in known:
+        remedy = "y is the number of successes, and trials the number of attempts."
+        _require(rows, y <= known["trials"], "cannot exceed trials", remedy)
+    if "censored" in known and abs(known["censored"].sum()) == len(y):
+        raise ValueError(
+            f"censored marks every row as the same kind of limit, which fixes no curve. "
+            f"{_CENSORING}."
+        )
+    return known
+
+
+def _read(name: str, cells: Cells) -> np.ndarray:
+    if name == "censored":
+        return _read_censoring(cells)
+    values = cells.numbers().ravel()
+    if name == "y_sd":
+        _require(cells, values >= 0, "cannot be negative", "Give standard deviations.")
+    elif name == "exposure":
+        remedy = "Give the exposure itself, not its logarithm, and leave out rows with none."
+        _require(cells, values > 0, "must be positive", remedy)
+    else:
+        whole = (values >= 1) & (values == np.round(values))
+        _require(cells, whole, "must be a whole number from 1 up", "Leave out rows with no trials.")
+    return values
+
+
+def _read_binary(y: Cells) -> tuple[np.ndarray, tuple[Any, Any]]:
+    column = as_labels(y.columns[0])
+    levels = column.seen()
+    if len(levels) == 1:
+        raise ValueError(
+            f"{y.title(0)} is constant: it has one class, {levels[0]!r}. A binary response needs "
+            "rows of both classes."
+        )
+    numeric = all(map(is_number, levels))
+    if len(levels) > 2 or (numeric and any(level % 1 for level in levels)):
+        raise ValueError(
+            f"{y.title(0)} must be binary (0 and 1, booleans, or two labels), but holds "
+            f"{listed(levels)}. Recode it, or for successes out of several attempts use "
+            'likelihood="binomial" with trials=.'
+        )
+    if numeric:
+        levels.sort()
+    values = column.codes == column.levels.index(levels[1])
+    return values.astype(np.float64), (portable(levels[0]), portable(levels[1]))
+
+
+def _read_censoring(cells: Cells) -> np.ndarray:
+    column = as_labels(cells.columns[0])
+    if any(isinstance(level, bool) for level in column.seen()):
+        raise TypeError(
+            f"censored holds booleans, which do not say on which side the true y lies. "
+            f'{_CENSORING}: for a detection limit, np.where(flag, "left", "none").'
+        )
+    sides = [
+        _SIDES.get(level.strip().lower(), np.nan)
+        if isinstance(level, str)
+        else (float(level) if level in (-1, 0, 1) else np.nan)
+        for level in column.levels
+    ]
+    values = column.spread(sides, np.nan)
+    _require(cells, ~np.isnan(values), "must name a side", f"{_CENSORING}.")
+    return values
+
+
+def _require(cells: Cells, good: np.ndarray, rule: str, remedy: str) -> None:
+    if not good.all():
+        found = listed(as_labels(cells.columns[0][~good]).seen(), 3)
+        where = f" in {cells.place(~good)}" if cells.shape else ""
+        raise ValueError(f"{cells.argument} {rule}, but has {found}{where}. {remedy}")

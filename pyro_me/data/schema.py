@@ -1,0 +1,126 @@
+"""What a fit remembers of its input, so that it reads new points in the same way."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from .cells import Cells, read_cells
+from .coding import Term, encode
+from .messages import listed
+from .options import MAX_POINTS
+
+_COMPLETE = "Fill them in or leave those rows out."
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The names and categories of the training data.
+
+    Attributes:
+        w_names: The columns of `w`.
+        y_name: The response.
+        terms: The columns of `z` as given.
+        labels: The two labels of a binary y, for 0 and for 1.
+        w_named: Whether `w_names` are the user's own, so that frames must match them.
+        z_named: The same for `z`.
+    """
+
+    w_names: tuple[str, ...]
+    y_name: str = "y"
+    terms: tuple[Term, ...] = ()
+    labels: tuple[Any, Any] | None = None
+    w_named: bool = False
+    z_named: bool = False
+
+    @property
+    def z_names(self) -> tuple[str, ...]:
+        """The q coded columns of `z`. A dummy is named like `sex[male]`."""
+        return tuple(name for term in self.terms for name in term.names)
+
+    @property
+    def z_coded(self) -> tuple[bool, ...]:
+        """Which of the q coded columns are dummies of a categorical column."""
+        return tuple(term.levels is not None for term in self.terms for _ in term.names)
+
+    def x_cells(self, x: Any, argument: str = "x") -> Cells:
+        """New points as a table with the columns of `w`, still carrying its row labels."""
+        return _arrange(read_cells(x, argument), self.w_names, self.w_named)
+
+    def z_cells(self, z: Any) -> Cells:
+        """New exact covariates as a table with the columns that `z` had, not yet coded."""
+        cells = read_cells(z, "z")
+        if not self.terms and cells.shape[1:] != (0,):
+            raise ValueError("z was given, but the fit has no exact covariates. Leave z out.")
+        return _arrange(cells, tuple(term.name for term in self.terms), self.z_named)
+
+    def read_x(self, x: Any, argument: str = "x") -> np.ndarray:
+        """New points as (m, d) float64.
+
+        A frame or dict is matched by column name. A scalar is one point when d = 1, and a (d,)
+        vector is one point when d > 1.
+        """
+        cells = self.x_cells(x, argument)
+        values = cells.numbers().reshape(cells.rows, len(self.w_names))
+        cells.require_complete(_COMPLETE)
+        return values
+
+    def read_z(self, z: Any, m: int) -> np.ndarray:
+        """Exact covariates for m points, coded, as (m, q) float64. One row serves every point."""
+        if z is None:
+            if self.terms:
+                names = listed([term.name for term in self.terms], 10)
+                raise ValueError(f"z is needed: give {names}, for one row or for each.")
+            return np.empty((m, 0))
+        cells = self.z_cells(z)
+        if cells.rows not in (1, m):
+            raise ValueError(
+                f"z has {cells.rows:,} rows for {m:,} points. Give one row, or one for each point."
+            )
+        cells.require_complete(_COMPLETE)
+        values = encode(cells, self.terms)
+        return values if len(values) == m else np.repeat(values, m, axis=0)
+
+    def to_json(self) -> dict[str, Any]:
+        """A dict that `json.dumps` accepts."""
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Schema":
+        """The inverse of `to_json`."""
+        terms = [Term(t["name"], t["levels"] and tuple(t["levels"])) for t in saved["terms"]]
+        return cls(
+            tuple(saved["w_names"]),
+            saved["y_name"],
+            tuple(terms),
+            saved["labels"] and tuple(saved["labels"]),
+            saved["w_named"],
+            saved["z_named"],
+        )
+
+
+def _arrange(cells: Cells, names: tuple[str, ...], named: bool) -> Cells:
+    """`cells` with one column for each of `names`, in that order."""
+    given, width = cells.shape, len(names)
+    if cells.rows > MAX_POINTS:
+        raise ValueError(
+            f"{cells.argument} has {cells.rows:,} points, and the limit for one call is "
+            f"{MAX_POINTS:,}. Pass them in pieces."
+        )
+    if given == (0,):
+        return Cells(cells.argument, (0, width), np.empty((width, 0)))
+    if len(given) == 1:
+        # A row of a frame, such as df.iloc[0], carries the column names as its index.
+        labelled = cells.index is not None and named and all(n in cells.index for n in names)
+        if labelled or (width > 1 and cells.rows == width):
+            cells = cells.as_row()
+    if cells.is_frame and (named or set(names) <= set(cells.names or ())):
+        return cells.select(names)
+    if len(given) > 2 or len(cells.columns) != width:
+        expected = "a number, (m,) or (m, 1)" if width == 1 else f"({width},) or (m, {width})"
+        raise ValueError(
+            f"{cells.argument} has shape {given}, but the fit has {width} such "
+            f"column{'s' * (width != 1)} ({listed(names, 10)}). Give {expected}, a row for each "
+            "point."
+        )
+    return cells

@@ -1,0 +1,184 @@
+"""The training data, checked and lined up row by row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .cells import Cells, read_cells, shared_index
+from .coding import encode, find_terms
+from .design import require_independence, require_variation
+from .options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
+from .responses import KNOWN, RESPONSES, read_known, read_response
+from .schema import Schema
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Complete rows as float64 arrays in the user's units. It shares no memory with the input.
+
+    Attributes:
+        w: (n, d) measured covariates.
+        y: (n,) response; 0 or 1 if binary.
+        z: (n, q) exact covariates, with categories coded; q may be 0.
+        known: (n,) arrays among `y_sd`, `trials`, `exposure` and `censored`.
+        index: (n,) row labels: those of pandas input, and otherwise `kept`.
+        kept: (n,) positions of these rows in the input.
+        dropped: The number of incomplete rows left out.
+        schema: Names and categories.
+    """
+
+    w: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    known: dict[str, np.ndarray]
+    index: np.ndarray
+    kept: np.ndarray
+    dropped: int
+    schema: Schema
+
+
+def read_table(
+    w: Any,
+    y: Any,
+    *,
+    z: Any = None,
+    known: Mapping[str, Any] | None = None,
+    aligned: Mapping[str, Any] | None = None,
+    response: str = "real",
+    missing: str = "raise",
+) -> Table:
+    """Check the training data and convert it.
+
+    Args:
+        w: (n,) or (n, d) measured covariates.
+        y: (n,) or (n, 1) response.
+        z: (n,) or (n, k) exact covariates. Text and categorical columns are coded.
+        known: `y_sd`, `trials`, `exposure` or `censored`, each a scalar or (n,). None is skipped.
+        aligned: Other per-row input. Its length, index and gaps count; it is not returned.
+        response: "real", "binary" or "count".
+        missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them.
+
+    Example:
+        >>> table = read_table(range(15), [0.5, None, 2.0] * 5, missing="drop")
+        >>> table.w.shape, table.dropped
+        ((10, 1), 5)
+    """
+    choose("response", response, RESPONSES)
+    choose("missing", missing, ("raise", "drop"))
+    w, y = read_covariates(w, "w"), _one_column(read_cells(y, "y"))
+    z = Cells("z", (w.rows, 0), []) if z is None else _per_row(read_cells(z, "z"))
+    _limit_exact_columns(len(z.columns))
+    extras = {
+        choose("known", name, KNOWN): _one_column(read_cells(value, name))
+        for name, value in (known or {}).items()
+        if value is not None
+    }
+    others = [read_cells(value, name) for name, value in (aligned or {}).items()]
+    per_row = [w, _per_row(y), z, *(cells for cells in [*extras.values(), *others] if cells.shape)]
+    index = shared_index(per_row)
+    for cells in extras.values():
+        if not cells.shape:
+            cells.require_complete("Give a finite value.")
+
+    total = w.rows
+    kept = _complete_rows(per_row, missing)
+    _require_rows(len(kept), total, MIN_ROWS)
+    w, y, z = w.take(kept), y.take(kept), z.take(kept)
+    extras = {name: cells.take(kept) if cells.shape else cells for name, cells in extras.items()}
+
+    d = len(w.columns)
+    w_values = w.numbers().reshape(-1, d)
+    y_values, labels = read_response(y, response)
+    schema = Schema(
+        w_names=w.names or (("x",) if d == 1 else tuple(f"x{column}" for column in range(d))),
+        y_name=y.names[0] if y.names else "y",
+        terms=find_terms(z),
+        labels=labels,
+        w_named=w.names is not None,
+        z_named=z.names is not None,
+    )
+    _limit_exact_columns(len(schema.z_names))
+    _require_rows(len(kept), total, d + len(schema.z_names) + 2)
+    table = Table(
+        w=w_values,
+        y=y_values,
+        z=encode(z, schema.terms),
+        known=read_known(extras, y_values, y),
+        index=kept.copy() if index is None else np.asarray(index)[kept],
+        kept=kept,
+        dropped=total - len(kept),
+        schema=schema,
+    )
+    _require_information(table, w, y)
+    return table
+
+
+def read_covariates(value: Any, argument: str) -> Cells:
+    """Measured covariates, (n,) or (n, d), refused before any copy if d is past the limit."""
+    cells = _per_row(read_cells(value, argument))
+    if not 1 <= len(cells.columns) <= MAX_COVARIATES:
+        raise ValueError(
+            f"{argument} has shape {cells.shape}, but must have a row for each observation and "
+            f"from 1 to {MAX_COVARIATES} columns. Transpose it if its rows are variables, and "
+            "pass covariates that are measured exactly as z."
+        )
+    return cells
+
+
+def _per_row(cells: Cells) -> Cells:
+    if len(cells.shape) not in (1, 2):
+        raise ValueError(
+            f"{cells.argument} has shape {cells.shape}. Give a vector or a table, with a row for "
+            "each observation."
+        )
+    return cells
+
+
+def _one_column(cells: Cells) -> Cells:
+    if len(cells.shape) > 2 or len(cells.columns) != 1:
+        raise ValueError(
+            f"{cells.argument} has shape {cells.shape}. Give one column: (n,) or (n, 1)."
+        )
+    return cells
+
+
+def _limit_exact_columns(count: int) -> None:
+    if count > MAX_EXACT_COLUMNS:
+        raise ValueError(
+            f"z has {count:,} columns, counting a dummy for each category, and the limit is "
+            f"{MAX_EXACT_COLUMNS}. Leave some out, or transpose z if its rows are variables."
+        )
+
+
+def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
+    incomplete = np.zeros(inputs[0].rows, dtype=bool)
+    for cells in inputs:
+        if missing == "raise":
+            cells.require_complete('Fill them in, or pass missing="drop" to leave those rows out.')
+        else:
+            incomplete |= cells.absent().any(1)
+    return np.flatnonzero(~incomplete)
+
+
+def _require_rows(rows: int, total: int, needed: int) -> None:
+    if rows < needed:
+        after = f" once {total - rows:,} incomplete ones are dropped" if rows < total else ""
+        raise ValueError(
+            f"Too few rows: w and y have {rows}{after}, and this fit needs at least {needed}. "
+            "Give more data, with a row for each observation."
+        )
+
+
+def _require_information(table: Table, w: Cells, y: Cells) -> None:
+    schema = table.schema
+    titles = [w.title(column) for column in range(len(w.columns))]
+    require_variation(table.w, titles, "A covariate must vary: leave it out.")
+    # Equal counts still inform when their trials or exposures differ.
+    rate = table.y / table.known.get("trials", 1.0) / table.known.get("exposure", 1.0)
+    if np.ptp(rate) == 0 and not np.ptp(table.known.get("censored", 0.0)):
+        require_variation(table.y[:, None], [y.title(0)], "There is nothing to explain.")
+    titles = [f"z (column {name!r})" for name in schema.z_names]
+    require_variation(table.z, titles, "Leave it out: the curve has its own intercept.")
+    require_independence(table.w, table.z, schema.w_names + schema.z_names)
