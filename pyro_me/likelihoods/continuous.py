@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.censoring import CensoredNormal, censor_like
 from pyro_me.model.naming import count, positive
-from pyro_me.networks.mlp import MLP
+from pyro_me.networks.mlp import MLP, squared_norm
 
 # The least σ, which keeps the density of noise-free data finite.
 FLOOR = 1e-4
@@ -22,7 +22,7 @@ class _Noisy(Likelihood):
     """A response with the learned noise σ² = (unit · sinh(3 · noise))² + FLOOR².
 
     The sinh acts as an exponential above `unit`, so σ moves by ratios while it matters, and as
-    a line below, so σ reaches zero in a few steps. `unit` is set under the known `y_sd`.
+    a line below, so σ reaches zero in a few steps. `unit` is twice the lower quartile of `y_sd`.
     """
 
     unit: Tensor
@@ -48,7 +48,7 @@ class _Noisy(Likelihood):
         total = float(y.var(correction=0))
         # Zero is a stationary point, so σ starts clear of it even if y_sd explains everything.
         start = math.sqrt(max(total - float(y_sd.square().mean()), total / 10, FLOOR**2))
-        unit = max(float(y_sd.median()) / 2, FLOOR)
+        unit = max(2 * float(y_sd.flatten().kthvalue(y_sd.numel() // 4 + 1).values), FLOOR)
         self.unit.fill_(unit)
         self.noise.fill_(math.asinh(start / unit) / _PACE)
         return float(y.mean())
@@ -132,7 +132,7 @@ class Heteroscedastic(Normal):
         return super().prepare(y, d, **known)
 
     def penalty(self) -> Tensor:
-        return self.log_ratio.squared_norm() / 2
+        return squared_norm(self.log_ratio) / 2
 
     def options(self) -> dict[str, Any]:
         return {"dim": self.dim, "hidden": self.hidden}

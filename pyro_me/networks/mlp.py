@@ -20,6 +20,11 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 _FIRST_GAIN = {"sine": 4.0}
 
 
+def squared_norm(module: nn.Module) -> Tensor:
+    """The sum of the squares of all of a module's parameters."""
+    return torch.stack([parameter.square().sum() for parameter in module.parameters()]).sum()
+
+
 class MLP(Part):
     """A fully connected network with a linear last layer.
 
@@ -67,10 +72,6 @@ class MLP(Part):
         for parameter in self.layers[-1].parameters():
             nn.init.zeros_(parameter)
         return self
-
-    def squared_norm(self) -> Tensor:
-        """The sum of the squares of all weights and biases."""
-        return torch.stack([parameter.square().sum() for parameter in self.parameters()]).sum()
 
     def options(self) -> dict[str, Any]:
         return {

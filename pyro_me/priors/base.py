@@ -18,11 +18,6 @@ def vague(parameter: Tensor) -> Tensor:
     return parameter.square().sum() / (2 * VAGUE_SD**2)
 
 
-def weight_penalty(logits: Tensor) -> Tensor:
-    """A Dirichlet(2, ..., 2) prior on mixture weights, which also pins the logits' free sum."""
-    return logits.sum().square() / 2 - logits.log_softmax(0).sum()
-
-
 class Prior(Part):
     """The base of laws of the true covariates: `prior(z=None)` is a Pyro distribution of x.
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from pyro_me.priors.ellipsoid import PRIOR_VARIANCE
 
 _MOST_ROWS = 2000
-_STEPS = 12
+_STEPS = 24
 # How far apart the components start. Below 1 they overlap, so a smooth law starts smooth.
 _SEPARATION = 0.85
 

@@ -47,6 +47,12 @@ class Ellipsoid(nn.Module):
             row, column = torch.tril_indices(loc.shape[-1], loc.shape[-1], -1)
             self.shear.copy_((scale.unsqueeze(-1) * factor.inverse())[..., row, column])
 
+    def freeze(self) -> None:
+        """Turn the parameters into buffers, which no optimiser sees."""
+        for name, parameter in list(self.named_parameters()):
+            delattr(self, name)
+            self.register_buffer(name, parameter.detach())
+
     def penalty(self) -> Tensor:
         """(log det Σ + PRIOR_VARIANCE · tr Σ⁻¹) / 2, which forbids collapse, and a vague loc."""
         trace = self.whitener().square().sum()

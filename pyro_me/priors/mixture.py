@@ -8,7 +8,8 @@ from pyro.distributions import Categorical, constraints
 from torch import Tensor, nn
 
 from pyro_me.model.naming import count
-from pyro_me.priors.base import Conditional, weight_penalty
+from pyro_me.priors.base import Conditional
+from pyro_me.priors.components import log_sum, staggered, weight_penalty
 from pyro_me.priors.deconvolution import deconvolve
 from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.vector import VectorLaw
@@ -45,7 +46,7 @@ class MixtureOfNormals(VectorLaw):
         distance = white * white if d == 1 else (white * white).view(k, d, -1).sum(1)
         height = self.logits.log_softmax(0) + whitener.diagonal(dim1=1, dim2=2).log().sum(1)
         terms = torch.add(height[:, None] - d * math.log(2 * math.pi) / 2, distance, alpha=-0.5)
-        return terms.logsumexp(0).view(x.shape[:-1])
+        return log_sum(terms).view(x.shape[:-1])
 
 
 class GaussianMixture(Conditional):
@@ -66,9 +67,8 @@ class GaussianMixture(Conditional):
         self.components = count("components", components)
         self.logits = nn.Parameter(torch.zeros(self.components))
         self.ellipsoids = Ellipsoid(self.dim, (self.components,))
-        # Identical components would get identical gradients and never part.
         with torch.no_grad():
-            self.ellipsoids.loc += torch.linspace(-1, 1, self.components + 2)[1:-1, None]
+            self.ellipsoids.loc.copy_(staggered(self.components, self.dim))
 
     def forward(self, z: Tensor | None = None) -> MixtureOfNormals:
         parts = self.ellipsoids

@@ -7,6 +7,15 @@ import torch
 from pyro.distributions import TorchDistribution
 
 
+def check_columns(x: torch.Tensor, dim: int) -> None:
+    """Refuse an x that would be broadcast or reshaped into `dim` columns."""
+    if x.shape[-1:] != (dim,):
+        raise ValueError(
+            f"x has shape {tuple(x.shape)}, but this prior has dim={dim}: "
+            "give x a last axis of that length."
+        )
+
+
 class VectorLaw(TorchDistribution):
     """A law of `(dim,)` vectors whose parameters are shared by the batch or broadcast against it.
 
@@ -26,11 +35,7 @@ class VectorLaw(TorchDistribution):
         return expanded
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
-        if value.shape[-1:] != self.event_shape:
-            raise ValueError(
-                f"x has shape {tuple(value.shape)}, but this prior has dim={self.event_shape[0]}: "
-                "give x a last axis of that length."
-            )
+        check_columns(value, self.event_shape[0])
         log_density = self._log_density(value)
         return torch.broadcast_tensors(log_density, value.new_empty(()).expand(self.batch_shape))[0]
 
