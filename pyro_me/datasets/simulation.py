@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from pyro_me.data import whole_number
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -65,7 +67,7 @@ class Simulation:
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
     """Separate generators for the curve, x and the noise, so that none shifts another."""
-    _check_whole("seed", seed, 0)
+    seed = whole_number("seed", seed)
     return np.random.default_rng([seed, ("curve", "x", "error", "noise").index(purpose)])
 
 
@@ -79,7 +81,7 @@ def simulate(
     seed: int,
 ) -> Simulation:
     """Draw `x`, then `w = x + N(0, error_sd²)` and `y = function(x) + N(0, noise_sd²)`."""
-    _check_whole("n", n, 1)
+    n = whole_number("n", n, 1)
     for argument, value in (("error_sd", error_sd), ("noise_sd", noise_sd)):
         if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
             raise ValueError(f"{argument} is {value!r}: give one finite number, zero or more.")
@@ -87,8 +89,3 @@ def simulate(
     w = x + error_sd * stream(seed, "error").standard_normal(x.shape)
     y = function(x) + noise_sd * stream(seed, "noise").standard_normal(n)
     return Simulation(w, y, x, float(error_sd), float(noise_sd), function, grid)
-
-
-def _check_whole(argument: str, value: int, low: int) -> None:
-    if not isinstance(value, Integral) or value < low:
-        raise ValueError(f"{argument} is {value!r}: give a whole number, {low} or more.")

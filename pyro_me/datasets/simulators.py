@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyro_me.data import choose
 from pyro_me.datasets import curves
 from pyro_me.datasets.simulation import Curve, Simulation, simulate, stream
 
@@ -34,8 +35,7 @@ def example1(
         ((500,), 0.2)
     """
     laws = {"uniform": _uniform(0, 1), "beta": lambda rng, n: rng.beta(2, 2, n)}
-    if distribution not in laws:
-        raise ValueError(f"distribution is {distribution!r}: choose 'uniform' or 'beta'.")
+    choose("distribution", distribution, laws)
     grid = np.linspace(0, 1, 1000)
     return simulate(curves.damped_sine, laws[distribution], grid, n, error_sd, noise_sd, seed)
 
@@ -97,8 +97,7 @@ def example3_2(
         >>> example3_2(100, variant="max_of_two").truth([[0.0, 0.0]]).shape
         (1,)
     """
-    if variant not in ("gp", "max_of_two"):
-        raise ValueError(f"variant is {variant!r}: choose 'gp' or 'max_of_two'.")
+    choose("variant", variant, ("gp", "max_of_two"))
     rng = stream(seed, "curve")
     function: Curve = (
         curves.GaussianProcess(rng, 16, 2) if variant == "gp" else curves.MaxOfProcesses(rng)

@@ -1,0 +1,89 @@
+"""The tables of the accuracy benchmark, their cells, and the published figures for them."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import problems
+from pyro_me import datasets
+
+# Seeds below this one are for tuning, so no reported figure has been tuned on.
+FIRST_SEED = 1000
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One simulated design. An `away` problem sets its own error and noise."""
+
+    table: str
+    variant: str
+    n: int
+    error_sd: float = 0.0
+    noise_sd: float = 0.2
+
+    @property
+    def name(self) -> str:
+        if self.table == "away":
+            return self.variant
+        return f"{self.variant} error={self.error_sd} n={self.n}".strip()
+
+    @property
+    def likelihood(self) -> str:
+        return problems.likelihood(self.variant) if self.table == "away" else "normal"
+
+    @property
+    def d(self) -> int:
+        if self.table == "away":
+            return problems.AWAY[self.variant].d
+        return 2 if self.table.startswith("example3") else 1
+
+    def seeds(self, count: int | None = None) -> range:
+        usual = 50 if self.table == "collapse" else 5 if self.n >= 4000 else 10
+        return range(FIRST_SEED, FIRST_SEED + (count or usual))
+
+    def simulate(self, seed: int) -> datasets.Simulation:
+        if self.table == "away":
+            return problems.AWAY[self.variant](seed)
+        table = "example1" if self.table == "collapse" else self.table
+        variant = {"distribution" if table == "example1" else "variant": self.variant}
+        return getattr(datasets, table)(
+            self.n,
+            error_sd=self.error_sd,
+            noise_sd=self.noise_sd,
+            seed=seed,
+            **(variant if self.variant else {}),
+        )
+
+
+SIZES = (500, 1000, 2000)
+TABLES = {
+    "example1": [
+        Cell("example1", variant, n, *sds)
+        for sds, variant, n in product([(0.1, 0.3), (0.2, 0.1)], ["uniform", "beta"], SIZES)
+    ],
+    "example2": [Cell("example2", "", n, sd) for sd, n in product([0.02, 0.05, 0.1, 0.2], SIZES)],
+    "example3_1": [Cell("example3_1", "", n, sd) for sd, n in product([0.1, 0.2], SIZES)],
+    "example3_2": [
+        Cell("example3_2", variant, n, sd)
+        for variant, sd, n in product(["gp", "max_of_two"], [0.1, 0.2], [*SIZES, 4000, 8000])
+    ],
+    "away": [Cell("away", name, problem.n) for name, problem in problems.AWAY.items()],
+    "collapse": [Cell("collapse", "beta", 500, 0.2, 0.1)],
+}
+# The paper's tables: the title, and the most that our geometric mean ratio should be.
+PAPER = {
+    "example1": ("Example 1", 0.45),
+    "example2": ("Example 2", 0.70),
+    "example3_1": ("Example 3-1", 0.85),
+    "example3_2": ("Example 3-2", 0.95),
+}
+
+
+@cache
+def published() -> pd.DataFrame:
+    """Hu, Ke and Liu's `ise` and `se`, indexed by table, cell and their name for the method."""
+    figures = pd.read_csv(Path(__file__).with_name("published.csv"), comment="#")
+    return figures.set_index(["table", "cell", "method"]).sort_index()

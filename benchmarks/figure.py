@@ -1,0 +1,47 @@
+"""The accuracy figure: measured and published ISE in each cell of the paper's tables."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.cells import PAPER, TABLES, published
+from benchmarks.store import Scores
+
+# The method, its label, colour and marker.
+SHOWN = [
+    ("pyro_me", "pyro_me", "#0072b2", "o"),
+    ("oracle", "pyro_me given the true x", "#009e73", "^"),
+    ("kile", "KILE, run here", "#d55e00", "x"),
+]
+
+
+def draw(scores: Scores, path: Path) -> None:
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    panels = figure.subplots(2, 2, height_ratios=[2, 3]).ravel()
+    for axes, (table, (title, _)) in zip(panels, PAPER.items(), strict=True):
+        names = [cell.name for cell in TABLES[table]]
+        rows = np.arange(len(names))
+        figures = published().loc[table]
+        every = [names.index(cell) for cell in figures.index.get_level_values("cell")]
+        axes.plot(figures["ise"], every, "|", color="0.65", label="other published methods")
+        best = figures.loc[figures.groupby("cell")["ise"].idxmin()[names]]
+        axes.errorbar(best["ise"], rows, xerr=best["se"], fmt="ks", ms=4, label="best published")
+        for method, label, colour, marker in SHOWN:
+            found = [scores.get((method, table, name)) for name in names]
+            if any(ise is not None for ise in found):
+                means, ses = np.transpose(
+                    [(np.nan, 0) if s is None else (s.mean(skipna=False), s.sem()) for s in found]
+                )
+                axes.errorbar(means, rows + 0.25, xerr=ses, fmt=marker, ms=4, c=colour, label=label)
+        axes.set(title=title, xscale="log", xlabel="mean ISE ± standard error")
+        axes.set_yticks(rows, names, fontsize=8)
+        axes.invert_yaxis()
+        axes.grid(axis="x", color="0.9")
+    legend = {
+        label: handle
+        for axes in panels
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=90)
