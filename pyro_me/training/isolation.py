@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro.poutine import runtime
 from torch.distributions import Distribution
+
+from pyro_me.model.handlers import outside_handlers
 
 # Pyro's handler stack and the random generators belong to the process, so threads take turns.
 _turn = threading.RLock()
@@ -35,26 +36,6 @@ def set_random_state(state: dict[str, Any]) -> None:
     cpu, *gpus = (torch.tensor(s, dtype=torch.uint8, device="cpu") for s in state["torch"])
     torch.set_rng_state(cpu)
     torch.cuda.set_rng_state_all(gpus)
-
-
-@contextmanager
-def _emptied(stack: list[Any]) -> Iterator[None]:
-    held = stack[:]
-    stack.clear()
-    try:
-        yield
-    finally:
-        stack[:] = held
-
-
-@contextmanager
-def outside_handlers() -> Iterator[None]:
-    """Run as if no Pyro handler or plate were active.
-
-    `poutine.block` would hide the sites but leave the outer plates' names and dimensions taken.
-    """
-    with _emptied(runtime._PYRO_STACK), _emptied(runtime._DIM_ALLOCATOR._stack):
-        yield
 
 
 def _flushes_denormals() -> bool:

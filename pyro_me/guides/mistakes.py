@@ -1,0 +1,83 @@
+"""The usual mistakes in a hand-written model, each refused with the name of its site."""
+
+from collections.abc import Collection
+
+import pyro.distributions as dist
+import torch
+
+from pyro_me.guides.sites import Site, is_discrete, plate_of, unwrapped
+
+TO_EVENT = "If a row holds a vector, add .to_event(1) to the distribution."
+
+
+class SquareShape(ValueError):
+    """Rows were broadcast against rows."""
+
+    def __init__(self, name: str, shapes: str) -> None:
+        super().__init__(
+            f"Site {name!r} pairs every row with every other row: {shapes}. A tensor of shape "
+            "(n, 1) has met one of shape (n,). Use .squeeze(-1) on the network's output, on x or "
+            "on the data, so that each has one number a row."
+        )
+
+
+def check_shapes(site: Site) -> None:
+    """Refuse a site whose distribution, value and plates do not line up."""
+    name, fn, value = site["name"], site["fn"], site["value"]
+    plates = {f.dim: f.size for f in site["cond_indep_stack"] if f.dim is not None}
+    rows, event = plates.get(-1, 0), tuple(fn.event_shape)
+    if not isinstance(value, torch.Tensor):
+        raise TypeError(f"Site {name!r} observes a {type(value).__name__}: give obs= a tensor.")
+    shapes = (
+        f"its distribution has batch shape {tuple(fn.batch_shape)} and event shape {event}, "
+        f"and its value has shape {tuple(value.shape)}"
+    )
+    split = value.dim() - len(event)
+    if rows > 1 and rows in event and (tuple(value.shape[split:]) != event or split <= 0):
+        raise SquareShape(name, f"{shapes} (.to_event() must not take in the rows)")
+    if split < 0 or tuple(value.shape[split:]) != event:
+        raise ValueError(f"Site {name!r}: {shapes}. The value must end in the event shape.")
+    for batch in (fn.batch_shape, value.shape[:split]):
+        for dim, size in enumerate(batch, -len(batch)):
+            if size == 1 or plates.get(dim) in (size, -1):
+                continue
+            if not plates:
+                raise ValueError(
+                    f"Site {name!r} is in no plate, yet {shapes}. If it has one value a row, put "
+                    'it inside `with pyro.plate("rows", len(w)):`; if it is one vector, add '
+                    ".to_event(1) to the distribution."
+                )
+            if size == rows and batch[-1] in (1, rows):
+                raise SquareShape(name, shapes)
+            raise ValueError(f"Site {name!r} does not fit its plate: {shapes}. {TO_EVENT}")
+    if site["is_observed"] and site["mask"] is None and not value.isfinite().all():
+        raise ValueError(f"Site {name!r} observes NaN or infinite values. Drop those rows.")
+
+
+def check_role(site: Site, row_plates: Collection[str], row_counts: Collection[int]) -> None:
+    """Refuse a site that the guide could not do justice to."""
+    name, fn, frames = site["name"], site["fn"], site["cond_indep_stack"]
+    local = plate_of(site) in row_plates
+    if site["is_observed"]:
+        if not frames and any(n > 1 and n in row_counts for n in fn.event_shape[:1]):
+            raise ValueError(
+                f"Site {name!r} has one value a row but is in no plate. Move it inside the plate "
+                "of rows and drop its .to_event(), so that each row can be weighted on its own."
+            )
+    elif local and len(frames) > 1:
+        raise ValueError(
+            f"Site {name!r} is latent in two plates. Keep only the plate of rows. {TO_EVENT}"
+        )
+    elif not local and any(f.dim is None or f.size != f.full_size for f in frames):
+        raise ValueError(
+            f"Site {name!r} is latent in a sequential or subsampled plate that is not the rows'. "
+            "Write that plate as `with pyro.plate(name, size):`."
+        )
+    elif is_discrete(site):
+        choices = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
+        if not local or not isinstance(unwrapped(fn), choices):
+            raise ValueError(
+                f"Site {name!r} is discrete and not observed. If it is data, pass its values on "
+                "the first call. A discrete latent must be Bernoulli, Categorical or "
+                "OneHotCategorical, inside the plate of rows."
+            )

@@ -1,0 +1,149 @@
+"""One quiet run of a model, from which a guide learns its sites and each row's data."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, nn
+
+from pyro_me.guides import mistakes
+from pyro_me.guides.sites import Site, plate_of, row_frame, typical_value
+from pyro_me.model.handlers import outside_handlers
+
+
+@dataclass(frozen=True)
+class Call:
+    """A model and the arguments it is called with."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __call__(self) -> Any:
+        return self.model(*self.args, **self.kwargs)
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments by name, however they were passed."""
+        function = self.model.forward if isinstance(self.model, nn.Module) else self.model
+        parameters = inspect.signature(function).parameters.values()
+        names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        names += map(str, range(len(names), len(self.args)))
+        return dict(zip(names, self.args, strict=False)) | self.kwargs
+
+
+class Survey(Messenger):
+    """Records a model's sample sites while deciding what its latent sites take.
+
+    Args:
+        choose: Gives a latent site's value, or `None` to let the model draw it.
+        indices: The rows that subsampled plates must take, by plate name.
+        check: Whether to look for mistakes in each site's shapes.
+    """
+
+    def __init__(
+        self,
+        choose: Callable[[Site], Tensor | None] = typical_value,
+        indices: dict[str, Tensor] | None = None,
+        check: bool = False,
+    ) -> None:
+        super().__init__()
+        self.choose, self.check = choose, check
+        self.indices = dict(indices or {})
+        self.sites: dict[str, Site] = {}
+
+    def _pyro_sample(self, site: Any) -> None:
+        if site_is_subsample(site):
+            site["value"] = self.indices.get(site["name"], site["value"])
+        elif site["value"] is None:
+            site["value"] = self.choose(site)
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        if site_is_subsample(site):
+            self.indices[site["name"]] = site["value"]
+        elif not site["infer"].get("_deterministic"):
+            if self.check:
+                mistakes.check_shapes(site)
+            self.sites[site["name"]] = site
+
+    def of(self, run: Callable[[], Any]) -> "Survey":
+        """Survey `run()`, unseen by any outer handler."""
+        try:
+            with outside_handlers(), self:
+                run()
+        except ValueError as cause:
+            if not str(cause).startswith("Shape mismatch inside plate"):
+                raise
+            raise ValueError(
+                f"{cause}. The distribution's last batch dimension must be the plate's rows. "
+                f"{mistakes.TO_EVENT}"
+            ) from cause
+        return self
+
+    def latent(self) -> dict[str, Site]:
+        """The sites that are not observed."""
+        return {name: site for name, site in self.sites.items() if not site["is_observed"]}
+
+    def again(
+        self, run: Callable[[], Any], particles: int, choose: Callable[[Site], Tensor | None]
+    ) -> dict[str, Site]:
+        """The sites of `run()` on the same rows, in a plate of particles left of all others."""
+        frames = [frame for site in self.sites.values() for frame in site["cond_indep_stack"]]
+        dim = min((frame.dim for frame in frames if frame.dim is not None), default=0) - 1
+
+        def in_plate() -> None:
+            with pyro.plate("_particles", particles, dim=dim):
+                run()
+
+        return Survey(choose, self.indices).of(in_plate).sites
+
+    def row_frames(self) -> dict[str, Any]:
+        """The plates of rows: those that hold a true value, or both latent values and data."""
+        with_data = {plate_of(site) for site in self.sites.values() if _is_data(site)}
+        return {
+            frame.name: frame
+            for site in self.latent().values()
+            if (frame := row_frame(site)) is not None
+            and (frame.name in with_data or "measurement" in site["infer"])
+        }
+
+    def inputs(self, frame: Any, call: Call) -> dict[str, Tensor]:
+        """All that is known of each row of a plate, as `(rows, columns)` tensors."""
+        found = {}
+        for name, site in self.sites.items():
+            if plate_of(site) != frame.name or "measures" in site["infer"]:
+                continue
+            if measurement := site["infer"].get("measurement"):
+                found[f"centre of {name}"] = measurement.law.center(measurement.w)
+                found[f"error of {name}"] = measurement.law.sd(measurement.w).log()
+            if _is_data(site):
+                value, event_dim = site["value"].expand(site["fn"].shape()), site["fn"].event_dim
+                if isinstance(mask := site["mask"], Tensor):
+                    value = value.where(mask.reshape(mask.shape + (1,) * event_dim), torch.nan)
+                found[f"site {name}"] = value.movedim(-1 - event_dim, 0)
+        for name, value in call.arguments().items():
+            if isinstance(value, Tensor) and value.shape[:1] == (frame.full_size,):
+                found[f"argument {name}"] = value[self.indices.get(frame.name, slice(None))]
+        return {name: value.reshape(frame.size, -1) for name, value in found.items()}
+
+
+def _is_data(site: Site) -> bool:
+    return site["is_observed"] and not isinstance(site["fn"], dist.Unit)
+
+
+def by_row(terms: list[Tensor]) -> Tensor:
+    """The total of `(particles, *inner plates, rows)` log densities, `(particles, rows)`."""
+    return torch.stack([t.reshape(len(t), -1, t.shape[-1]).sum(1) for t in terms]).sum(0)
+
+
+def log_density(site: Site) -> Tensor:
+    """A site's log density, masked and tempered, but not scaled up for subsampled rows."""
+    frame = row_frame(site)
+    scale = site["scale"] * (1 if frame is None else frame.size / frame.full_size)
+    return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
