@@ -9,6 +9,11 @@ from pyro_me.infer.draw import Draw
 from pyro_me.infer.terms import row_scale
 
 
+def is_linear(alpha: float, particles: int) -> bool:
+    """Whether a row's bound is the plain mean of its log weights."""
+    return alpha == 1 or particles == 1
+
+
 class Bound:
     """Σ_rows scale · log(mean_k w_k^(1-α)) / (1-α), plus log p - log q at the global sites.
 
@@ -18,8 +23,8 @@ class Bound:
         constant: Guide sites whose log q is cut from the graph, as their gradient is added apart.
 
     Attributes:
-        linear: Whether the bound is a plain mean of log weights (α = 1, or one particle). Each
-            site may then have a scale of its own, which goes into `log_weights`.
+        linear: See `is_linear`. Each site may then have a scale of its own, which goes into
+            `log_weights`.
         log_weights: Shape `(particles, rows)`.
         scale: What multiplies each row's bound: a number, or shape `(rows,)`.
         rows: Each row's bound before that, shape `(rows,)`.
@@ -29,7 +34,7 @@ class Bound:
 
     def __init__(self, draw: Draw, alpha: float, constant: Collection[str] = ()) -> None:
         self.draw, self.alpha = draw, alpha
-        self.linear = alpha == 1 or draw.particles == 1
+        self.linear = is_linear(alpha, draw.particles)
         self.log_weights = draw.log_weights(self.linear, constant)
         self.scale: float | Tensor = 1.0
         if self.linear:

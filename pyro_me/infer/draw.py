@@ -73,8 +73,8 @@ class Draw:
         """Find the particles of weight zero, and keep them out of the model's graph.
 
         Going backward through such a particle multiplies zero by infinity, and the NaN would
-        reach the parameters. So the model is run again with another of the row's particles in
-        its place; the weight stays zero.
+        reach the parameters, as a NaN computed from it would reach a weighted mean. So the model
+        is run again with another of the row's particles in its place; the weight stays zero.
         """
         local = [term.log_prob.detach() for term in self.model_terms if term.local]
         if not local:
@@ -89,8 +89,6 @@ class Draw:
         if not zeros.any():
             return
         self.impossible = zeros.expand(self.particles, -1) > 0
-        if not torch.is_grad_enabled():
-            return
         own = torch.arange(self.particles, device=zeros.device)[:, None]
         source = torch.where(self.impossible, self.impossible.int().argmin(0), own)
         for name, site in self.proposals[0].sites.items():
@@ -100,7 +98,7 @@ class Draw:
                 parts = drawn.take_along_dim(index, 0).chunk(len(values))
                 for given, part in zip(values, parts, strict=True):
                     given[name] = part.reshape(given[name].shape)
-        _, terms = self._run_model(values)
+        self.model_traces, terms = self._run_model(values)
         for term, mended in zip(self.model_terms, terms, strict=True):
             term.log_prob = mended.log_prob
 

@@ -13,12 +13,12 @@ from pyro.poutine import Trace
 from pyro.util import warn_if_nan
 from torch import Tensor
 
-from pyro_me.infer.bound import Bound
+from pyro_me.infer.bound import Bound, is_linear
 from pyro_me.infer.draw import Draw
 from pyro_me.infer.gradient import surrogate
 from pyro_me.infer.layout import Layout
-from pyro_me.infer.sampling import Call
-from pyro_me.infer.survey import survey
+from pyro_me.infer.sampling import Call, RandomState
+from pyro_me.infer.survey import Needs, survey
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Particles:
     Attributes:
         log_weights: log p - log q over the sites in the plate of rows, with masks and without
             scales. Shape `(particles, rows)`; `softmax(0)` normalises them.
-        model_trace: The model, run on the draws.
+        model_trace: The model, run on the draws. In place of a particle of weight zero it has
+            another from the same row, so that weighted means stay finite.
         guide_trace: The guide. Local values lead with the particles; global ones do not.
     """
 
@@ -42,6 +43,13 @@ def _check_count(argument: str, value: Any) -> None:
         raise TypeError(f"{argument} must be a whole number, but is {value!r}.")
     if int(value) < 1:
         raise ValueError(f"{argument} must be at least 1, but is {value}.")
+
+
+def _check_alpha(alpha: Any) -> None:
+    if not isinstance(alpha, Real):
+        raise TypeError(f"alpha must be a number, usually from 0 to 1, but is {alpha!r}.")
+    if not math.isfinite(alpha):
+        raise ValueError(f"alpha must be finite, usually from 0 to 1, but is {alpha}.")
 
 
 class TraceGraph_DReG(ELBO):
@@ -101,10 +109,7 @@ class TraceGraph_DReG(ELBO):
         _check_count("num_particles", num_particles)
         if max_plate_nesting != math.inf:
             _check_count("max_plate_nesting", max_plate_nesting)
-        if not isinstance(alpha, Real):
-            raise TypeError(f"alpha must be a number, usually from 0 to 1, but is {alpha!r}.")
-        if not math.isfinite(alpha):
-            raise ValueError(f"alpha must be finite, usually from 0 to 1, but is {alpha}.")
+        _check_alpha(alpha)
         if not isinstance(row_plate, str | None):
             raise TypeError(f"row_plate must be the name of a plate, but is {row_plate!r}.")
         super().__init__(
@@ -123,21 +128,40 @@ class TraceGraph_DReG(ELBO):
         # The surveys refer to the model and guide, which need not be picklable.
         return {**self.__dict__, "_surveyed": {}}
 
-    def _draw(self, call: Call, for_gradient: bool) -> Draw:
-        dreg = self.dreg and for_gradient
-        options = (self.row_plate, self.max_plate_nesting, self.vectorize_particles, dreg)
-        key = (poutine.unwrap(call.model), poutine.unwrap(call.guide), options)
-        known = self._surveyed.get(for_gradient)
+    def _layout(self, call: Call, gradient: bool) -> Layout:
+        needs = Needs(
+            self.row_plate,
+            self.max_plate_nesting,
+            self.vectorize_particles,
+            gradient,
+            self.dreg,
+            is_linear(self.alpha, self.num_particles),
+        )
+        key = (poutine.unwrap(call.model), poutine.unwrap(call.guide), needs)
+        known = self._surveyed.get(gradient)
         if known is None or known[0] != key:
-            layout = survey(call, *options)
-            layout = replace(layout, track=layout.track and for_gradient)
-            known = self._surveyed[for_gradient] = key, layout
-        return Draw(call, known[1], self.num_particles, self.vectorize_particles)
+            known = self._surveyed[gradient] = key, survey(call, needs)
+        return known[1]
+
+    def _draw(self, call: Call, layout: Layout | None = None) -> Draw:
+        layout = layout or self._layout(call, gradient=False)
+        return Draw(call, layout, self.num_particles, self.vectorize_particles)
+
+    def _surrogate(self, call: Call) -> Tensor:
+        layout = self._layout(call, gradient=True)
+        state = RandomState()
+        bound = surrogate(self._draw(call, layout), self.alpha)
+        if math.isfinite(bound.item()) or not layout.dreg_sites:
+            return bound
+        # DReG inverts the guide's transforms, and a tanh that has rounded to 1 has no inverse.
+        # The plain gradient of the same draw can use their caches.
+        state.restore()
+        return surrogate(self._draw(call, replace(layout, dreg_sites=frozenset())), self.alpha)
 
     def _get_trace(
         self, model: Callable, guide: Callable, args: tuple, kwargs: dict[str, Any]
     ) -> tuple[Trace, Trace]:
-        return self._draw(Call(model, guide, args, kwargs), for_gradient=False).traces()
+        return self._draw(Call(model, guide, args, kwargs)).traces()
 
     def particles(
         self, model: Callable, guide: Callable, /, *args: Any, **kwargs: Any
@@ -146,17 +170,19 @@ class TraceGraph_DReG(ELBO):
 
         If gradients are enabled, the log weights keep their ordinary graph (no DReG).
         """
-        draw = self._draw(Call(model, guide, args, kwargs), for_gradient=False)
+        draw = self._draw(Call(model, guide, args, kwargs))
         return Particles(draw.log_weights(), *draw.traces())
 
     def differentiable_loss(
         self, model: Callable, guide: Callable, /, *args: Any, **kwargs: Any
     ) -> Tensor:
         """The loss as a scalar tensor, whose gradient is an unbiased estimate of the true one."""
-        for_gradient = torch.is_grad_enabled()
-        draw = self._draw(Call(model, guide, args, kwargs), for_gradient)
-        loss = -(surrogate(draw, self.alpha) if for_gradient else Bound(draw, self.alpha).value)
-        warn_if_nan(loss.item(), "loss")
+        call = Call(model, guide, args, kwargs)
+        if torch.is_grad_enabled():
+            loss = -self._surrogate(call)
+        else:
+            loss = -Bound(self._draw(call), self.alpha).value
+        warn_if_nan(loss.detach(), "loss")
         return loss
 
     def loss(self, model: Callable, guide: Callable, /, *args: Any, **kwargs: Any) -> float:

@@ -51,10 +51,6 @@ class RandomState:
         torch.set_rng_state(self.cpu)
         torch.cuda.set_rng_state_all(self.cuda)
 
-    def is_current(self) -> bool:
-        now = RandomState()
-        return all(map(torch.equal, [self.cpu, *self.cuda], [now.cpu, *now.cuda]))
-
 
 class Gate:
     """The point between a draw and its uses at which DReG reweights the gradient.
@@ -183,9 +179,10 @@ class Runner:
         handler = _Handler(self, given, gates)
         second = self._guide(handler)
         second.scored = first.scored
-        if handler.redrawn.keys() == gates.keys() and all(
-            torch.allclose(value, gates[name].drawn, atol=1e-6, equal_nan=True)
-            for name, value in handler.redrawn.items()
+        drawn, redrawn = drawn_values(first.trace), drawn_values(second.trace) | handler.redrawn
+        if drawn.keys() == redrawn.keys() and all(
+            torch.allclose(drawn[name], redrawn[name], atol=1e-5, equal_nan=True)
+            for name in first.sites.keys() & drawn.keys()
         ):
             return second
         if retry:  # Parameters made on first use take random numbers only once.

@@ -1,7 +1,7 @@
 """The costly look at a model and guide, taken once: their layout, and what must be refused."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from pyro.distributions.util import is_identically_zero
@@ -12,13 +12,28 @@ from pyro_me.infer.sites import Site, allows_dreg, density_sites, in_plate, need
 from pyro_me.infer.terms import check_match
 
 
-def survey(
-    call: Call, row_plate: str | None, max_plate_nesting: float, vectorize: bool, dreg: bool
-) -> Layout:
+@dataclass(frozen=True)
+class Needs:
+    """What the layout is wanted for. The first three are the estimator's own arguments.
+
+    Attributes:
+        gradient: Whether a gradient will be estimated.
+        dreg: Whether it is to be doubly reparameterised.
+        linear: Whether the bound is a plain mean of the log weights.
+    """
+
+    row_plate: str | None
+    max_plate_nesting: float
+    vectorize: bool
+    gradient: bool
+    dreg: bool
+    linear: bool
+
+
+def survey(call: Call, needs: Needs) -> Layout:
     """Find the layout from trial runs, which leave the random state as it was.
 
     So a seeded run gives the same numbers whether or not its estimator has been used before.
-    `track` comes back true if the guide has any site that cannot be reparameterised.
     """
     state = RandomState()
     try:
@@ -28,10 +43,14 @@ def survey(
         model = density_sites(runner.model(drawn_values(proposal.trace)))
         check_match(model, guide)
         sites = [*model.values(), *guide.values()]
-        layout = _lay_out(sites, find_row_plate([*model.values()], row_plate), max_plate_nesting)
+        row_plate = find_row_plate([*model.values()], needs.row_plate)
+        layout = _lay_out(sites, row_plate, needs.max_plate_nesting)
         local = {name for name, site in guide.items() if in_plate(site, layout.row_plate)}
 
         runner.layout = layout
+        if needs.gradient:
+            for site in guide.values():
+                _check_reparameterised_wholly(site)
         for term in runner.terms(guide) + runner.terms(model):
             if not term.local and (culprits := local & (term.parents or set())):
                 raise ValueError(
@@ -39,12 +58,17 @@ def survey(
                     f"on {sorted(culprits)} inside it, so the rows have no weights of their own. "
                     "Move it into the plate, one term to a row, or use Trace_ELBO."
                 )
-        for site in guide.values():
-            _check_reparameterised_wholly(site)
-        dreg_sites = frozenset(name for name in local if dreg and allows_dreg(guide[name]))
-        if vectorize and local:
+        if needs.vectorize and local:
             _check_broadcasting(call, layout)
-        return replace(layout, dreg_sites=dreg_sites, track=any(map(needs_score, guide.values())))
+        if not needs.gradient:
+            return layout
+        scored = {name for name, site in guide.items() if needs_score(site)}
+        return replace(
+            layout,
+            dreg_sites=frozenset(name for name in local if needs.dreg and allows_dreg(guide[name])),
+            # Inside a log-sum-exp no term of a row can be left out, whatever it depends on.
+            track=bool(scored if needs.linear else scored - local),
+        )
     finally:
         state.restore()
 
@@ -87,24 +111,26 @@ def _check_broadcasting(call: Call, layout: Layout) -> None:
     together, alone = Runner(call, layout, 2), Runner(call, layout, None)
     proposal = together.guide({})
     values = drawn_values(proposal.trace)
-    before = RandomState()
     trace = together.model(values)
-    expected = together.terms(density_sites(trace))
-    if not before.is_current():
-        return  # A model with randomness of its own, such as dropout, does not repeat itself.
+    values |= drawn_values(trace)  # The model may have drawn a subsample.
+    company = together.terms(density_sites(trace))
+    last = dict(values)
     for name, site in proposal.sites.items():
         if name in values and in_plate(site, layout.row_plate):
             dims = -min(frame.dim for frame in site["cond_indep_stack"][1:] if frame.vectorized)
-            last = values[name][-1]
-            values[name] = last.reshape(last.shape[layout.depth - dims :])
-    found = alone.terms(density_sites(alone.model(values)))
-    for both, one in zip(expected, found, strict=False):
+            last[name] = values[name][-1][(0,) * (layout.depth - dims)]
+    for both, one in zip(company, alone.terms(density_sites(alone.model(last))), strict=False):
         # Loose enough for rounding, and for a model that interpolates on a grid of its own.
-        if one.local and not torch.allclose(
-            both.log_prob[-1:], one.log_prob, rtol=0.02, atol=0.02, equal_nan=True
-        ):
+        if not one.local or _close(both.log_prob[-1:], one.log_prob, 0.02):
+            continue
+        again = together.terms({one.name: together.model(values).nodes[one.name]})[0]
+        if _close(both.log_prob, again.log_prob, 1e-6):  # If not, chance is the cause: dropout.
             raise ValueError(
                 f"The model mixes up particles at site {one.name!r}. Local values have a leading "
                 "dimension of particles: index and reduce from the right (x[..., 0], not "
                 "x[:, 0]), or pass vectorize_particles=False."
             )
+
+
+def _close(first: torch.Tensor, second: torch.Tensor, tolerance: float) -> bool:
+    return torch.allclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)

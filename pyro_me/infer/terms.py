@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
@@ -103,7 +104,8 @@ def _same_scale(first: float | Tensor, second: float | Tensor) -> bool:
     if first is second:
         return True
     if isinstance(first, Tensor) or isinstance(second, Tensor):
-        return bool((abs(torch.as_tensor(first / second) - 1) < 1e-6).all())
+        gap = torch.as_tensor(first - second).abs()
+        return bool((gap <= 1e-6 * first).all())
     return math.isclose(first, second)
 
 
@@ -140,6 +142,11 @@ def check_match(model: dict[str, Site], guide: dict[str, Site]) -> None:
                 "or observe it."
             )
     for name, site in guide.items():
+        if not isinstance(site["fn"], TorchDistributionMixin):
+            raise TypeError(
+                f"The distribution at guide site {name!r} cannot be expanded to hold particles. "
+                "Derive its class from pyro.distributions.TorchDistribution."
+            )
         if site["is_observed"]:
             if not (site["infer"].get("is_auxiliary") and site["fn"].has_rsample):
                 raise ValueError(
