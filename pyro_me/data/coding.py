@@ -1,6 +1,7 @@
 """Exact covariates as a numeric matrix, with a dummy for each category but the first."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,10 +105,12 @@ def _meant_as_numbers(column: Labels) -> bool:
 def _refuse_respellings(levels: list[Any], title: str) -> None:
     spellings: dict[str, Any] = {}
     for level in levels:
-        first = spellings.setdefault(" ".join(str(level).split()).casefold(), level)
+        letters = unicodedata.normalize("NFKC", str(level)).casefold()
+        key = "".join(filter(str.isprintable, letters)).replace(" ", "").rstrip(".,;")
+        first = spellings.setdefault(key, level)
         if first is not level:
             raise ValueError(
-                f"{title} has the categories {first!r} and {level!r}, which differ only in case "
-                'or spacing. Merge them (.str.strip().str.lower()), or use .astype("category") '
-                "if they are distinct."
+                f"{title} has the categories {first!a} and {level!a}, which differ only in case, "
+                "spacing, a final stop or Unicode form. Give them one spelling, or use "
+                '.astype("category") if they are distinct.'
             )

@@ -1,6 +1,7 @@
 """One column, from any library, as numbers or as coded labels."""
 
 import datetime
+import math
 import sys
 from dataclasses import dataclass
 from decimal import Decimal
@@ -55,7 +56,9 @@ def is_number(value: Any) -> bool:
 
 def absent(column: Column) -> np.ndarray:
     """The rows that hold nothing, NaN or infinity."""
-    return column.codes < 0 if isinstance(column, Labels) else ~np.isfinite(column)
+    if not isinstance(column, Labels):
+        return ~np.isfinite(column)
+    return column.spread([is_number(level) and math.isinf(level) for level in column.levels], True)
 
 
 def as_labels(column: Column) -> Labels:
@@ -126,6 +129,6 @@ def _is_blank(cell: Any) -> bool:
     if isinstance(cell, str):
         return not cell.strip()
     if isinstance(cell, float | Decimal):
-        return not np.isfinite(float(cell))
+        return math.isnan(cell)
     pandas = sys.modules.get("pandas")
     return cell is None or (pandas is not None and (cell is pandas.NA or cell is pandas.NaT))

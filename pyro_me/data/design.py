@@ -40,7 +40,7 @@ def require_independence(w: np.ndarray, z: np.ndarray, names: Sequence[str]) -> 
         elif column >= w.shape[1]:
             earlier = correlation[:column, :column]
             weights = np.linalg.lstsq(earlier, correlation[:column, column], rcond=None)[0]
-            partners = [names[other] for other in np.flatnonzero(np.abs(weights) > 1e-4)]
+            partners = [names[other] for other in range(column) if abs(weights[other]) > 1e-4]
             raise ValueError(
                 f"z (column {name!r}) is collinear with {listed(partners)}, so their effects "
                 "cannot be told apart. Leave one of them out."

@@ -23,10 +23,9 @@ def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] 
     """A complete y as (n,) float64, and for a binary one the labels that became 0 and 1."""
     if response == "binary":
         return _read_binary(y)
-    column = y.columns[0]
-    if isinstance(column, Labels) and len(column.seen()) == 2:
-        if not all(map(is_number, column.seen())):
-            raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
+    levels = y.columns[0].seen() if isinstance(y.columns[0], Labels) else []
+    if len(levels) == 2 and not all(map(is_number, levels)):
+        raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
     values = y.numbers().ravel()
     if response == "count":
         _require(

@@ -76,12 +76,13 @@ def admit_new(
     """
     law, w = as_law(error), schema.x_cells(w, "w")
     values = schema.read_x(w)
-    if error is not law and np.shape(error) == values.shape == values.shape[::-1] != (1, 1):
+    arguments = _read_arguments(law, w, schema.w_names if schema.w_named else w.names)
+    bare = error is not law and "sd" in arguments
+    if bare and w.rows > 1 and arguments["sd"].shape == values.shape == values.shape[::-1]:
         raise ValueError(
             f"error has shape {values.shape}, which could be read two ways. Use "
             "me.errors.Normal(sd) for an sd for each entry, or me.errors.MultivariateNormal(cov)."
         )
-    arguments = _read_arguments(law, w, schema.w_names if schema.w_named else w.names)
     others = list(arguments.values())
     for cells in others:
         cells.require_complete("Fill them in or leave those rows out.")
@@ -102,8 +103,8 @@ def _read_arguments(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> d
         cells = data.read_cells(value, f"error's {name}")
         if isinstance(source, Replicated):
             cells = _as_estimated(cells, source, axes, names)
-        elif d > 1 and names:
-            cells = _by_name(cells, axes, names)
+        elif names:
+            cells = _by_name(cells, axes, names, w.rows)
         shape = lay_out(cells.shape, cells.argument, axes, w.rows, d)
         if shape[0] == 1:
             values = cells.numbers()
@@ -113,14 +114,15 @@ def _read_arguments(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> d
     return arguments
 
 
-def _by_name(cells: Cells, axes: int, names: tuple[str, ...]) -> Cells:
+def _by_name(cells: Cells, axes: int, names: tuple[str, ...], rows: int) -> Cells:
     """A frame, a dict or a Series of one value a column, put in the order of `names`."""
-    if len(cells.shape) == 1 and cells.index is not None and cells.rows <= data.MAX_COVARIATES:
-        row = cells.as_row()
-        cells = row if row.is_frame else cells
-    if not cells.is_frame or (
-        axes == 1 and len(cells.columns) == 1 and cells.names[0] not in names
-    ):  # type: ignore[index]
+    if len(cells.shape) == 1 and cells.index is not None:
+        # A short Series with other text labels is misnamed, and `select` will say so.
+        misnamed = cells.rows == len(names) > 1
+        if misnamed or (cells.rows != rows and names[0] in cells.index):
+            row = cells.as_row()
+            cells = row if row.is_frame else cells
+    if not cells.is_frame or len(cells.columns) == len(names) == 1:
         return cells
     if axes == 1:
         return cells.select(names)
@@ -191,7 +193,7 @@ def _require_signal(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     # The median lets a few rows have errors of any size.
     typical = np.median(sd.detach().numpy(), axis=0)
     spread = data.Scaling.of(values).scale
-    for column in np.flatnonzero(typical >= spread):
+    for column in np.flatnonzero(typical >= spread).tolist():
         raise ValueError(
             f"error has a typical sd of {typical[column]:.3g}, as large as the whole spread of "
             f"{of}{w.title(column)}, whose sd is {spread[column]:.3g}. That leaves no variation "

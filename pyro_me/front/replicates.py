@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import data
 from ..data import Cells
+from ..data.pooling import pool_replicates
 from ..model.laws import ErrorLaw
 from ..model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
 
@@ -14,10 +15,11 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     """Average repeated measurements, and estimate the normal error of that average.
 
     Measurement r of row i is `x[i] + shift[r] + u[i, r]`, with independent u ~ N(0, Σ). The shifts
-    are what all rows share on one occasion, such as a drift between two exams. They are fitted by
-    least squares and average to zero over the measurements made, and Σ is the covariance of the
-    residuals. For two complete replicates that is half the covariance of their difference. The
-    mean of a row's k measurements has the error covariance Σ / k.
+    are what all rows share on one occasion, such as a drift between two exams, so they are not
+    error. Σ is the pooled covariance within rows once they are fitted by least squares; for two
+    complete replicates, half the covariance of their difference. The plain mean of a row's k
+    measurements has the error covariance Σ / k. If rows miss different occasions and the shifts
+    are large enough to distort those means, a warning says so.
 
     Args:
         *measurements: Two or more, each (n,) or (n, d), with NaN where nothing was measured.
@@ -52,7 +54,7 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     seen = ~np.isnan(values)
     titles = [named.title(j).replace(named.argument, "w", 1) for j in range(values.shape[2])]
 
-    means, single, dof = _estimate(values, seen, shifts, titles)
+    means, single, dof = pool_replicates(values, shifts, titles)
     # Two columns' means share error only through the occasions on which both were measured.
     counts = np.maximum(seen.sum(1), 1)
     together = np.einsum("nrj,nrk->njk", seen, seen, dtype=np.float64)
@@ -75,15 +77,14 @@ def _read(cells: Cells, named: Cells) -> np.ndarray:
             f"{cells.argument} has {len(cells.columns)} column(s) but {named.argument} has {d}. "
             "Give every covariate each time, with NaN where it was not measured."
         )
-    if cells.names and named.names and d > 1:
-        if set(cells.names) == set(named.names):
-            cells = cells.select(named.names)
-        elif any(
-            a != b and a in named.names for a, b in zip(cells.names, named.names, strict=True)
-        ):
+    own, names = cells.names, named.names
+    if own and names and d > 1:
+        if set(own) == set(names):
+            cells = cells.select(names)
+        elif any(a != b and a in names for a, b in zip(own, names, strict=True)):
             raise ValueError(
-                f"{cells.argument} has the columns {data.listed(cells.names)} and "
-                f"{named.argument} has {data.listed(named.names)}, which match neither by name "
+                f"{cells.argument} has the columns {data.listed(own)} and "
+                f"{named.argument} has {data.listed(names)}, which match neither by name "
                 "nor by position. Give them the same names."
             )
     values = cells.numbers().reshape(cells.rows, d)
@@ -93,81 +94,6 @@ def _read(cells: Cells, named: Cells) -> np.ndarray:
             "measured."
         )
     return values
-
-
-def _estimate(
-    values: np.ndarray, seen: np.ndarray, shifts: bool, titles: list[str]
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The rows' means (n, d), the covariance of one measurement (d, d), and its dof."""
-    n, _, d = values.shape
-    means, residuals, dofs = np.empty((n, d)), [], []
-    for j in range(d):
-        means[:, j], residual, dof = _two_way(values[..., j], seen[..., j], shifts)
-        if dof < 1:
-            raise ValueError(
-                f"Too few rows of {titles[j]} were measured more than once to estimate its "
-                "error. At least two are needed, and dozens for a useful estimate."
-            )
-        residuals.append(residual)
-        dofs.append(dof)
-    variance = np.array([np.square(r).sum() / dof for r, dof in zip(residuals, dofs, strict=True)])
-
-    correlation = np.eye(d)
-    for j, k in zip(*np.triu_indices(d, 1), strict=True):
-        both = seen[..., j] & seen[..., k]
-        a, b = (
-            residuals[column]
-            if (both == seen[..., column]).all()
-            else _two_way(values[..., column], both, shifts)[1]
-            for column in (j, k)
-        )
-        size = np.linalg.norm(a) * np.linalg.norm(b)
-        if size > 0:
-            correlation[j, k] = correlation[k, j] = np.vdot(a, b) / size
-        elif both.any() and variance[j] > 0 and variance[k] > 0:
-            raise ValueError(
-                f"{titles[j]} and {titles[k]} were too seldom repeated together to estimate how "
-                "their errors are correlated. Call from_replicates on each alone."
-            )
-    if np.linalg.eigvalsh(correlation)[0] < 1e-10:
-        raise ValueError(
-            "The error covariance of these measurements is not positive definite: too few rows "
-            "were repeated, or one column is computed from the others. Leave such a column out, "
-            "or call from_replicates on each column alone."
-        )
-    sd = np.sqrt(variance)
-    single = correlation * np.outer(sd, sd)
-    np.fill_diagonal(single, variance)
-    return means, single, float(min(dofs))
-
-
-def _two_way(
-    values: np.ndarray, seen: np.ndarray, shifts: bool
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Fit row + occasion to the `seen` cells of (n, replicates) values by least squares.
-
-    Returns:
-        The rows' effects (n,), the residuals (zero where unseen), and their degrees of freedom.
-    """
-    counts = seen.sum(1)
-    weights = seen / np.maximum(counts, 1)[:, None]
-    # Differences from a row's first value are exactly zero for a column that has no error.
-    first = values[np.arange(len(values)), seen.argmax(1)]
-    offsets = np.where(seen, values - first[:, None], 0.0)
-    dof = int(counts.sum() - (counts > 0).sum())
-    if shifts and dof:
-        # The normal equations of the shifts, once the rows' effects are eliminated.
-        normal = np.diag(seen.sum(0)) - seen.T @ weights
-        within = offsets - seen * (weights * offsets).sum(1, keepdims=True)
-        shift, _, rank, _ = np.linalg.lstsq(normal, within.sum(0), rcond=1e-10)
-        offsets = offsets - seen * (shift - np.average(shift, weights=seen.sum(0)))
-        dof -= int(rank)
-    centre = (weights * offsets).sum(1)
-    residuals = offsets - seen * centre[:, None]
-    # A column such as age may differ between occasions by its shift alone, and rounding.
-    if np.abs(residuals).max(initial=0) <= 64 * np.spacing(np.abs(values[seen]).max(initial=0)):
-        residuals = np.zeros_like(residuals)
-    return np.where(counts > 0, first + centre, np.nan), residuals, dof
 
 
 def _labelled(

@@ -37,7 +37,7 @@ def describe(distribution: Distribution) -> tuple[dict[str, Any], dict[str, Tens
             "torch or Pyro, or an Independent or MixtureSameFamily of one; or use pickle."
         )
     saved: dict[str, Any] = {}
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name, value in arguments.items():
         if isinstance(value, Distribution):
             saved[name], inner = describe(value)
@@ -58,7 +58,7 @@ def rebuild(saved: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Distribu
             f"{saved['library']}.{saved['family']} is not a distribution of the installed torch "
             "or Pyro. The file is damaged, or needs a newer version of them."
         )
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, value in saved["arguments"].items():
         if isinstance(value, Mapping):
             value = rebuild(value, under(f"{name}.", tensors))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...priors.bounds import bounds_of
 from ..distributions import describe, map_parameters, rebuild, under
 from .arguments import as_tensor, lay_out, require
 from .base import ErrorLaw, State, as_columns, row_index
@@ -40,11 +41,15 @@ class Additive(ErrorLaw):
                 "Additive takes a Pyro or torch distribution of the error, such as "
                 f"Uniform(-0.5, 0.5), not {distribution!r:.60}."
             )
-        if distribution.support.is_discrete or len(distribution.event_shape) > 1:
+        try:
+            continuous = bounds_of(distribution) and len(distribution.event_shape) <= 1
+        except ValueError:
+            continuous = False
+        if not continuous:
             raise ValueError(
-                f"error must be a continuous distribution of a number or a vector, and "
-                f"{type(distribution).__name__} with event shape "
-                f"{tuple(distribution.event_shape)} is not. For rounding, use a Uniform."
+                "error must be a continuous distribution of a number or a vector, on a line, an "
+                f"interval or a box, and this {type(distribution).__name__} is not. For rounding, "
+                "use a Uniform."
             )
         super().__init__(unit=torch.ones((), dtype=torch.float64))
         self.distribution: Any = distribution

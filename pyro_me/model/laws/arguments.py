@@ -44,7 +44,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     try:
         array = np.ma.asarray(value)
         if array.dtype.kind in "iuf":
-            return torch.from_numpy(np.array(array.astype(np.float64).filled(np.nan), order="C"))
+            return torch.from_numpy(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
     except ValueError:
         pass
     raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")

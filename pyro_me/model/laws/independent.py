@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .arguments import as_tensor, require
 from .base import ErrorLaw
+from .measurement import Measurement
 
 
 class ScaleLaw(ErrorLaw):
@@ -113,9 +114,22 @@ class StudentT(ScaleLaw):
         derived = self._floor_exact(self.scale * ratio)
         return derived | {"scale": derived["sd"] / ratio}
 
-    def _distribution(self, x: Tensor) -> dist.TorchDistribution:
+    def _distribution(self, x: Tensor) -> Measurement:
+        return Measurement(self, x)
+
+    def _noise(self) -> dist.StudentT:
+        # Centred on zero, so that its gamma functions are not computed for every particle.
         scale = self._derived["scale"]
-        return _joint(dist.StudentT(self.df.to(scale), x, scale, validate_args=False))
+        return dist.StudentT(self.df.to(scale), 0.0, scale, validate_args=False)
+
+    def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
+        return self._noise().log_prob(w - x).sum(-1)
+
+    def _draw(self, x: Tensor) -> Tensor:
+        return x + self._noise().expand(x.shape).rsample()
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return x
 
 
 def _joint(columns: dist.TorchDistribution) -> dist.TorchDistribution:

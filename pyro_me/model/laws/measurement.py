@@ -25,7 +25,7 @@ class Mechanism(Protocol):
 class Measurement(TorchDistribution):
     """w given x, (..., rows, d), under a conformed law."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
 
     def __init__(self, law: Mechanism, x: Tensor, has_rsample: bool = True) -> None:

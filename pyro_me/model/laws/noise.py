@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
+from ...priors.bounds import bounds_of
 from .measurement import IMPOSSIBLE
 
 _IQR_OF_NORMAL = 1.349
@@ -55,46 +56,14 @@ def safe_log_prob(noise: Any, value: Tensor) -> Tensor:
         # Each component has its own support.
         parts = safe_log_prob(noise.component_distribution, value.unsqueeze(-1 - events))
         return (parts + noise.mixture_distribution.logits).logsumexp(-1)
-    support = _support(noise)
-    if getattr(support, "base_constraint", support) is torch.distributions.constraints.real:
-        return noise.log_prob(value).nan_to_num(torch.nan, neginf=IMPOSSIBLE)
-    inside = support.check(value)
-    if hasattr(support, "lower_bound"):
-        # On the edge a density may be zero or infinite, and its gradient NaN.
-        inside = inside & (value != support.lower_bound)
-    inner = _interior(noise, support, value)
-    value = torch.where(inside.reshape(inside.shape + (1,) * events), value, inner)
-    density = noise.log_prob(value)
-    return torch.where(inside & density.isfinite(), density, IMPOSSIBLE)
-
-
-def _support(noise: Any) -> Any:
-    # A transformed distribution reports its last transform's codomain, which may be too wide.
-    support = noise.support
-    if isinstance(noise, torch.distributions.TransformedDistribution) and not noise.event_shape:
-        base = _support(noise.base_dist)
-        edges = [getattr(base, edge, None) for edge in ("lower_bound", "upper_bound")]
-        if support is torch.distributions.constraints.real and edges != [None, None]:
-            like = draws_of(noise.base_dist, 1)[0]
-            low, high = (
-                torch.zeros_like(like) + (sign * torch.inf if edge is None else edge)
-                for sign, edge in zip((-1, 1), edges, strict=True)
-            )
-            for transform in noise.transforms:
-                low, high = transform(low), transform(high)
-            return torch.distributions.constraints.interval(low.minimum(high), low.maximum(high))
-    return support
-
-
-def _interior(noise: Any, support: Any, like: Tensor) -> Tensor:
-    """Some point well inside the support."""
-    low = torch.as_tensor(getattr(support, "lower_bound", -torch.inf)).to(like)
-    high = torch.as_tensor(getattr(support, "upper_bound", torch.inf)).to(like)
-    if low.isfinite().all() and high.isfinite().all():
-        return (low + high) / 2
-    if low.isfinite().all():
-        return low + low.abs() + 1
-    return draws_of(noise, 1)[0]
+    low, high = (bound.to(value) for bound in bounds_of(noise))
+    # The edges count as outside: a density may be zero or infinite there, and its gradient NaN.
+    inside = (low < value) & (value < high)
+    inner = torch.where(low.isfinite(), low + low.abs() + 1, (high - high.abs() - 1).nan_to_num(0))
+    inner = torch.where((high - low).isfinite(), (low + high) / 2, inner)
+    density = noise.log_prob(torch.where(inside, value, inner))
+    possible = (inside.all(-1) if events else inside) & density.isfinite()
+    return torch.where(possible, density, IMPOSSIBLE)
 
 
 def _stated(noise: Any, name: str) -> Tensor | None:

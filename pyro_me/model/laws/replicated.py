@@ -34,7 +34,7 @@ class Replicated(ErrorLaw):
     ) -> None:
         spread = {name: value.numpy() for name, value in self._of_mean(single, share).items()}
         if len(share) == 1:
-            spread = {name: value.squeeze() for name, value in spread.items()}
+            spread = {name: value.squeeze()[()] for name, value in spread.items()}
         ErrorLaw.__init__(self, **spread, single=single, share=share)
         self.dof, self.index, self.names = dof, index, names
 

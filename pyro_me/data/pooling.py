@@ -1,0 +1,103 @@
+"""The covariance of repeated measurements within rows."""
+
+import warnings
+from itertools import combinations
+
+import numpy as np
+
+
+def pool_replicates(
+    values: np.ndarray, shifts: bool, titles: list[str]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The rows' means (n, d), the covariance of one measurement (d, d), and its dof.
+
+    Args:
+        values: (n, replicates, d), NaN where not measured.
+        shifts: Whether each occasion has a shift of its own.
+        titles: How messages name the d columns.
+    """
+    seen, d = ~np.isnan(values), values.shape[2]
+    counts = seen.sum(1)
+    means = np.nansum(values, axis=1) / np.where(counts > 0, counts, np.nan)
+    residuals, dofs = [], []
+    for j in range(d):
+        drift, residual, dof = _two_way(values[..., j], seen[..., j], shifts)
+        if dof < 1:
+            raise ValueError(
+                f"Too few rows of {titles[j]} were measured more than once to estimate its "
+                "error. At least two are needed, and dozens for a useful estimate."
+            )
+        measured = counts[:, j] > 0
+        error = np.square(residual).sum() / dof * np.mean(1 / counts[measured, j])
+        if drift[measured].std() > 0.5 * np.sqrt(error) + _rounding(means[measured, j]):
+            warnings.warn(
+                f"The occasions of {titles[j]} differ by large shifts, and rows miss different "
+                "ones, so the rows' means are not comparable. Subtract each occasion's shift "
+                "first, or pass shifts=False to count the shifts as error.",
+                stacklevel=3,
+            )
+        residuals.append(residual)
+        dofs.append(dof)
+    variance = np.array([np.square(r).sum() / dof for r, dof in zip(residuals, dofs, strict=True)])
+
+    correlation = np.eye(d)
+    for j, k in combinations(range(d), 2):
+        both = seen[..., j] & seen[..., k]
+        a, b = (
+            residuals[column]
+            if (both == seen[..., column]).all()
+            else _two_way(values[..., column], both, shifts)[1]
+            for column in (j, k)
+        )
+        size = np.linalg.norm(a) * np.linalg.norm(b)
+        if size > 0:
+            correlation[j, k] = correlation[k, j] = np.vdot(a, b) / size
+        elif both.any() and variance[j] > 0 and variance[k] > 0:
+            raise ValueError(
+                f"{titles[j]} and {titles[k]} were too seldom repeated together to estimate how "
+                "their errors are correlated. Call from_replicates on each alone."
+            )
+    if np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        raise ValueError(
+            "The error covariance of these measurements is not positive definite: too few rows "
+            "were repeated, or one column is computed from the others. Leave such a column out, "
+            "or call from_replicates on each column alone."
+        )
+    sd = np.sqrt(variance)
+    single = correlation * np.outer(sd, sd)
+    np.fill_diagonal(single, variance)
+    return means, single, float(min(dofs))
+
+
+def _two_way(
+    values: np.ndarray, seen: np.ndarray, shifts: bool
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Fit row + occasion to the `seen` cells of (n, replicates) values by least squares.
+
+    Returns:
+        Each row's mean shift (n,), the residuals (zero where unseen), and their dof.
+    """
+    counts = seen.sum(1)
+    weights = seen / np.maximum(counts, 1)[:, None]
+    # Differences from a row's first value are exactly zero for a column that has no error.
+    first = values[np.arange(len(values)), seen.argmax(1)]
+    offsets = np.where(seen, values - first[:, None], 0.0)
+    dof = int(counts.sum() - (counts > 0).sum())
+    shift = np.zeros(values.shape[1])
+    if shifts and dof:
+        # The normal equations of the shifts, once the rows' effects are eliminated.
+        normal = np.diag(seen.sum(0)) - seen.T @ weights
+        within = offsets - seen * (weights * offsets).sum(1, keepdims=True)
+        shift, _, rank, _ = np.linalg.lstsq(normal, within.sum(0), rcond=1e-10)
+        offsets = offsets - seen * shift
+        dof -= int(rank)
+    residuals = offsets - seen * (weights * offsets).sum(1, keepdims=True)
+    # A column such as age may differ between occasions by its shift alone, and rounding.
+    if np.abs(residuals).max(initial=0) <= _rounding(values[seen]):
+        residuals = np.zeros_like(residuals)
+    return weights @ shift, residuals, dof
+
+
+def _rounding(values: np.ndarray) -> float:
+    """A difference among such values that floating point alone could make."""
+    return float(1024 * np.spacing(np.abs(values).max(initial=0)))
