@@ -1,7 +1,8 @@
 """The tables of the accuracy benchmark, their cells, and the published figures for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -47,15 +48,16 @@ class Cell:
     def simulate(self, seed: int) -> datasets.Simulation:
         if self.table == "away":
             return problems.AWAY[self.variant](seed)
-        table = "example1" if self.table == "collapse" else self.table
-        variant = {"distribution" if table == "example1" else "variant": self.variant}
-        return getattr(datasets, table)(
-            self.n,
-            error_sd=self.error_sd,
-            noise_sd=self.noise_sd,
-            seed=seed,
-            **(variant if self.variant else {}),
-        )
+        simulators: dict[str, Callable[..., datasets.Simulation]] = {
+            "example1": partial(datasets.example1, distribution=self.variant),
+            "example2": datasets.example2,
+            "example3_1": datasets.example3_1,
+            "example3_1_steep": partial(datasets.example3_1, weight_sd=0.25),
+            "example3_2": partial(datasets.example3_2, variant=self.variant),
+            "collapse": partial(datasets.example1, distribution=self.variant),
+        }
+        simulator = simulators[self.table]
+        return simulator(self.n, error_sd=self.error_sd, noise_sd=self.noise_sd, seed=seed)
 
 
 SIZES = (500, 1000, 2000)
@@ -66,6 +68,10 @@ TABLES = {
     ],
     "example2": [Cell("example2", "", n, sd) for sd, n in product([0.02, 0.05, 0.1, 0.2], SIZES)],
     "example3_1": [Cell("example3_1", "", n, sd) for sd, n in product([0.1, 0.2], SIZES)],
+    # As the paper describes it, Example 3-1 is far easier than its table shows. This one is not.
+    "example3_1_steep": [
+        Cell("example3_1_steep", "", n, sd) for sd, n in product([0.1, 0.2], SIZES)
+    ],
     "example3_2": [
         Cell("example3_2", variant, n, sd)
         for variant, sd, n in product(["gp", "max_of_two"], [0.1, 0.2], [*SIZES, 4000, 8000])
@@ -77,7 +83,8 @@ TABLES = {
 PAPER = {
     "example1": ("Example 1", 0.45),
     "example2": ("Example 2", 0.70),
-    "example3_1": ("Example 3-1", 0.85),
+    "example3_1": ("Example 3-1 as described", 0.85),
+    "example3_1_steep": ("Example 3-1, steeper", 0.85),
     "example3_2": ("Example 3-2", 0.95),
 }
 
@@ -86,4 +93,5 @@ PAPER = {
 def published() -> pd.DataFrame:
     """Hu, Ke and Liu's `ise` and `se`, indexed by table, cell and their name for the method."""
     figures = pd.read_csv(Path(__file__).with_name("published.csv"), comment="#")
-    return figures.set_index(["table", "cell", "method"]).sort_index()
+    steep = figures[figures["table"] == "example3_1"].assign(table="example3_1_steep")
+    return pd.concat([figures, steep]).set_index(["table", "cell", "method"]).sort_index()

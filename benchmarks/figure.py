@@ -1,6 +1,7 @@
 """The accuracy figure: measured and published ISE in each cell of the paper's tables."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,12 +15,18 @@ SHOWN = [
     ("oracle", "pyro_me given the true x", "#009e73", "^"),
     ("kile", "KILE, run here", "#d55e00", "x"),
 ]
+LAYOUT: Any = [
+    ["example1", "example2"],
+    ["example3_1", "example3_2"],
+    ["example3_1_steep", "example3_2"],
+]
 
 
 def draw(scores: Scores, path: Path) -> None:
     figure = Figure(figsize=(11, 9), layout="constrained")
-    panels = figure.subplots(2, 2, height_ratios=[2, 3]).ravel()
-    for axes, (table, (title, _)) in zip(panels, PAPER.items(), strict=True):
+    panels = figure.subplot_mosaic(LAYOUT, height_ratios=[4, 3, 3])
+    for table, (title, _) in PAPER.items():
+        axes = panels[table]
         names = [cell.name for cell in TABLES[table]]
         rows = np.arange(len(names))
         figures = published().loc[table]
@@ -40,7 +47,7 @@ def draw(scores: Scores, path: Path) -> None:
         axes.grid(axis="x", color="0.9")
     legend = {
         label: handle
-        for axes in panels
+        for axes in panels.values()
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)

@@ -1,6 +1,7 @@
 """Turning the accuracy results into Markdown tables, each a snippet for the docs to include."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -132,9 +133,10 @@ def replication(scores: Scores, cells: list[Cell]) -> str:
 def simulators(scores: Scores) -> str:
     """Methods that ignore the error, on the random curves: do we draw the paper's problems?"""
     rows = []
-    for (name, table, cell), ise in scores.items():
-        key = (table, cell, METHODS[name].published)
-        if key[2] in ("KILE", "NN") and table != "example1" and key in published().index:
+    cells = [(table, cell.name) for table in PAPER if table != "example1" for cell in TABLES[table]]
+    for name, (table, cell) in product(METHODS, cells):
+        key, ise = (table, cell, METHODS[name].published), scores.get((name, table, cell))
+        if key[2] in ("KILE", "NN") and ise is not None and key in published().index:
             theirs = published().loc[key]
             gap = (mean(ise) - theirs["ise"]) / np.hypot(ise.sem(), theirs["se"])
             rows.append(

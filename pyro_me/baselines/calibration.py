@@ -31,7 +31,8 @@ def regression_calibration(
 
     Example:
         >>> x, u = np.random.default_rng(0).normal(size=(2, 5000))
-        >>> round(regression_calibration(x + u, 2 * x, error=1.0).coefficients["w"])
+        >>> fit = regression_calibration({"dose": x + u}, 2 * x, error=1.0)
+        >>> round(fit.coefficients["dose"])
         2
     """
     table, law = inputs.read("regression_calibration", w, y, error, z, likelihood)

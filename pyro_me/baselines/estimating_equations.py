@@ -50,7 +50,7 @@ def bssp(w: Any, y: Any, error: Any, *, knots: int = 12, penalty: float | None =
     if error_sd < np.ptp(ends) / 400:  # too fine for the grid, and too small to matter
         return Estimate("bssp", settings, table.schema, naive)
 
-    grid = np.linspace(*ends, int(np.clip(1.5 * np.ptp(ends) / error_sd, 40, 200)))
+    grid = np.linspace(ends[0], ends[1], int(np.clip(1.5 * np.ptp(ends) / error_sd, 40, 200)))
     log_prior = -(((grid - w.mean()) / x_sd) ** 2) / 2
     equations = Equations(grid, naive.basis(grid[:, None]), log_prior, error_sd)
     beta, chosen = _solve(

@@ -89,8 +89,8 @@ def local_polynomial_deconvolution(
     Example:
         >>> from pyro_me.datasets import example1
         >>> data = example1()
-        >>> local_polynomial_deconvolution(data.w, data.y, error=0.1, bandwidth=0.02).settings
-        {'bandwidth': 0.02, 'degree': 1}
+        >>> local_polynomial_deconvolution(data.w, data.y, error=0.1, bandwidth=0.03).settings
+        {'bandwidth': 0.03, 'degree': 1}
     """
     method = "local_polynomial_deconvolution"
     table, law = inputs.read(method, w, y, error)
@@ -120,7 +120,8 @@ def _estimate(
             f"and {limits[1]:.2g}, in the units of w."
         )
     curve = smoother(w, y, bandwidth)
-    if np.isnan(curve.values).any():
+    swamped = draw is not None and smoother.noise(len(w) / _span(w), bandwidth) > 2
+    if swamped or np.isnan(curve.values).any():
         raise ValueError(
             f"At bandwidth {bandwidth:.3g} the error swamps the data everywhere: give a larger one."
         )
@@ -136,7 +137,7 @@ def _choose_bandwidth(
     on `w*` from `w** = w* + error`. As `w` is to `w*`, so x is to `w`, and `h = h₁² / h₂`.
     """
     low, high = np.quantile(w, [0.01, 0.99])
-    candidates = _candidates(smoother, len(w), (high - low) or np.ptp(w))
+    candidates = _candidates(smoother, len(w), _span(w))
     folds = np.array_split(rng.permutation(len(w)), min(FOLDS, len(w)))
     losses = np.zeros((1 if draw is None else 2, len(candidates)))
     for held in folds:
@@ -152,6 +153,11 @@ def _choose_bandwidth(
     best = candidates[np.nan_to_num(losses, nan=np.inf).argmin(1)]
     # More error never calls for less smoothing, so h₂ < h₁ is chance and is not extrapolated.
     return max(best[0] ** 2 / max(best), candidates[0])
+
+
+def _span(w: np.ndarray) -> float:
+    """The range of `w`, short of its outliers."""
+    return float(np.ptp(np.quantile(w, [0.01, 0.99])) or np.ptp(w))
 
 
 def _candidates(smoother: Smoother, n: int, span: float) -> np.ndarray:

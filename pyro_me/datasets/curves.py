@@ -78,12 +78,12 @@ class MaxOfProcesses:
 
 
 class RandomNetwork:
-    """Five hidden ReLU layers of 32; parameters are N(0, 1) in the first and N(0, 0.2²) after."""
+    """Five hidden ReLU layers of 32; parameters have sd 1 in the first, then `weight_sd`."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, weight_sd: float) -> None:
         self.layers = []
         for depth, (inputs, outputs) in enumerate(pairwise([2, 32, 32, 32, 32, 32, 1])):
-            sd = 0.2 if depth else 1.0
+            sd = weight_sd if depth else 1.0
             self.layers.append((rng.normal(0, sd, (inputs, outputs)), rng.normal(0, sd, outputs)))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

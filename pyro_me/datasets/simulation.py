@@ -65,6 +65,13 @@ class Simulation:
         return float(np.mean((estimate - self.truth(self.grid)) ** 2))
 
 
+def spread(argument: str, value: float) -> float:
+    """A checked standard deviation."""
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{argument} is {value!r}: give one finite number, zero or more.")
+    return float(value)
+
+
 def stream(seed: int, purpose: str) -> np.random.Generator:
     """Separate generators for the curve, x and the noise, so that none shifts another."""
     seed = whole_number("seed", seed)
@@ -82,10 +89,8 @@ def simulate(
 ) -> Simulation:
     """Draw `x`, then `w = x + N(0, error_sd²)` and `y = function(x) + N(0, noise_sd²)`."""
     n = whole_number("n", n, 1)
-    for argument, value in (("error_sd", error_sd), ("noise_sd", noise_sd)):
-        if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise ValueError(f"{argument} is {value!r}: give one finite number, zero or more.")
+    error_sd, noise_sd = spread("error_sd", error_sd), spread("noise_sd", noise_sd)
     x = draw_x(stream(seed, "x"), n)
     w = x + error_sd * stream(seed, "error").standard_normal(x.shape)
     y = function(x) + noise_sd * stream(seed, "noise").standard_normal(n)
-    return Simulation(w, y, x, float(error_sd), float(noise_sd), function, grid)
+    return Simulation(w, y, x, error_sd, noise_sd, function, grid)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyro_me.data import choose
 from pyro_me.datasets import curves
-from pyro_me.datasets.simulation import Curve, Simulation, simulate, stream
+from pyro_me.datasets.simulation import Curve, Simulation, simulate, spread, stream
 
 
 def example1(
@@ -58,17 +58,27 @@ def example2(
 
 
 def example3_1(
-    n: int = 1000, *, error_sd: float = 0.1, noise_sd: float = 0.2, seed: int = 0
+    n: int = 1000,
+    *,
+    error_sd: float = 0.1,
+    noise_sd: float = 0.2,
+    weight_sd: float = 0.2,
+    seed: int = 0,
 ) -> Simulation:
     """A random ReLU network on [-1, 1]²; x uniform, scored on a 72 by 72 grid.
 
-    The arguments are those of `example1`. The surface depends on the seed alone.
+    It has five hidden layers of 32. Weights and biases are N(0, 1) in the first layer and
+    N(0, `weight_sd`²) after it. The other arguments are those of `example1`.
+
+    The paper states 0.2, but those surfaces are much flatter than its table implies: kriging's
+    error on them is a quarter to an eighth of the published one. To compare with that table, use
+    `weight_sd=0.25`, which makes them about three times as steep.
 
     Example:
         >>> example3_1(100).w.shape
         (100, 2)
     """
-    function = curves.RandomNetwork(stream(seed, "curve"))
+    function = curves.RandomNetwork(stream(seed, "curve"), spread("weight_sd", weight_sd))
     return simulate(function, _uniform(-1, 1, 2), _cube(72, 2), n, error_sd, noise_sd, seed)
 
 
