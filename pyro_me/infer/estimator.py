@@ -156,7 +156,7 @@ class TraceGraph_DReG(ELBO):
         # DReG inverts the guide's transforms, and a tanh that has rounded to 1 has no inverse.
         # The plain gradient of the same draw can use their caches.
         state.restore()
-        return surrogate(self._draw(call, replace(layout, dreg_sites=frozenset())), self.alpha)
+        return surrogate(self._draw(call, replace(layout, dreg_sites={})), self.alpha)
 
     def _get_trace(
         self, model: Callable, guide: Callable, args: tuple, kwargs: dict[str, Any]

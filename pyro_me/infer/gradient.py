@@ -103,7 +103,7 @@ def _score_pushes(bound: Bound, weights: Tensor) -> Iterator[Push]:
     if len(local) < len(terms):
         # All particles share a global draw, so leaving it out takes a second, independent one.
         with torch.no_grad():
-            layout = replace(draw.layout, dreg_sites=frozenset())
+            layout = replace(draw.layout, dreg_sites={})
             spare = Draw(draw.call, layout, draw.particles, draw.vectorize, draw.subsamples())
             other = Bound(spare, bound.alpha)
         twins = {(term.name, term.log_prob.shape): term for term in spare.guide_terms}

@@ -1,11 +1,12 @@
 """Where the rows and the particles lie in a site's tensors, and how to find the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyro.poutine.util import site_is_factor
 from torch import Tensor
 
 from pyro_me.infer.sites import Site, in_plate
+from pyro_me.infer.slopes import Source
 
 PARTICLE_PLATE = "num_particles_vectorized"  # The name that Pyro's own objectives use.
 
@@ -18,14 +19,15 @@ class Layout:
         row_plate: The name of the plate of rows. Sites inside it are local, the others global.
         row_dim: That plate's (negative) dimension.
         depth: How many dimensions the plates of local sites take. Particles lie left of them.
-        dreg_sites: The local guide sites whose gradient is doubly reparameterised.
+        dreg_sites: The local guide sites whose gradient is doubly reparameterised, each with
+            the source of its slope ∂log q/∂z.
         track: Whether some gradient needs to know which terms depend on which sites.
     """
 
     row_plate: str
     row_dim: int
     depth: int
-    dreg_sites: frozenset[str] = frozenset()
+    dreg_sites: dict[str, Source] = field(default_factory=dict)
     track: bool = False
 
     def pad(self, tensor: Tensor, event_dim: int = 0) -> Tensor:

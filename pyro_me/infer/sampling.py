@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions import Delta
+from pyro.distributions.util import sum_rightmost
 from pyro.poutine import Trace
 from pyro.poutine.broadcast_messenger import BroadcastMessenger
 from pyro.poutine.guide import GuideMessenger
@@ -25,6 +27,7 @@ from pyro_me.infer.sites import (
     is_point_mass,
     needs_score,
 )
+from pyro_me.infer.slopes import Source, log_prob_and_slope
 from pyro_me.infer.terms import Term, read_term
 
 Values = dict[str, Tensor]
@@ -59,15 +62,20 @@ class Gate:
     so that the gradient with respect to any tensor of the model stays the ordinary one.
     """
 
-    def __init__(self, drawn: Tensor, event_dim: int) -> None:
+    def __init__(self, drawn: Tensor, event_dim: int, source: Source) -> None:
         self.drawn = drawn.view_as(drawn)
         self.used = self.drawn.view_as(drawn)
-        self.event_dim = event_dim
+        self.event_dim, self.source = event_dim, source
 
     def install(self, site: Site) -> None:
         # A masked entry has no density in the weight, so there is no score to trade.
-        counted = counted_entries(site)
-        site["value"] = self.used if counted is None else self.used.where(counted, site["value"])
+        counted, own = counted_entries(site), site["value"]
+        value = site["value"] = self.used if counted is None else self.used.where(counted, own)
+        if self.source == "jacobian":
+            # The flow cannot take the stand-in, so give its density there to first order.
+            log_prob, slope = log_prob_and_slope(site["fn"], own)
+            log_prob = log_prob + sum_rightmost(slope * (value - own), self.event_dim)
+            site["fn"] = Delta(value, log_prob, self.event_dim, validate_args=False)
 
 
 @dataclass
@@ -157,7 +165,7 @@ class Runner:
         first = self._guide(_Handler(self, given, {}))
         first.scored = {name: site for name, site in first.sites.items() if needs_score(site)}
         gates = {
-            name: Gate(site["value"], site["fn"].event_dim)
+            name: Gate(site["value"], site["fn"].event_dim, self.layout.dreg_sites[name])
             for name, site in first.sites.items()
             if name in self.layout.dreg_sites
             and name not in first.scored

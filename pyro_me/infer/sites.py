@@ -7,7 +7,6 @@ from pyro.distributions import Delta, Independent, MaskedDistribution
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import TransformedDistribution, constraints
 
 Site: TypeAlias = Any  # Pyro's message: a dict whose fields are all typed as optional.
 
@@ -66,45 +65,3 @@ def counted_entries(site: Site) -> Tensor | None:
         mask = torch.as_tensor(mask, device=site["value"].device)[(..., *[None] * event_dim)]
         counted = mask if counted is None else counted & mask
     return counted
-
-
-def _plain_support(fn: Any) -> Any:
-    try:
-        support = fn.support
-    except NotImplementedError:
-        support = None
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support or constraints.real
-
-
-def _support_may_move(fn: Any) -> bool:
-    if isinstance(fn, TransformedDistribution) and (
-        type(fn).support is TransformedDistribution.support
-    ):
-        # It reports the range of its last transform, wherever the base's edges end up.
-        return _plain_support(fn.base_dist) is not constraints.real
-    bounds = (getattr(_plain_support(fn), side, None) for side in ("lower_bound", "upper_bound"))
-    return any(isinstance(bound, Tensor) and bound.requires_grad for bound in bounds)
-
-
-def allows_dreg(site: Site) -> bool:
-    """Whether this guide site's score can be traded for a derivative along its path.
-
-    That takes a density that can be differentiated at a given value, on a support that stays
-    put. Any other reparameterised site keeps the plain gradient, which is unbiased too.
-    """
-    fn = site["fn"]
-    if site["is_observed"] or not fn.has_rsample or is_point_mass(fn):
-        return False
-    if _support_may_move(core(fn)):
-        return False
-    value = site["value"].detach().requires_grad_()
-    try:
-        log_prob = unmasked(fn).log_prob(value)
-    except (NotImplementedError, KeyError, AssertionError):
-        return False  # How flows with no inverse decline a value that is not in their cache.
-    if not log_prob.requires_grad:
-        return False
-    (slope,) = torch.autograd.grad(log_prob.sum(), value, allow_unused=True, retain_graph=True)
-    return slope is not None

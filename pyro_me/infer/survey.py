@@ -8,7 +8,8 @@ from pyro.distributions.util import is_identically_zero
 
 from pyro_me.infer.layout import Layout, find_row_plate
 from pyro_me.infer.sampling import Call, RandomState, Runner, drawn_values
-from pyro_me.infer.sites import Site, allows_dreg, density_sites, in_plate, needs_score
+from pyro_me.infer.sites import Site, density_sites, in_plate, needs_score
+from pyro_me.infer.slopes import find_slope
 from pyro_me.infer.terms import check_match
 
 
@@ -63,9 +64,10 @@ def survey(call: Call, needs: Needs) -> Layout:
         if not needs.gradient:
             return layout
         scored = {name for name, site in guide.items() if needs_score(site)}
+        sources = {name: find_slope(guide[name]) for name in local if needs.dreg}
         return replace(
             layout,
-            dreg_sites=frozenset(name for name in local if needs.dreg and allows_dreg(guide[name])),
+            dreg_sites={name: source for name, source in sources.items() if source},
             # Inside a log-sum-exp no term of a row can be left out, whatever it depends on.
             track=bool(scored if needs.linear else scored - local),
         )

@@ -87,6 +87,21 @@ def exact_flow(make):
     return lambda: sample(twin), lambda: sample(flow), list(flow.parameters())
 
 
+def exact_flow_with_no_inverse():
+    class OneWay(T.LowerCholeskyAffine):
+        def _inverse(self, y):
+            raise KeyError("like a planar flow, it knows only the values in its cache")
+
+    loc, root = leaves(torch.randn(2), torch.tensor([[1.5, 0.0], [-0.8, 0.6]]))
+    prior = dist.MultivariateNormal(loc.detach(), scale_tril=root.detach())
+
+    def guide():
+        base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+        pyro.sample("x", dist.TransformedDistribution(base, OneWay(loc, root.tril(), cache_size=1)))
+
+    return lambda: pyro.sample("x", prior), guide, [loc, root]
+
+
 def exact_spline():
     return exact_flow(lambda: T.spline(2))
 
@@ -103,6 +118,7 @@ def exact_autoregressive_flow():
         exact_chain,
         exact_class_and_value,
         exact_gamma,
+        exact_flow_with_no_inverse,
         exact_spline,
         exact_autoregressive_flow,
     ],
@@ -118,6 +134,25 @@ def test_an_exact_guide_has_no_gradient_on_any_draw(case, alpha, vectorize):
     elbo = TraceGraph_DReG(3, alpha, vectorize_particles=vectorize)
     assert max(size(elbo) for _ in range(3)) < 1e-9
     assert size(TraceGraph_DReG(3, alpha, dreg=False)) > 0.01
+
+
+def test_a_planar_flow_gets_the_plain_gradient_on_average_with_less_noise():
+    flow = T.planar(2)
+    with torch.no_grad():
+        flow.u.copy_(torch.tensor([0.5, -0.3]))
+    base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+    model = in_rows(lambda: pyro.sample("x", dist.Normal(torch.ones(2) / 4, 1).to_event(1)), 500)
+    guide = in_rows(lambda: pyro.sample("x", dist.TransformedDistribution(base, flow)), 500)
+
+    def draws(elbo):
+        losses = (elbo.differentiable_loss(model, guide) for _ in range(25))
+        return torch.stack([torch.cat(grad(loss, [flow.u, flow.w])) for loss in losses])
+
+    ours, plain = draws(TraceGraph_DReG(3)), draws(TraceGraph_DReG(3, dreg=False))
+    error = ((ours.var(0) + plain.var(0)) / 25).sqrt()
+    assert (plain.mean(0).abs() > 12 * error).any()
+    assert ((ours.mean(0) - plain.mean(0)).abs() < 4 * error).all()
+    assert ours.var(0).sum() < plain.var(0).sum() / 2
 
 
 def test_an_exact_auto_normal_guide_has_no_gradient():

@@ -200,6 +200,12 @@ def no_inverse(grid, t):
     pyro.sample("x", dist.TransformedDistribution(base, OneWay(t[0], t[1].exp(), cache_size=1)))
 
 
+def chain_into_a_flow_with_no_inverse(grid, t):
+    x = normal(grid, t)
+    flow = OneWay(t[2] * x + t[4], (t[3] + 0.1 * x.tanh()).exp(), cache_size=1)
+    pyro.sample("u", dist.TransformedDistribution(grid.law("u", dist.Normal(0.0, 1.0)), flow))
+
+
 def uniform(grid, t):
     grid.sample("x", dist.Uniform(t[1], t[0] + 1))
 
@@ -238,6 +244,7 @@ CASES = [
     (one_latent, moved_edges, {"x": (legendre, 20)}),
     (two_latents, chain, TWO),
     (two_latents, chain_through_a_point_mass, TWO),
+    (two_latents, chain_into_a_flow_with_no_inverse, TWO),
     (two_latents, chain_from_a_parameter, {"u": (hermite, 30)}),
     (masked_model, chain_from_a_masked_site, TWO),
     (masked_model, chain_from_a_masked_law, TWO),
