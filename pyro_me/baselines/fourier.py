@@ -79,9 +79,13 @@ class Smoother:
         supported = moments[:, 0] > floor
         if not supported.any():
             return Tabulated(grid, np.full(bins, np.nan))
-        sizes, axes = np.linalg.eigh(moments[supported][:, orders[:, None] + orders])
-        along = np.einsum("mjk,mj->mk", axes, targets[supported]) / np.maximum(sizes, floor)
-        return Tabulated(grid[supported], y.mean() + (axes[:, 0] * along).sum(1))
+        moments, targets = moments[supported], targets[supported]
+        # Fitting departures from the local mean makes that mean what the floor shrinks towards.
+        level = targets[:, 0] / moments[:, 0]
+        targets = targets - level[:, None] * moments[:, orders]
+        sizes, axes = np.linalg.eigh(moments[:, orders[:, None] + orders])
+        along = np.einsum("mjk,mj->mk", axes, targets) / np.maximum(sizes, floor)
+        return Tabulated(grid[supported], y.mean() + level + (axes[:, 0] * along).sum(1))
 
     def noise(self, density: float, bandwidth: float) -> float:
         """The noise in the last entry of `S` over the total weight, at `density` rows per unit."""
