@@ -67,7 +67,7 @@ class NormalMixture(dist.TorchDistribution):
     holding the conditional distribution function F(xⱼ | x₁ … xⱼ₋₁) fixed gives dxⱼ = -dF / F'.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = dist.constraints.real_vector
     has_rsample = True
 
@@ -100,7 +100,8 @@ class NormalMixture(dist.TorchDistribution):
         return torch.normal(loc, scale)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        rest, coordinates = Mixture(self.logits, self.loc, self.scale), []
+        rest = Mixture(self.logits, self.loc, self.scale)
+        coordinates: list[Tensor] = []
         for x in self.sample(sample_shape).split(1, -1):
             if coordinates:
                 rest.given(coordinates[-1])

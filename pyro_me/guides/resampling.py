@@ -44,7 +44,9 @@ def _candidates(
         for name, site in sites.items()
         if plate_of(site) == plate and (site["is_observed"] or name in guide.calibrated)
     ]
-    return sites, by_row(terms)
+    # With a Berkson error and no response, the prior is already the answer.
+    equal = torch.zeros(CANDIDATES, len(survey.indices[plate])).to(guide.head.bias)
+    return sites, by_row([equal, *terms])
 
 
 def resample(guide: RowGuide, plate: str, survey: Survey, call: Call) -> dict[str, Tensor]:

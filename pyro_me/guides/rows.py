@@ -52,6 +52,7 @@ class Calibration(nn.Module):
     """
 
     mean: Tensor
+    total: Tensor
     variance: Tensor
 
     def __init__(self, sites: list[Site]) -> None:
@@ -62,12 +63,16 @@ class Calibration(nn.Module):
         total = centre.var(0, correction=0)
         floor = 0.1 * total.where(total > 0, noise.mean(0))
         self.register_buffer("mean", centre.mean(0))
+        self.register_buffer("total", total)
         self.register_buffer("variance", torch.maximum(total - noise.mean(0), floor))
 
     def forward(self, site: Site) -> tuple[Tensor, Tensor]:
         m, shape = site["infer"]["measurement"], (-1, *site["fn"].event_shape)
         sd = m.law.sd(m.w)
-        reliability = self.variance / (self.variance + sd.square())
+        variance = self.variance
+        if not m.law.per_row:  # an error sd that is being learned may have shrunk since
+            variance = torch.maximum(variance, self.total - sd.square())
+        reliability = variance / (variance + sd.square())
         mean = torch.lerp(self.mean, m.law.center(m.w), reliability)
         return mean.reshape(shape), (sd * reliability.sqrt()).reshape(shape)
 

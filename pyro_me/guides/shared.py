@@ -1,7 +1,9 @@
 """The guide of a model's global latent values."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 import pyro
 import pyro.distributions as dist
@@ -12,6 +14,27 @@ from torch import Tensor, nn
 from pyro_me.guides.sites import Site, transform_of
 
 MAX_SIZE = 2000
+
+_path_only = ContextVar("path_only", default=False)
+
+
+@contextmanager
+def path_gradients() -> Iterator[None]:
+    """Drop the score from the global sites' gradient: its mean is zero, and it only adds noise.
+
+    That holds only for objectives that are linear in the globals' log density, as ours is.
+    """
+    token = _path_only.set(True)
+    try:
+        yield
+    finally:
+        _path_only.reset(token)
+
+
+class _PathOnlyNormal(dist.MultivariateNormal):
+    def log_prob(self, value: Tensor) -> Tensor:
+        fixed = dist.MultivariateNormal(self.loc.detach(), scale_tril=self.scale_tril.detach())
+        return fixed.log_prob(value)
 
 
 def _place(site: Site) -> tuple[Tensor, Tensor]:
@@ -57,7 +80,7 @@ class SharedGuide(nn.Module):
 
     @torch.no_grad()
     def restart(self, basis: Tensor, scale: float) -> None:
-        """Keep the centre, with new lower-triangular units and the Cholesky factor `scale·basis`."""
+        """Keep the centre; take lower-triangular units, and the Cholesky factor `scale·basis`."""
         self.origin.copy_(self.centre())
         self.basis.copy_(basis)
         self.loc.zero_()
@@ -72,7 +95,8 @@ class SharedGuide(nn.Module):
         size = len(self.loc)
         shear = self.lower.tril(-1) / math.sqrt(size) + torch.ones_like(self.loc).diag()
         tril = self.basis @ (self.log_scale.exp().unsqueeze(-1) * shear)
-        return dist.MultivariateNormal(self.centre(), scale_tril=tril)
+        family = _PathOnlyNormal if _path_only.get() else dist.MultivariateNormal
+        return family(self.centre(), scale_tril=tril)
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Each site's share of `(..., size)` unconstrained numbers, as `(..., *its shape)`."""

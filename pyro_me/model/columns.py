@@ -17,7 +17,7 @@ def bare_support(support: Any) -> Any:
 
 
 class _View(TorchDistribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, base: Distribution, event_shape: Sequence[int] = ()) -> None:
         self.base = base

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro.distributions import Distribution, is_validation_enabled
+from pyro.distributions import is_validation_enabled
 from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 
@@ -142,12 +142,12 @@ def _prior(name: str, prior: Any, w: Tensor, plates: dict[int, int]) -> Any:
             f"Site {name!r} needs a prior for the true values, such as prior=dist.Normal(0., 1.) "
             "or a module from me.priors. Only a Berkson error needs none."
         )
-    if not isinstance(prior, Distribution):
+    if not (isinstance(prior, torch.distributions.Distribution) and callable(prior)):
         raise TypeError(
             f"Site {name!r}: prior must come from pyro.distributions or be a module from "
             f"me.priors, but got {type(prior).__module__}.{type(prior).__name__}."
         )
-    event = prior.event_shape  # type: ignore[attr-defined]
+    event = prior.event_shape
     if event == w.shape[1:]:
         return prior
     if w.dim() == 1 and event == (1,):

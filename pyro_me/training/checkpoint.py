@@ -91,4 +91,4 @@ def load(
         raise ValueError(
             f"checkpoint: {path} belongs to a run with other data or settings. {remedy}"
         )
-    return Position(**groups, **details), losses
+    return Position(state=groups["state"], best=groups["best"], **details), losses

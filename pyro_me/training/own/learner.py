@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.guides import AutoEncoder
+from pyro_me.guides.shared import path_gradients
+from pyro_me.guides.sites import plate_of
 from pyro_me.guides.survey import Call, Survey
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.priors import Prior
@@ -76,7 +78,8 @@ class OwnLearner:
             # Minibatch noise drowns the gradient of the covariance long before that of the mean.
             calm = math.sqrt(batch_size / rows.count)
             groups += [([shared.loc], fast), ([shared.log_scale, shared.lower], fast * calm)]
-        easy = batch_size == rows.count and not weights and auto is not None
+        grouped = {plate_of(site) for site in rows.survey.latent().values()} - {None, rows.plate}
+        easy = auto and batch_size == rows.count and not (weights or grouped)
         self.steps = steps or (500 if easy else min(max(1000, 5 * rows.count // batch_size), 4000))
         self.adam = Adam(groups, self.steps, betas=(0.9, 0.99))
 
@@ -112,7 +115,7 @@ class OwnLearner:
 
     def _loss(self, index: Index) -> Tensor:
         data, handler = self.rows.part(index)
-        with handler, warnings.catch_warnings():
+        with handler, path_gradients(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Encountered NaN")  # the loop reports such steps
             loss = self.elbo.differentiable_loss(self.rows.model, self.guide, **data)
         return loss / self.rows.count

@@ -57,12 +57,13 @@ def _descend(loss: Loss, tensors: list[Tensor], level: float, step: Tensor, fall
     return False
 
 
-def minimise(make_loss: Callable[[], Loss], tensors: list[Tensor]) -> Tensor | None:
+def minimise(make_loss: Callable[[], Loss], tensors: list[Tensor], held: Tensor) -> Tensor | None:
     """Move `tensors` to a minimum and return the curvature there; or restore them and return None.
 
     `make_loss` is called once an iteration, and returns a function that is free of randomness.
+    Entries where the mask `held` is true stay as they are, and their curvature is reported as zero.
     """
-    start = flatten(tensors).detach()
+    start, pairs = flatten(tensors).detach(), (~held).outer(~held)
     try:
         for _ in range(MAX_ITERATIONS):
             loss = make_loss()
@@ -70,11 +71,11 @@ def minimise(make_loss: Callable[[], Loss], tensors: list[Tensor]) -> Tensor | N
             gradient, hessian = _derivatives(value, tensors)
             if not (value.isfinite() and hessian.isfinite().all()):
                 break
-            curvature = _positive(hessian)
-            step = -torch.linalg.solve(curvature, gradient)
+            curvature = _positive(hessian * pairs)
+            step = -torch.linalg.solve(curvature, gradient * ~held) * ~held
             fall = -float(gradient @ step)
             if fall < TOLERANCE:
-                return curvature
+                return curvature * pairs
             if not _descend(loss, tensors, value.item(), step, fall):
                 break
     except (RuntimeError, ValueError):

@@ -9,17 +9,18 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import constraints
 from torch import Tensor, nn
 
 from pyro_me.guides import AutoEncoder
-from pyro_me.guides.sites import Site, plate_of, row_frame, transform_of
+from pyro_me.guides.sites import Site, plate_of, row_frame, support_of, transform_of
 from pyro_me.guides.survey import Call, Survey, by_row, log_density
 from pyro_me.priors import Prior
 from pyro_me.training.own import newton
 from pyro_me.training.own.parameters import leaves_of
 from pyro_me.training.own.rows import EVERY, Rows
 
-MAX_NUMBERS = 48  # each costs one backward pass an iteration
+MAX_NUMBERS = 128  # each costs one backward pass an iteration
 NEWTON_ROWS = 1024
 PARTICLES = 16
 UNIT_ROWS = 10  # Adam's unit is the uncertainty that this many rows would leave
@@ -73,6 +74,15 @@ class _Surrogate:
             log_q = {plate: self._by_row(local, plate) for plate in self.plates}
         return lambda: self._loss({name: site["value"] for name, site in local.items()}, log_q)
 
+    def is_hyperscale(self, name: str) -> bool:
+        """Whether a global site is constrained, and reaches the rows only through other sites."""
+        values = {key: site["value"].detach() for key, site in self.survey.sites.items()}
+        leaf = values[name] = values[name].clone().requires_grad_()
+        sites = Survey(lambda site: values[site["name"]]).of(self.model).sites.values()
+        total = torch.stack([log_density(s).sum() for s in sites if plate_of(s) in self.plates])
+        constrained = support_of(self.survey.sites[name]) is not constraints.real
+        return constrained and leaf not in set(leaves_of(total))
+
     @staticmethod
     def _by_row(sites: dict[str, Site], plate: str) -> Tensor:
         return by_row([log_density(site) for site in sites.values() if plate_of(site) == plate])
@@ -113,10 +123,16 @@ def find_start(rows: Rows, guide: AutoEncoder, plain: list[Tensor]) -> Tensor | 
     tensors = plain + ([shared.loc] if shared else [])
     if not 0 < sum(tensor.numel() for tensor in tensors) <= MAX_NUMBERS:
         return None
-    curvature = newton.minimise(_Surrogate(rows, guide).draw, tensors)
+    size, surrogate = sum(tensor.numel() for tensor in plain), _Surrogate(rows, guide)
+    held = torch.zeros_like(newton.flatten(tensors), dtype=torch.bool)
+    curvature = newton.minimise(surrogate.draw, tensors, held)
+    if curvature is None and shared:
+        # A hierarchical density may have no maximum: it grows as the groups' spread goes to zero.
+        for name, share in shared.split(held[size:]).items():
+            share.fill_(surrogate.is_hyperscale(name))
+        curvature = newton.minimise(surrogate.draw, tensors, held) if held.any() else None
     if curvature is None:
         return None
-    size = sum(tensor.numel() for tensor in plain)
     if shared:
         inverse = shared.basis.double().inverse()
         own = inverse.T @ curvature[size:, size:] @ inverse
