@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from benchmarks.cells import PAPER, TABLES, published
 from benchmarks.store import Scores
@@ -42,6 +43,11 @@ def draw(scores: Scores, path: Path) -> None:
                 )
                 axes.errorbar(means, rows + 0.25, xerr=ses, fmt=marker, ms=4, c=colour, label=label)
         axes.set(title=title, xscale="log", xlabel="mean ISE ± standard error")
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 3)),
+            major_formatter=StrMethodFormatter("{x:g}"),
+            minor_formatter=NullFormatter(),
+        )
         axes.set_yticks(rows, names, fontsize=8)
         axes.invert_yaxis()
         axes.grid(axis="x", color="0.9")

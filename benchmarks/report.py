@@ -60,8 +60,9 @@ def summary(scores: Scores) -> str:
         }
         complete = sum(len(ratio) >= len(cell.seeds()) for cell, ratio in ratios.items())
         row = [title, f"{complete} of {len(TABLES[table])}", f"{target:.2f}"]
+        difficulty = _pair(*_difficulty(scores, table))
         if not ratios:
-            rows.append(row + [ABSENT] * 5)
+            rows.append([*row, *[ABSENT] * 4, difficulty])
             continue
         value, se = geometric_mean(list(ratios.values()))
         worst = max(ratios, key=lambda cell: np.nan_to_num(mean(ratios[cell]), nan=np.inf))
@@ -74,7 +75,7 @@ def summary(scores: Scores) -> str:
                 verdict,
                 f"{_score(ratios[worst])} at {worst.name}",
                 str(over),
-                _pair(*_difficulty(scores, table)),
+                difficulty,
             ]
         )
     header = [
@@ -85,7 +86,7 @@ def summary(scores: Scores) -> str:
         "Verdict",
         "Worst cell",
         f"Cells over {CELL_LIMIT} by 2 se",
-        "KILE's ratio, same seeds",
+        "Our KILE over theirs, where run",
     ]
     return _markdown(header, rows)
 
