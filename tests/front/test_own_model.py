@@ -207,7 +207,21 @@ def test_per_row_errors_follow_their_rows_and_exact_rows_stay_exact():
 
 def test_rows_that_cannot_be_taken_apart_are_not():
     sd = torch.rand(50) + 0.1
-    for model in lambda w, y: line(w, y, sd), lambda w, y: line(w - w.mean(), y):
+
+    def centring(slope):
+        def model(w, y):
+            b = slope()
+            with pyro.plate("rows", len(w)):
+                x = me.true_value("x", w, prior=STANDARD, error=0.5)
+                pyro.sample("y", dist.Normal(x + b * (w - w.mean()), 1.0), obs=y)
+
+        return model
+
+    for model in (
+        lambda w, y: line(w, y, sd),
+        centring(lambda: pyro.sample("b", STANDARD)),
+        centring(lambda: pyro.param("b", torch.tensor(0.0))),
+    ):
         with pytest.raises(ValueError, match="taken apart"):
             train(model, simulate(50), batch_size=10)
 

@@ -7,12 +7,13 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions import constraints
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_me.guides.mistakes import SquareShape
-from pyro_me.guides.sites import Site, plate_of, unwrapped
+from pyro_me.guides.sites import Site, plate_of, support_of, typical_value, unwrapped
 from pyro_me.guides.survey import Call, Survey, log_density
 from pyro_me.model.laws import ErrorLaw
 from pyro_me.model.laws.arguments import as_tensor
@@ -20,6 +21,7 @@ from pyro_me.training.own.parameters import Inherit
 
 Index = Tensor | slice
 EVERY = slice(None)
+NUDGE = 0.01
 # What a model raises when only some of its per-row tensors have been cut.
 MISMATCHES = (ValueError, RuntimeError, IndexError, AssertionError)
 
@@ -45,6 +47,20 @@ class _Batch(Messenger):
                 site["scale"] = site["scale"] * (self.count / frame.full_size)
                 frames[position] = frame._replace(full_size=self.count)
         site["cond_indep_stack"] = tuple(frames)
+
+
+class _Nudge(Messenger):
+    """Moves parameters off zero, where a coefficient would hide whatever it multiplies."""
+
+    def _pyro_post_param(self, site: Any) -> None:
+        if not site["value"].any() and not isinstance(site["value"], torch.nn.Parameter):
+            site["value"] = site["value"] + NUDGE
+
+
+def _nudged(site: Site) -> Tensor:
+    """Likewise for a latent site."""
+    value = typical_value(site)
+    return value + NUDGE if support_of(site) is constraints.real else value
 
 
 def _cut(data: dict[str, Any], count: int, index: Index) -> dict[str, Any]:
@@ -135,7 +151,7 @@ class Rows:
         self.divisible = False
         if self.own_batch:
             self._require_fresh_subsamples()
-        elif amortised:
+        elif amortised and self.count > 1:
             with suppress(*MISMATCHES):
                 self.divisible = self._rows_stand_alone()
 
@@ -151,16 +167,18 @@ class Rows:
                 "never be used. Give it subsample_size=, or leave batches to me.train."
             )
 
+    @torch.no_grad()
     def _rows_stand_alone(self) -> bool:
         """Catches per-row tensors that are not in `data`, and statistics such as `w.mean()`."""
         index = torch.randperm(self.count)[: min(self.count // 2, 53)]
-        whole = self.survey.sites
+        whole = Survey(_nudged).of(_Nudge()(self._call(self.data))).sites
 
         def same_value(site: Site) -> Tensor:
             value = whole[site["name"]]["value"]
             return value[index] if plate_of(site) == self.plate else value
 
-        part = Survey(same_value).of(self._call(_cut(self.data, self.count, index))).sites
+        call = self._call(_cut(self.data, self.count, index))
+        part = Survey(same_value).of(_Nudge()(call)).sites
         if part.keys() != whole.keys():
             return False
         for name, site in part.items():
