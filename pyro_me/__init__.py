@@ -17,7 +17,14 @@ _MODULES = (
     "priors",
 )
 _HOMES = {
+    "Fit": "front.fitted",
+    "FitWarning": "front.results",
+    "MeasurementErrorClassifier": "front.estimators",
+    "MeasurementErrorRegressor": "front.estimators",
+    "cross_validate": "front.tuning",
     "fit": "front.fitting",
+    "load": "front.saving",
+    "to_arviz": "front.own_export",
     "train": "front.own_model",
     "true_value": "model.true_value",
 }

@@ -6,6 +6,7 @@ from copy import deepcopy
 from torch.distributions import Distribution
 
 from pyro_me.model.naming import look_up
+from pyro_me.priors.adaptive import AdaptiveMixture
 from pyro_me.priors.base import Prior
 from pyro_me.priors.fixed import Fixed
 from pyro_me.priors.flows import NICE, SplineFlow
@@ -13,9 +14,19 @@ from pyro_me.priors.gamma import GammaMixture
 from pyro_me.priors.location_scale import StudentT
 from pyro_me.priors.mixture import GaussianMixture
 
-__all__ = ["NICE", "Fixed", "GammaMixture", "GaussianMixture", "Prior", "SplineFlow", "StudentT"]
+__all__ = [
+    "NICE",
+    "AdaptiveMixture",
+    "Fixed",
+    "GammaMixture",
+    "GaussianMixture",
+    "Prior",
+    "SplineFlow",
+    "StudentT",
+]
 
 NAMED: dict[str, Callable[[int], Prior]] = {
+    "adaptive": AdaptiveMixture,
     "mixture": GaussianMixture,
     "nice": lambda dim: NICE(dim) if dim > 1 else SplineFlow(dim),
     "spline": SplineFlow,

@@ -1,4 +1,4 @@
-"""The Gaussian mixture, which is the default prior."""
+"""The Gaussian mixture."""
 
 import math
 from typing import Any

@@ -34,7 +34,7 @@ def test_a_sine_network_starts_with_four_times_the_first_weights():
 
 def test_linear_is_the_affine_map():
     network = Linear(2)
-    network.load_state_dict({"weight": torch.tensor([[2.0, -1.0]]), "bias": torch.tensor([0.5])})
+    network.load_state_dict({"weights": torch.tensor([2.0, -1.0, 0.5])})
     assert network(torch.tensor([[[1.0, 3.0]]])).tolist() == [[[-0.5]]]
 
 

@@ -104,6 +104,11 @@ class Additive(ErrorLaw):
         w = as_columns(w)
         return w - self._like(w)._derived["bias"]
 
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        w = as_columns(w)
+        derived = self._like(w)._derived
+        return (w - derived["most"], w - derived["least"]) if "most" in derived else None
+
     def scaled(self, factor: float) -> Self:
         if factor == 0:
             raise ValueError("factor must be positive for this law. For no error, use error=0.")
@@ -140,9 +145,13 @@ class Additive(ErrorLaw):
         unit = self._given["unit"].to(mean.device)
         bias, sd = (value.reshape(self._rows, -1).to(unit) * unit for value in (mean, sd))
         require(sd > 0, "error's distribution has no spread", "For exact entries use an sd of 0.")
-        if correlation is None:
-            return {"bias": bias, "sd": sd}
-        return {"bias": bias, "sd": sd, "cov": sd[:, :, None] * correlation.to(sd) * sd[:, None, :]}
+        derived = {"bias": bias, "sd": sd}
+        ends = [end.reshape(self._rows, -1).to(unit) * unit for end in bounds_of(self.distribution)]
+        if any(end.isfinite().any() for end in ends):
+            derived |= {"least": ends[0], "most": ends[1]}
+        if correlation is not None:
+            derived["cov"] = sd[:, :, None] * correlation.to(sd) * sd[:, None, :]
+        return derived
 
     def _distribution(self, x: Tensor) -> Measurement:
         return Measurement(self, x, self.distribution.has_rsample)

@@ -153,6 +153,10 @@ class ErrorLaw:
         """(d,) bound that x must exceed, or None."""
         return None
 
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The least and greatest x that can go with w, each (rows, d); None if any x can."""
+        return None
+
     def response_shift(self, w: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """How the error in w bears on that in y, or None if they are independent.
 

@@ -92,6 +92,12 @@ class Berkson(ErrorLaw):
         # The mean of u is added here, where the classical law takes it away.
         return 2 * as_columns(w) - self.law.center(w)
 
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        classical = self.law.bounds(w)
+        if classical is None:
+            return None
+        return 2 * as_columns(w) - classical[1], 2 * as_columns(w) - classical[0]
+
     def sd(self, w: Tensor) -> Tensor:
         return self.law.sd(w)
 

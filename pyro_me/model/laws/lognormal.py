@@ -31,6 +31,10 @@ class LogNormal(ScaleLaw):
     def lower(self) -> Tensor:
         return self._conformed()._derived["origin"][0]
 
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        lower = self._like(as_columns(w)).lower.expand_as(as_columns(w))
+        return lower, torch.full_like(lower, math.inf)
+
     def center(self, w: Tensor) -> Tensor:
         w = as_columns(w)
         law = self._like(w)

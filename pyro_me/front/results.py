@@ -1,0 +1,38 @@
+"""The small things that a fit hands back."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyro_me.posterior.bands import normal_quantile
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Band(NamedTuple):
+    """The `lower` and `upper` ends of an interval at each point."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Moments(NamedTuple):
+    """The posterior `mean` and `sd` of each row's latent value."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class FitWarning(UserWarning):
+    """A fit, or something asked of it, should not be trusted as it stands."""
+
+
+def coefficient_table(names: Sequence[str], estimate: np.ndarray, se: np.ndarray) -> "pd.DataFrame":
+    """Estimates with their standard errors and 95% normal intervals."""
+    import pandas as pd
+
+    half = normal_quantile(0.95) * se
+    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+    return pd.DataFrame(columns, index=list(names))

@@ -1,0 +1,67 @@
+"""Regression functions that are linear in their weights, so that Newton steps can train them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from pyro_me.model.naming import count
+from pyro_me.model.part import Part
+
+# The prior sd of a linear coefficient in standard units: it acts only where the data say nothing.
+COEFFICIENT_SD = 10.0
+
+
+class Basis(Part):
+    """f(x) = features(x) · weights, where the weights are a priori N(0, weight_sd²).
+
+    Args:
+        inputs: The number of columns of x.
+        width: The number of features.
+    """
+
+    weight_sd: ClassVar[float] = 1.0
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.inputs = count("inputs", inputs)
+        self.weights = nn.Parameter(torch.zeros(count("width", width)))
+
+    def features(self, x: Tensor) -> Tensor:
+        """Map `(points, inputs)` to `(points, width)`."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map `(..., inputs)` to `(..., 1)`."""
+        values = self.features(x.reshape(-1, self.inputs)) @ self.weights.to(x.dtype)
+        return values.view(*x.shape[:-1], 1)
+
+    def weighted_features(self, x: Tensor, factors: Tensor) -> Tensor:
+        """Σₖ factors[k, i] · features(x[k, i]), shaped `(rows, width)`."""
+        return sum(
+            factor[:, None] * self.features(at) for at, factor in zip(x, factors, strict=True)
+        )  # type: ignore[return-value]
+
+    def root(self) -> Tensor:
+        """The float64 triangular L for which `L @ weights` keeps its meaning through `adapt`."""
+        return torch.eye(len(self.weights), dtype=torch.float64, device=self.weights.device)
+
+    def adapt(self, information: Tensor, pull: Tensor) -> None:
+        """Refit the prior to data whose log likelihood is `pull·u - u·information·u / 2`.
+
+        Here `u = root() @ weights`. The caller sets the weights afterwards.
+        """
+
+    def missed_variance(self, x: Tensor) -> Tensor:
+        """The prior variance of f at `(points, inputs)` that the features cannot express."""
+        return x.new_zeros(len(x))
+
+    @contextmanager
+    def approximated(self) -> Iterator[None]:
+        """Inside, a little accuracy may be traded for speed."""
+        yield
+
+    def options(self) -> dict[str, Any]:
+        return {"inputs": self.inputs}

@@ -1,0 +1,104 @@
+"""The covariance of the radial-basis network's Gaussian-process prior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# The prior (mean, sd) of each setting, on the log scale. Inputs and y are in standard units.
+PRIOR = {
+    "amplitude": (0.0, 1.5),
+    "roughness": (-1.5, 2.0),
+    "trend": (-1.0, 2.0),
+    "length": (0.0, 1.0),
+    "stretch": (0.0, 0.7),
+    "swell": (0.0, 0.7),
+}
+BUMPS = 6
+SPAN = 2.0
+
+
+class Kernel:
+    """k(a, b) = s(a) s(b) · (exp(-r²/2) + roughness² · Matérn₃⸝₂(r)) + trend² · a·b + 1.
+
+    r is the distance between a and b in length scales. With one input, the length scale and the
+    amplitude s each vary smoothly along it, so a curve can be wiggly in one place and flat in
+    another. With three or more there is no Matérn term, which would cost more than it gains.
+
+    Args:
+        settings: `(Kernel.size(inputs),)`, a priori standard normal.
+        inputs: The number of columns of the points.
+    """
+
+    def __init__(self, settings: Tensor, inputs: int) -> None:
+        sizes = self._sizes(inputs)
+        self.inputs = inputs
+        self.log = {
+            name: PRIOR[name][0] + PRIOR[name][1] * part
+            for name, part in zip(sizes, settings.split(list(sizes.values())), strict=True)
+        }
+        # Distances grow as the root of the number of inputs.
+        self.length = self.log["length"].exp() * math.sqrt(max(1, inputs - 1))
+
+    @staticmethod
+    def _sizes(inputs: int) -> dict[str, int]:
+        sizes = {"amplitude": 1, "trend": 1, "length": inputs}
+        if inputs <= 2:
+            sizes["roughness"] = 1
+        if inputs == 1:
+            sizes |= {"stretch": BUMPS, "swell": BUMPS}
+        return sizes
+
+    @classmethod
+    def size(cls, inputs: int) -> int:
+        """The number of settings."""
+        return sum(cls._sizes(inputs).values())
+
+    def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""
+        amplitude = self.log["amplitude"]
+        if "stretch" not in self.log:
+            return t / self.length, amplitude.exp()[None]
+        width = 2 * SPAN / (BUMPS - 1)
+        r = (t - torch.linspace(-SPAN, SPAN, BUMPS).to(t)) / width
+        # Normal densities one sd apart sum to 1, so this map of t always rises.
+        t = t + width * torch.special.ndtr(r) @ self.log["stretch"].expm1()[:, None]
+        swell = (-r.square() / 2).exp() @ self.log["swell"][:, None] * 0.75
+        return t / self.length, (amplitude + swell).exp()
+
+    def _shape(self, squared: Tensor) -> Tensor:
+        smooth = (squared * -0.5).exp()
+        if "roughness" not in self.log:
+            return smooth
+        r = (3 * squared).clamp(min=1e-14).sqrt()
+        return smooth + (2 * self.log["roughness"]).exp() * (1 + r) * (-r).exp()
+
+    def _trend(self) -> Tensor:
+        return (2 * self.log["trend"]).exp()
+
+    def __call__(self, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
+        """`(m, n)` covariances. Each side is its points, and the same with their tails pulled in."""
+        left, left_size = self._place(a[1])
+        right, right_size = (left, left_size) if b is a else self._place(b[1])
+        squares = left.square().sum(1, keepdim=True) + right.square().sum(1)
+        curved = self._shape(torch.addmm(squares, left, right.T, alpha=-2))
+        return torch.addmm(curved * (left_size * right_size.T) + 1, self._trend() * a[0], b[0].T)
+
+    def variance(self, a: tuple[Tensor, Tensor]) -> Tensor:
+        """`(m,)`: the diagonal of `kernel(a, a)`."""
+        curved = self._place(a[1])[1][:, 0].square() * self._shape(a[0].new_zeros(()))
+        return curved + 1 + self._trend() * a[0].square().sum(1)
+
+    def times(self, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor], vector: Tensor) -> Tensor:
+        """`kernel(a, b) @ vector`; with no Matérn term, in two passes over the matrix."""
+        if "roughness" in self.log:
+            return self(a, b) @ vector
+        (left, size), (right, _) = self._place(a[1]), self._place(b[1])
+        curved = (_lifted(left) @ _lifted(right)[:, [*range(self.inputs), -1, -2]].T).exp_()
+        linear = a[0] @ (self._trend() * (vector @ b[0])) + vector.sum()
+        return curved @ (vector * size[0].square()) + linear
+
+
+def _lifted(t: Tensor) -> Tensor:
+    """(t, -|t|²/2, 1): its product with another's, the last two swapped, is -distance²/2."""
+    return torch.cat([t, t.square().sum(1, keepdim=True) / -2, torch.ones_like(t[:, :1])], 1)

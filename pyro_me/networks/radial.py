@@ -1,0 +1,204 @@
+"""The default regression function: a radial-basis network whose smoothness comes from the data."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_me.model.search import minimise
+from pyro_me.networks.basis import Basis
+from pyro_me.networks.kernel import Kernel
+from pyro_me.networks.table import SIDE, Table
+
+WIDTH = {1: 48, 2: 256}
+WIDTH_BEYOND = 192
+JITTER = 1e-6
+# How many robust sds from the centre the first layer turns from a line into a logarithm.
+KNEE = 4.0
+EVALUATIONS = 8
+_CHUNK = 1024
+
+
+def _spread_out(points: Tensor, count: int) -> Tensor:
+    """`count` of the points, each the furthest from those before it."""
+    chosen = [int(points.square().sum(1).argmin())]
+    distance = torch.full_like(points[:, 0], torch.inf)
+    while len(chosen) < count:
+        distance = distance.minimum((points - points[chosen[-1]]).square().sum(1))
+        chosen.append(int(distance.argmax()))
+    return points[chosen]
+
+
+class RadialBasis(Basis):
+    """One wide layer of kernels centred on nodes, scaled to be a sparse Gaussian process.
+
+    f(x) = k(x, nodes) L⁻ᵀ · weights with L Lᵀ = k(nodes, nodes), so standard normal weights give
+    f the prior covariance k. `adapt` chooses k's length scales and amplitudes by the evidence.
+
+    Args:
+        inputs: The number of columns of x.
+        width: The number of nodes.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    box: Tensor
+    nodes: Tensor
+    settings: Tensor
+
+    def __init__(self, inputs: int = 1, width: int | None = None) -> None:
+        super().__init__(inputs, WIDTH.get(inputs, WIDTH_BEYOND) if width is None else width)
+        self.register_buffer("centre", torch.zeros(inputs))
+        self.register_buffer("spread", torch.ones(inputs))
+        self.register_buffer("box", torch.zeros(2, inputs))
+        self.register_buffer("nodes", torch.zeros(len(self.weights), inputs))
+        self.register_buffer("settings", torch.zeros(Kernel.size(inputs)))
+        self._approximate = False
+        self._memo: dict[str, Any] = {}
+
+    @torch.no_grad()
+    def prepare(self, x: Tensor, margin: Tensor) -> None:
+        """Place the nodes over `(points, inputs)`, whose truth may lie `margin` further out."""
+        sample = x[torch.randperm(len(x))[:4000]]
+        low, middle, high = sample.quantile(x.new_tensor([0.1, 0.5, 0.9]), dim=0)
+        sd, robust = x.std(0).clamp(min=1e-6), (high - low) / 2
+        self.centre.copy_(middle)
+        self.spread.copy_(torch.where(robust > 0, sd.minimum(robust), sd))
+        ends = torch.stack([(x - margin).amin(0), (x + margin).amax(0)])
+        self.box.copy_(self._layer(ends)[1])
+        if self.inputs == 1:
+            first, last = self._layer(torch.stack(x.aminmax(dim=0)))[1][:, 0].tolist()
+            candidates = torch.linspace(first, last, len(self.weights)).to(x)[:, None]
+        else:
+            # Scattered copies, so that there are enough even with few or repeated rows.
+            candidates = self._layer(sample.repeat(-(-1000 // len(sample)), 1))[1]
+            candidates = candidates + 0.1 * torch.randn_like(candidates)
+        self.nodes.copy_(_spread_out(candidates, len(self.weights)))
+        self.settings.zero_()
+        self.weights.zero_()
+        self._memo = {}
+
+    def _layer(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x in robust units, and the same with its tails pulled in, so that nodes can cover them."""
+        x = (x - self.centre.to(x)) / self.spread.to(x)
+        return x, KNEE * torch.asinh(x / KNEE)
+
+    @staticmethod
+    def _undone(t: Tensor) -> tuple[Tensor, Tensor]:
+        """The output of `_layer`, from its second half."""
+        return KNEE * torch.sinh(t / KNEE), t
+
+    def _gram(self, settings: Tensor) -> Tensor:
+        nodes = self._undone(self.nodes.double())
+        gram = Kernel(settings, self.inputs)(nodes, nodes)
+        return gram + torch.diag(JITTER * gram.diagonal())
+
+    def _derived(self) -> dict[str, Any]:
+        """What follows from the settings, kept until they change."""
+        key = self.settings.tolist(), self.settings.dtype, self.settings.device
+        if self._memo.get("key") != key:
+            root = torch.linalg.cholesky(self._gram(self.settings.double()))
+            inverse = torch.linalg.solve_triangular(
+                root, torch.eye(len(root)).to(root), upper=False
+            )
+            self._memo = {"key": key, "root": root, "inverse": inverse}
+        return self._memo
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_memo": {}}
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._memo = {}
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+    def root(self) -> Tensor:
+        return self._derived()["root"]
+
+    def _covariance(self, layer: tuple[Tensor, Tensor]) -> Tensor:
+        kernel = Kernel(self.settings.double(), self.inputs)
+        return kernel(layer, self._undone(self.nodes.double()))
+
+    def features(self, x: Tensor) -> Tensor:
+        # The columns of k are nearly collinear, and only float64 can take them apart.
+        return (self._covariance(self._layer(x.double())) @ self._derived()["inverse"].T).to(
+            x.dtype
+        )
+
+    def _table(self) -> Table | None:
+        if not self._approximate or self.inputs not in SIDE:
+            return None
+        memo = self._derived()
+
+        def features(grid: Tensor) -> Tensor:
+            pieces = (self._covariance(self._undone(t.double())) for t in grid.split(_CHUNK // 4))
+            return torch.cat([(k @ memo["inverse"].T).to(grid.dtype) for k in pieces])
+
+        if "table" not in memo:
+            memo["table"] = Table(features, *self.box)
+        return memo["table"]
+
+    def forward(self, x: Tensor) -> Tensor:
+        points = x.reshape(-1, self.inputs)
+        if table := self._table():
+            return table.values(self._layer(points)[1], self.weights).view(*x.shape[:-1], 1)
+        dtype = x.dtype if self._approximate else torch.float64
+        kernel = Kernel(self.settings.to(dtype), self.inputs)
+        nodes = self._undone(self.nodes.to(dtype))
+        vector = (self.weights.double() @ self._derived()["inverse"]).to(dtype)
+        pieces = points.to(dtype).split(4 * _CHUNK)
+        values = [kernel.times(self._layer(piece), nodes, vector) for piece in pieces]
+        return torch.cat(values).to(x.dtype).view(*x.shape[:-1], 1)
+
+    def weighted_features(self, x: Tensor, factors: Tensor) -> Tensor:
+        if table := self._table():
+            return table.weighted_features(self._layer(x)[1], factors)
+        kernel = Kernel(self.settings.to(x.dtype), self.inputs)
+        nodes = self._undone(self.nodes.to(x.dtype))
+        total = x.new_zeros(x.shape[1], len(self.weights), dtype=torch.float64)
+        for at, factor in zip(x, factors, strict=True):
+            total += factor[:, None] * kernel(self._layer(at), nodes)
+        return (total @ self._derived()["inverse"].T).to(x.dtype)
+
+    def missed_variance(self, x: Tensor) -> Tensor:
+        variance = Kernel(self.settings.double(), self.inputs).variance(self._layer(x.double()))
+        return (variance - self.features(x.double()).square().sum(1)).clamp(min=0).to(x.dtype)
+
+    @torch.no_grad()
+    def adapt(self, information: Tensor, pull: Tensor) -> None:
+        # The data act like observations `seen = R.T @ u + N(0, I)`, with information = R R.T.
+        sizes, directions = torch.linalg.eigh(information)
+        kept = sizes > 1e-3
+        factor = directions[:, kept] * sizes[kept].sqrt()
+        seen = (pull @ directions[:, kept] / sizes[kept].sqrt())[:, None]
+        identity = torch.eye(len(seen)).to(seen)
+
+        def minus_log_evidence(settings: Tensor) -> Tensor:
+            gram = self._gram(settings)
+            with torch.no_grad():
+                root, failed = torch.linalg.cholesky_ex(identity + factor.T @ gram @ factor)
+                white = torch.linalg.solve_triangular(root, factor.T, upper=False)
+                residual = torch.linalg.solve_triangular(root, seen, upper=False)
+                value = residual.square().sum() / 2 + root.diagonal().log().sum()
+                fitted = white.T @ residual
+                slope = (white.T @ white - fitted @ fitted.T) / 2
+            # The gradient by hand, which is three times as fast as through the factorisation.
+            carrier = ((gram - gram.detach()) * slope).sum()
+            return (torch.inf if failed else value) + carrier + settings.square().sum() / 2
+
+        best, _ = minimise(
+            minus_log_evidence, self.settings.double(), evaluations=EVALUATIONS, reach=1.0
+        )
+        self.settings.copy_(best)
+
+    @contextmanager
+    def approximated(self) -> Iterator[None]:
+        before, self._approximate = self._approximate, True
+        try:
+            yield
+        finally:
+            self._approximate = before
+
+    def options(self) -> dict[str, Any]:
+        return {"inputs": self.inputs, "width": len(self.weights)}

@@ -1,0 +1,1 @@
+"""Training the standard model, the one behind `me.fit`."""

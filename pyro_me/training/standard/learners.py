@@ -1,0 +1,205 @@
+"""What one training step does."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pyro_me.model.rows import Rows
+from pyro_me.model.standard import StandardModel
+from pyro_me.training.adam import Adam
+from pyro_me.training.batches import Batches
+from pyro_me.training.standard.newton import LinearWeights, limited
+from pyro_me.training.standard.particles import Sampler, slopes
+
+FIRST_RATE, LAST_RATE = 0.3, 0.1  # fractions of a Newton step
+LONGEST_STEP = 0.5
+# The weights are drawn about their mean with this fraction of their posterior sd. The curve then
+# cannot exploit its own errors; at 1, the normal approximation's far draws would blur it.
+WOBBLE = 0.7
+AVERAGED = 0.25  # the last part of the run, whose estimates are averaged
+ROUND = 25
+INFORMATION_ROWS = 1000
+MEMORY = 0.4
+
+
+class GradientLearner:
+    """Adam on minibatches.
+
+    Args:
+        loss: From a batch and the step's index to its estimate of the loss per row.
+        rows: All the rows.
+        batch_size: How many of them a step takes.
+        adam: Holds the parameters.
+    """
+
+    def __init__(
+        self, loss: Callable[[Rows, int], Tensor], rows: Rows, batch_size: int, adam: Adam
+    ) -> None:
+        self.loss, self.rows, self.adam = loss, rows, adam
+        self.batches = Batches(len(rows), batch_size)
+
+    def step(self, index: int) -> float:
+        self.adam.zero_grad()
+        loss = self.loss(self.rows[self.batches.take(index)], index)
+        if not math.isfinite(value := loss.item()):
+            return math.nan
+        loss.backward()
+        return value if self.adam.step(index) else math.nan
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self.adam.state_dict() | self.batches.state_dict()
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.adam.load_state_dict(state)
+        self.batches.load_state_dict(state)
+
+    def calm(self) -> None:
+        self.adam.calm()
+
+
+class NewtonLearner:
+    """Natural-gradient steps for the last layer and z's coefficients, and Adam for the rest.
+
+    Both use the same gradient of the bound. The run is cut into rounds: each begins with a fresh
+    estimate of the Fisher information and, in the first three quarters, refits the kernel.
+
+    Args:
+        rest: The learner of the other parameters. Its loss must be that of `model`.
+        model: A model whose network is a `Basis`.
+        sampler: Its importance sampler.
+    """
+
+    def __init__(self, rest: GradientLearner, model: StandardModel, sampler: Sampler) -> None:
+        self.rest, self.model, self.sampler = rest, model, sampler
+        self.weights = LinearWeights(model)
+        self.rows, self.steps = rest.rows, rest.adam.steps
+        self.averaging = self.steps - max(1, round(AVERAGED * self.steps))
+        # Sums of the means and the gradients over this round, and of the means over the last part.
+        self.sums = self.weights.mean.new_zeros(3, len(self.weights.mean))
+        self.counts = self.weights.mean.new_zeros(3)
+        self.starts = self._round_starts()
+        self._pace = 1.0
+        self._roots: tuple[Tensor, Tensor] | None = None
+
+    def _round_starts(self) -> dict[int, bool]:
+        """The first step of each round, and whether it refits the kernel."""
+        starts, index, longest = {}, 0, max(ROUND, self.steps // 16)
+        # A wide layer is slow to refit, and has few settings.
+        every = 1 if self.weights.width < 100 else 2
+        while index < self.steps:
+            due = len(starts) % every == 0
+            starts[index] = due and ROUND // 2 < index <= self.averaging
+            index += min(longest, 8 + index // 2)  # the information changes fastest at first
+        return starts
+
+    def _scores(self, rows: Rows) -> tuple[Tensor, Rows]:
+        """The rows' marginal scores, and the same rows with a response from the model."""
+        drawn = self.sampler(**rows.arguments())
+        factors = drawn.weights * slopes(self.model, rows, drawn.x)
+        scores = self.model.linear_gradients(drawn.x, rows.z, factors)
+        return scores, self.model.respond(drawn.draw()[0], rows)
+
+    def _information(self) -> Tensor:
+        """Outer products of scores: half from the real y, which tames outliers, half simulated.
+
+        Real residuals alone would understate it wherever the curve has followed the noise.
+        """
+        size = self.rest.batches.size
+        rows = self.rows.sample(max(INFORMATION_ROWS, 2 * size))
+        scores = []
+        for chunk in rows.chunks(size):
+            real, simulated = self._scores(chunk)
+            scores += [real, self._scores(simulated)[0]]
+        while sum(map(len, scores)) < INFORMATION_ROWS // 2 and len(scores) < 6:
+            scores.append(self._scores(self._scores(rows)[1])[0])
+        stacked = self.weights.from_model(torch.cat(scores))
+        return stacked.T @ stacked * (len(self.rows) / len(stacked))
+
+    def _begin_round(self, refit: bool) -> None:
+        weights, n = self.weights, len(self.rows)
+        fresh = self._information()
+        if not fresh.isfinite().all():
+            raise FloatingPointError
+        memory = MEMORY if weights.information.any() else 0.0
+        weights.information = memory * weights.information + (1 - memory) * fresh
+        if refit and self.counts[0] > 0:
+            centre, gradient = self.sums[:2] / self.counts[0]
+            # A round that saw only some of the rows knows only as much as they do.
+            seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
+            unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
+            information = weights.information + unseen * torch.eye(len(centre)).to(centre)
+            weights.adapt(seen * information, centre, seen * gradient)
+        self.sums[:2], self.counts[:2], self._roots = 0, 0, None
+
+    def _row_information(self) -> float:
+        width = self.weights.width
+        return float(self.weights.information.diagonal()[:width].median()) / len(self.rows) * width
+
+    def _prepared(self) -> tuple[Tensor, Tensor]:
+        """Roots of the posterior covariance, and of the damped one that scales a step."""
+        if self._roots is None:
+            # A lone row stands for n / batch rows, and must not throw its corner of f that far.
+            repeats = len(self.rows) / self.rest.batches.size
+            damping = self._row_information() * FIRST_RATE * max(0, repeats - 4) / 4
+            spread = self.weights.covariance_root()
+            self._roots = spread, self.weights.covariance_root(damping) if damping else spread
+        return self._roots
+
+    def step(self, index: int) -> float:
+        weights = self.weights
+        try:
+            if index in self.starts or not weights.information.any():
+                self._begin_round(self.starts.get(index, False))
+            spread, metric = self._prepared()
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            return math.nan
+        wobble = spread @ torch.randn_like(weights.mean) * (WOBBLE * self._pace)
+        weights.assign(weights.mean + wobble)
+        parameters = weights.network.weights, weights.coefficients
+        for parameter in parameters:
+            parameter.grad = None
+        loss = self.rest.step(index)
+        if math.isfinite(loss):
+            slope = torch.cat([p.grad for p in parameters if p.grad is not None])
+            gradient = weights.from_model(slope) * -len(self.rows)
+            # The likelihood's share, less the part of the wobble's noise that can be foreseen.
+            gradient += weights.information @ wobble - weights.prior_gradient(weights.mean + wobble)
+            self._move(index, gradient, metric)
+        weights.assign(weights.mean)
+        return loss
+
+    def _move(self, index: int, gradient: Tensor, metric: Tensor) -> None:
+        weights = self.weights
+        self.sums[0] += weights.mean
+        self.sums[1] += gradient
+        self.counts[:2] += 1
+        rate = self._pace * (FIRST_RATE + (LAST_RATE - FIRST_RATE) * index / self.steps)
+        newton = metric @ ((gradient + weights.prior_gradient(weights.mean)) @ metric)
+        weights.mean = weights.mean + limited(rate * newton, LONGEST_STEP)
+        if index >= self.averaging:
+            self.sums[2] += weights.mean
+            self.counts[2] += 1
+        if index == self.steps - 1:
+            weights.mean = self.sums[2] / self.counts[2]
+
+    def _own_state(self) -> dict[str, Tensor]:
+        kernel = {f"network.{name}": b for name, b in self.weights.network.named_buffers()}
+        posterior = {"mean": self.weights.mean, "information": self.weights.information}
+        return kernel | posterior | {"sums": self.sums, "counts": self.counts}
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self.rest.state_dict() | self._own_state()
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.rest.load_state_dict(state)
+        for name, tensor in self._own_state().items():
+            tensor.copy_(state[name])
+        self.weights.follow_kernel()
+        self.weights.assign(self.weights.mean)
+        self._roots = None
+
+    def calm(self) -> None:
+        self.rest.calm()
+        self._pace *= 0.5

@@ -1,0 +1,161 @@
+"""The standard model's training, from fresh parts to a fit, with one set of defaults."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.guides.encoder import Encoder
+from pyro_me.infer import TraceGraph_DReG
+from pyro_me.model.laws import Normal
+from pyro_me.model.part import unannounced
+from pyro_me.model.rows import Rows
+from pyro_me.model.standard import PLATE, StandardModel
+from pyro_me.networks.basis import Basis
+from pyro_me.networks.radial import RadialBasis
+from pyro_me.training import loop
+from pyro_me.training.adam import Adam
+from pyro_me.training.archive import PathLike
+from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
+from pyro_me.training.standard.particles import Sampler
+from pyro_me.training.standard.warm_start import warm_start
+
+GUIDED = 0.3  # the first part of the run, in which the guide learns at every step
+RATES = {"guide": 5e-3, "network": 1e-2, "flow": 5e-3, "prior": 4e-2, "likelihood": 1.5e-2}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long and how finely to train."""
+
+    steps: int
+    particles: int
+    batch_size: int
+
+    @classmethod
+    def default(cls, rows: int, model: StandardModel) -> "Plan":
+        """Batches and runs that grow slowly with the rows; small batches where f is costly."""
+        growth = max(1.0, rows / 2000)
+        steps = round(300 * min(growth**0.25, 4))
+        batch_size = round(500 * min(growth**0.4, 8))
+        network = model.network
+        if not isinstance(network, Basis):
+            return cls(round(2.5 * steps), 16, _even(rows, batch_size // 2))
+        if isinstance(network, RadialBasis) and network.inputs > 2:
+            return cls(steps, 16, _even(rows, batch_size * 2 // 3))
+        return cls(steps, 32, _even(rows, batch_size))
+
+
+def _even(rows: int, size: int) -> int:
+    """A batch size near `size` that cuts the rows into equal parts."""
+    return math.ceil(rows / max(1, round(rows / size)))
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A trained model and guide, how the run went, and a log evidence to compare runs by."""
+
+    model: StandardModel
+    guide: Encoder
+    history: loop.History
+    log_evidence: float
+
+
+@contextmanager
+def at_speed(model: StandardModel, interpolate: bool = True) -> Iterator[None]:
+    """The model as it is trained: f may be interpolated, and SVI is not told of parameters."""
+    network = model.network
+    approximate = interpolate and isinstance(network, Basis)
+    with unannounced(), network.approximated() if approximate else nullcontext():  # type: ignore[operator]
+        yield
+
+
+def start(model: StandardModel, rows: Rows, loc: np.ndarray, scale: np.ndarray) -> Encoder:
+    """Set a fresh model to its starting values, and return a guide for it.
+
+    Args:
+        model: Changed in place.
+        rows: The training rows.
+        loc: What was subtracted from each column of w.
+        scale: What it was then divided by.
+    """
+    centre, error_sd = rows.error.center(rows.w), rows.error.sd(rows.w)
+    d = centre.shape[1]
+    model.to(rows.w).train()
+    if model.prior is not None:
+        units = torch.from_numpy(loc), torch.from_numpy(scale)
+        model.prior.prepare(centre, error_sd.square(), rows.z, *units)
+    model.offset.fill_(model.likelihood.prepare(rows.y, d, **rows.known))
+    model.to(rows.w)  # preparing may have made new parameters
+    guide = Encoder(d, model.context, tuple(rows.known)).to(rows.w)
+    guide.prepare(rows, model.prior)
+    calibrated, root = guide.start(rows.w, rows.z, rows.error)
+    if isinstance(model.network, RadialBasis):
+        margin = 3 / root.diagonal(dim1=1, dim2=2).expand_as(centre)
+        inputs = model.inputs(centre, rows.z)
+        model.network.prepare(inputs, torch.nn.functional.pad(margin, (0, inputs.shape[1] - d)))
+    exact = Normal(0.0).conform(1, d)
+    with at_speed(model):
+        warm_start(model, replace(rows, w=calibrated, error=exact))
+    return guide
+
+
+def _adam(model: StandardModel, guide: Encoder, steps: int) -> Adam:
+    groups = [(list(guide.parameters()), RATES["guide"])]
+    if model.prior is not None:
+        parameters = list(model.prior.parameters())
+        is_flow = any(isinstance(part, torch.nn.Linear) for part in model.prior.modules())
+        groups.append((parameters, RATES["flow" if is_flow else "prior"]))
+    groups.append((list(model.likelihood.parameters()), RATES["likelihood"]))
+    if not isinstance(model.network, Basis):
+        groups.append(([*model.network.parameters(), model.coefficients], RATES["network"]))
+    trainable = [([p for p in group if p.requires_grad], rate) for group, rate in groups]
+    return Adam(trainable, steps, clip=3.0, betas=(0.9, 0.99))
+
+
+def train(
+    model: StandardModel,
+    guide: Encoder,
+    rows: Rows,
+    plan: Plan,
+    *,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+    fingerprint: str = "",
+) -> Trained:
+    """Maximise the bound from where the model and guide stand, changing them in place."""
+    elbo = TraceGraph_DReG(plan.particles, row_plate=PLATE)
+
+    def loss(batch: Rows, index: int) -> Tensor:
+        # A step that leaves the guide alone needs no gradient through x, and costs a third less.
+        guide.requires_grad_(index < plan.steps * GUIDED or index % 3 == 0)
+        total = elbo.differentiable_loss(model, guide, size=len(rows), **batch.arguments())
+        return total / len(rows)
+
+    learner: GradientLearner | NewtonLearner
+    learner = GradientLearner(loss, rows, plan.batch_size, _adam(model, guide, plan.steps))
+    if isinstance(model.network, Basis):
+        learner = NewtonLearner(learner, model, Sampler(model, guide, plan.particles))
+    with at_speed(model):
+        model.train()
+        history = loop.run(
+            learner,
+            plan.steps,
+            progress=progress,
+            label="Fitting",
+            checkpoint=checkpoint,
+            fingerprint=fingerprint,
+        )
+        model.eval().zero_grad()
+        guide.requires_grad_().zero_grad()
+    # The last losses are averaged over whole epochs, so runs on the same rows can be compared.
+    epoch = math.ceil(len(rows) / plan.batch_size)
+    last = history.losses[-epoch * max(1, plan.steps // 8 // epoch) :]
+    log_evidence = -len(rows) * float(last.mean()) if len(last) else -math.inf
+    if isinstance(learner, NewtonLearner):
+        log_evidence += learner.weights.occam_factor()
+    return Trained(model, guide, history, log_evidence)
