@@ -1,0 +1,182 @@
+"""How a fit depends on the size of the error that it assumed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from pyro_me import priors
+from pyro_me.data import Table, choose, listed, read_cells
+from pyro_me.front.fitted import Fit
+from pyro_me.front.fitting import train_state
+from pyro_me.front.parallel import run_all
+from pyro_me.front.results import FitWarning
+from pyro_me.front.state import State
+from pyro_me.model.laws import Berkson, ErrorLaw, LogNormal, Normal
+from pyro_me.posterior import curves, integrals
+from pyro_me.training.isolation import isolated
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_MULTIPLES = (0.0, 0.5, 1.0, 1.5)
+MAX_MULTIPLES = 100
+_SLOPE_ROWS = 1000
+_EXACT_PARTICLES = 4
+
+
+class Sensitivity:
+    """Fits of the same data under multiples of the assumed error. `fit.sensitivity` makes these.
+
+    Attributes:
+        multiples: What the error's sd was multiplied by, `(k,)`.
+        fits: The `Fit` at each.
+    """
+
+    def __init__(self, original: State, multiples: np.ndarray, states: Sequence[State]) -> None:
+        self._original, self._states = original, states
+        self.multiples = multiples
+        self.fits = [Fit(state) for state in states]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format)
+
+    def curves(self, x: Any, z: Any = None) -> np.ndarray:
+        """Each fit's `curve`, `(k, m)`."""
+        return np.stack([fit.curve(x, z) for fit in self.fits])
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """By multiple: `sigma`, the mean slope along each x, z's effects, and `converged`.
+
+        Every fit's slope is averaged over the same points, the original fit's estimates of x.
+        """
+        import pandas as pd
+
+        original, schema = self._original, self._original.schema
+        with isolated(0):
+            rows = original.rows.sample(_SLOPE_ROWS)
+            x = integrals.true_values(original.model, original.guide, rows)[0]
+        lines = []
+        for fit, state in zip(self.fits, self._states, strict=True):
+            slopes = np.atleast_1d(state.slopes(curves.derivative(state.model, x, rows.z).mean(0)))
+            effects = state.coefficients(state.model.coefficients)
+            line: dict[str, Any] = {} if fit.sigma is None else {"sigma": fit.sigma}
+            line |= {f"slope of {n}": v for n, v in zip(schema.w_names, slopes, strict=True)}
+            # With z inside the function there are names but no linear effects.
+            line |= {f"effect of {n}": v for n, v in zip(schema.z_names, effects, strict=False)}
+            lines.append(line | {"converged": fit.converged})
+        return pd.DataFrame(lines, index=pd.Index(self.multiples, name="multiple"))
+
+    def plot(self, ax: Any = None, *, column: str | int = 0, z: Any = None) -> Any:
+        """Draw the curves over the central 98% of w on matplotlib axes, and return the axes.
+
+        Args:
+            ax: The axes to draw on. By default, new ones.
+            column: The name or position of the covariate to vary. The rest stay at their medians.
+            z: One row of exact covariates. By default, their training mean.
+        """
+        from matplotlib import colormaps
+
+        names, w = self._original.schema.w_names, self._original.training_data()[0].w
+        choose("column", column, [*names, *range(len(names))])
+        j = names.index(column) if isinstance(column, str) else column
+        x = np.tile(np.median(w, axis=0), (200, 1))
+        x[:, j] = np.linspace(*np.quantile(w[:, j], [0.01, 0.99]), len(x))
+        values = self.curves(x, z)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(layout="constrained")[1]
+        colours = colormaps["viridis"](0.85 * self.multiples / (self.multiples.max() or 1))
+        for multiple, curve, colour in zip(self.multiples, values, colours, strict=True):
+            note = {0: " (ignored)", 1: " (assumed)"}.get(multiple, "")
+            style = {"lw": 2.5 if multiple == 1 else 1.5, "ls": "-" if multiple else "--"}
+            ax.plot(x[:, j], curve, color=colour, label=f"× {multiple:g}{note}", **style)
+        ax.set_xlabel(f"true {names[j]}", parse_math=False)
+        ax.set_ylabel(f"mean of {self._original.schema.y_name}", parse_math=False)
+        if held := [f"{name} = {x[0, k]:.3g}" for k, name in enumerate(names) if k != j]:
+            ax.set_title("at " + ", ".join(held), parse_math=False, wrap=True)
+        ax.legend(title="error")
+        return ax
+
+
+def sensitivity(state: State, multiples: Any, jobs: int | None, progress: bool) -> Sensitivity:
+    """The work of `Fit.sensitivity`."""
+    values = _possible(multiples, *state.training_data())
+    others = [multiple for multiple in values.tolist() if multiple != 1]
+    arguments = [(state, multiple) for multiple in others]
+    refits = run_all(refit, arguments, jobs=jobs, progress=progress, label="Sensitivity")
+    states = {1.0: state, **dict(zip(others, refits, strict=True))}
+    return Sensitivity(state, values, [states[multiple] for multiple in values.tolist()])
+
+
+def refit(state: State, multiple: float) -> State:
+    """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
+    if multiple == 1:
+        return state
+    table, law = state.training_data()
+    template, plan = deepcopy(state.model), state.plan
+    if multiple:
+        law = law.scaled(multiple)
+    else:
+        law = (Berkson(0.0) if law.berkson else Normal(0.0)).conform(*table.w.shape)
+        law = law.to(torch.float64, "cpu")
+        plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
+        if template.prior is not None:
+            # The prior has no say in the curve now, but w may lie outside the user's one.
+            with isolated(state.seed):
+                template.prior = priors.resolve("adaptive", table.w.shape[1])
+    result = train_state(template, table, law, state.units, plan, state.seed)
+    if not result.history.finished:
+        raise KeyboardInterrupt
+    return result
+
+
+def _possible(multiples: Any, table: Table, law: ErrorLaw) -> np.ndarray:
+    """The multiples as a checked `(k,)` array. Only the defaults are trimmed to suit the data."""
+    cells = read_cells(multiples, "multiples")
+    values = np.atleast_1d(cells.numbers())
+    cells.require_complete("Give finite numbers.")
+    if values.ndim != 1 or not 1 <= len(values) <= MAX_MULTIPLES:
+        raise ValueError(
+            f"multiples has shape {values.shape}. Give a list of 1 to {MAX_MULTIPLES} numbers, "
+            "such as [0, 0.5, 1, 1.5]."
+        )
+    if (values < 0).any() or len(np.unique(values)) < len(values):
+        raise ValueError(
+            f"multiples must be distinct and not negative, but are {listed(values.tolist(), 10)}. "
+            "Each is what the error's sd is multiplied by."
+        )
+    limit, column = _limit(table, law)
+    if (beyond := (values >= limit) & (values > 1)).any():
+        problem = (
+            f"From a multiple of {limit:.3g} up, the error is as large as the whole spread of "
+            f"{table.schema.w_names[column]}, which leaves no variation for the true values"
+        )
+        named = listed(values[beyond].tolist(), 10)
+        if values.tolist() != list(DEFAULT_MULTIPLES):
+            raise ValueError(f"multiples has {named}. {problem}. Give smaller multiples.")
+        warnings.warn(f"{problem}, so {named} is left out.", FitWarning, stacklevel=4)
+    return values[~beyond]
+
+
+def _limit(table: Table, law: ErrorLaw) -> tuple[float, int]:
+    """The multiple at which a typical error first equals the sd of a column of w, and which."""
+    if law.berkson:
+        return math.inf, 0
+    if isinstance(law, LogNormal):
+        sd, w = law.scale, np.log(table.w)
+    else:
+        sd, w = law.sd(torch.from_numpy(table.w)), table.w
+    shares = np.median(sd.numpy(), axis=0) / w.std(0)
+    return 1 / shares.max() if shares.any() else math.inf, int(shares.argmax())
