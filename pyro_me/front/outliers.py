@@ -14,6 +14,7 @@ from pyro_me.training.standard.recipe import at_speed
 GAP = 3.0  # the least ratio between an outlier's distance and the largest ordinary one
 GAP_IF_ROBUST = 100.0  # the same under a law with heavy tails, which absorbs lesser outliers
 SHARE = 0.02  # more of the rows than this are a group, not outliers
+_ALWAYS = 20.0  # a ratio that no skewness excuses
 _TAIL, _SPACINGS = 30, 6.0
 _RESIDUAL_ROWS, _MEDIAN_ROWS, _MOST_SUSPECTS = 2000, 5000, 40
 
@@ -33,11 +34,15 @@ def beyond_gap(distances: np.ndarray, gap: float = GAP) -> np.ndarray:
     rest = max(0, len(distances) - most - _TAIL - 1)
     top = np.sort(np.partition(distances, rest)[rest:])[::-1]
     logs = np.log(top[top > 0])
-    tail = min(_TAIL, max(3, len(distances) // 8))
+    tail = min(_TAIL, max(4, len(distances) // 8))
     wide = np.flatnonzero(-np.diff(logs[: most + 1]) > np.log(gap))
     for last in wide[::-1]:
         below = logs[last + 1 : last + 2 + tail]
-        if len(below) > 3 and logs[last] - below[0] > _SPACINGS * (below[:-1] - below[-1]).mean():
+        if len(below) < 4:
+            continue
+        # A shape estimated from a few values may be far too small, so it is enlarged.
+        shape = (below[:-1] - below[-1]).mean() * (1 + 3 / len(below))
+        if logs[last] - below[0] > min(_SPACINGS * shape, np.log(_ALWAYS)):
             return np.flatnonzero(distances >= top[last])
     return np.empty(0, dtype=np.intp)
 
