@@ -1,6 +1,6 @@
 """What `me.train` returns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pyro_me.data import MAX_POINTS, choose, whole_number
-from pyro_me.guides import AutoEncoder
-from pyro_me.guides.sites import plate_of, transform_of
-from pyro_me.guides.survey import Call, Survey
+from pyro_me.front.own_export import Labels, export_model
+from pyro_me.guides.sites import plate_of
 from pyro_me.infer import TraceGraph_DReG
+from pyro_me.posterior.own_draws import global_draws
 from pyro_me.training.isolation import isolated
 from pyro_me.training.loop import History
 from pyro_me.training.own.rows import EVERY, Index, Rows
@@ -44,13 +44,15 @@ class Trained:
         params: A copy of each `pyro.param` as training left it, by name.
     """
 
-    def __init__(self, rows: Rows, guide: Callable[..., Any], history: History) -> None:
+    def __init__(
+        self, rows: Rows, guide: Callable[..., Any], history: History, labels: Labels | None = None
+    ) -> None:
         self.model, self.guide, self.data = rows.model, guide, rows.data
         self.history, self.recovered = history.losses, history.recovered
         self.finished, self.converged = history.finished, history.converged
         store = pyro.get_param_store()
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
-        self._rows, self._store = rows, store.get_state()
+        self._rows, self._store, self._labels = rows, store.get_state(), labels or Labels()
 
     def __repr__(self) -> str:
         return (
@@ -72,19 +74,8 @@ class Trained:
     def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Posterior draws of each global latent site, `(num_samples, *its shape)`."""
         count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
-        names, sites = self._names(local=False), self._rows.survey.sites
-        if not names:
-            return {}
         with self._evaluating(seed):
-            if isinstance(self.guide, AutoEncoder) and (shared := self.guide.shared):
-                free = shared.split(shared.law().sample(torch.Size([count])))
-                values = {name: transform_of(sites[name])(free[name]) for name in names}
-            else:
-                call, drawn = Call(self.guide, (), self.data), []
-                for _ in range(count):
-                    run = Survey(lambda site: None).of(call).sites
-                    drawn.append({name: run[name]["value"] for name in names})
-                values = {name: torch.stack([one[name] for one in drawn]) for name in names}
+            values = global_draws(self._rows, self.guide, self._names(local=False), count)
         return {name: value.cpu().numpy() for name, value in values.items()}
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
@@ -108,6 +99,19 @@ class Trained:
             parts = [self._moments(elbo, rows, name, index) for index in chunks]
         mean, sd = (torch.cat(p)[: rows.count].cpu().numpy() for p in zip(*parts, strict=True))
         return Moments(mean, sd)
+
+    def to_arviz(
+        self,
+        *,
+        response: str | Sequence[str] | None = None,
+        draws: int = 500,
+        max_rows: int = 2000,
+        seed: int = 0,
+    ) -> Any:
+        """The result as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x); see `me.to_arviz`."""
+        with self._evaluating(seed):
+            options = draws, max_rows, seed
+            return export_model(self.model, self.guide, self.data, self._labels, response, options)
 
     def _moments(
         self, elbo: TraceGraph_DReG, rows: Rows, name: str, index: Index
