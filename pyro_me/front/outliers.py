@@ -14,7 +14,7 @@ from pyro_me.training.standard.recipe import at_speed
 GAP = 3.0  # the least ratio between an outlier's distance and the largest ordinary one
 GAP_IF_ROBUST = 100.0  # the same under a law with heavy tails, which absorbs lesser outliers
 SHARE = 0.02  # more of the rows than this are a group, not outliers
-_ALWAYS = 20.0  # a ratio that no skewness excuses
+_ALWAYS = 15.0  # a ratio that no skewness excuses
 _TAIL, _SPACINGS = 30, 6.0
 _RESIDUAL_ROWS, _MEDIAN_ROWS, _MOST_SUSPECTS = 2000, 5000, 40
 
