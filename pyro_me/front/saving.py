@@ -114,8 +114,8 @@ def _without_rows(state: State) -> State:
     network = state.model.network
     if isinstance(network, RadialBasis) and network.inputs > 1:
         warnings.warn(
-            "The file holds no rows, but the nodes of its radial network lie within about 0.1 sd "
-            "of some rows' covariates. If that is too much, fit with function='mlp' or 'linear'.",
+            "The file holds no rows, but the nodes of its radial network lie close to "
+            "some rows' covariates. If that is too much, fit with function='mlp' or 'linear'.",
             FitWarning,
             stacklevel=4,
         )
