@@ -167,5 +167,5 @@ def _attempt(world: World, seed: int) -> StandardModel | str:
     """A replicate, or why its arithmetic broke down."""
     try:
         return world.replicate(seed)
-    except (FloatingPointError, torch.linalg.LinAlgError) as failure:
+    except (FloatingPointError, RuntimeError) as failure:  # torch's, for NaN or a singular matrix
         return str(failure)

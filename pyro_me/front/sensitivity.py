@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from pyro_me import priors
-from pyro_me.data import Table, choose, listed, read_cells
+from pyro_me.data import Table, listed, read_cells
 from pyro_me.front.fitted import Fit
 from pyro_me.front.fitting import train_state
 from pyro_me.front.parallel import run_all
@@ -77,37 +77,49 @@ class Sensitivity:
             lines.append(line | {"converged": fit.converged})
         return pd.DataFrame(lines, index=pd.Index(self.multiples, name="multiple"))
 
-    def plot(self, ax: Any = None, *, column: str | int = 0, z: Any = None) -> Any:
-        """Draw the curves over the central 98% of w on matplotlib axes, and return the axes.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        column: Any = None,
+        at: Any = None,
+        z: Any = None,
+        limits: Any = None,
+    ) -> Any:
+        """Draw the curves on matplotlib axes, and return the axes.
 
         Args:
             ax: The axes to draw on. By default, new ones.
-            column: The name or position of the covariate to vary. The rest stay at their medians.
+            column: The name or position of the covariate to vary. By default, the first.
+            at: A dict of values at which to hold the others. By default, their means.
             z: One row of exact covariates. By default, their training mean.
+            limits: `(low, high)` of the covariate. By default, those of the corrected x.
         """
-        from matplotlib import colormaps
+        from pyro_me.front.plots.canvas import GRID, Canvas
+        from pyro_me.front.plots.view import View
 
-        names, w = self._original.schema.w_names, self._original.training_data()[0].w
-        choose("column", column, [*names, *range(len(names))])
-        j = names.index(column) if isinstance(column, str) else column
-        x = np.tile(np.median(w, axis=0), (200, 1))
-        x[:, j] = np.linspace(*np.quantile(w[:, j], [0.01, 0.99]), len(x))
-        values = self.curves(x, z)
-        if ax is None:
-            import matplotlib.pyplot as plt
+        canvas, view = Canvas(ax), View.of(self._original, column, at, z)
+        if len(view.columns) > 1:
+            raise ValueError("column must be one column of w, along which the curves are drawn.")
+        low, high = view.limits(limits)[0]
+        grid = np.linspace(low, high, GRID)
+        values = self.curves(view.points(grid), z)
+        for multiple, curve in zip(self.multiples.tolist(), values, strict=True):
+            canvas.ax.plot(grid, curve, **_style(multiple, self.multiples.max()))
+        canvas.finish(view.names[0], view.quantity, view.title)
+        return canvas.ax
 
-            ax = plt.subplots(layout="constrained")[1]
-        colours = colormaps["viridis"](0.85 * self.multiples / (self.multiples.max() or 1))
-        for multiple, curve, colour in zip(self.multiples, values, colours, strict=True):
-            note = {0: " (ignored)", 1: " (assumed)"}.get(multiple, "")
-            style = {"lw": 2.5 if multiple == 1 else 1.5, "ls": "-" if multiple else "--"}
-            ax.plot(x[:, j], curve, color=colour, label=f"× {multiple:g}{note}", **style)
-        ax.set_xlabel(f"true {names[j]}", parse_math=False)
-        ax.set_ylabel(f"mean of {self._original.schema.y_name}", parse_math=False)
-        if held := [f"{name} = {x[0, k]:.3g}" for k, name in enumerate(names) if k != j]:
-            ax.set_title("at " + ", ".join(held), parse_math=False, wrap=True)
-        ax.legend(title="error")
-        return ax
+
+def _style(multiple: float, largest: float) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    note = {0.0: " (ignored)", 1.0: " (assumed)"}.get(multiple, "")
+    return {
+        "label": f"Error × {multiple:g}{note}",
+        "color": colormaps["viridis"](0.85 * multiple / (largest or 1)),
+        "linewidth": 2.5 if multiple == 1 else 1.5,
+        "linestyle": "-" if multiple else "--",
+    }
 
 
 def sensitivity(state: State, multiples: Any, jobs: int | None, progress: bool) -> Sensitivity:

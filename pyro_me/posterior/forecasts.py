@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.guides.encoder import Encoder
+from pyro_me.model.lattice import lattice
 from pyro_me.model.laws import ErrorLaw
 from pyro_me.model.standard import StandardModel
 from pyro_me.networks.basis import Basis
@@ -42,14 +43,13 @@ def _variance_of_mean(
     return variance
 
 
-def _shifts(weights: Tensor) -> Tensor:
+def _shifts(weights: Tensor, d: int) -> Tensor:
     """Standard normal scores `(2 · particles, rows)`, for each particle taken twice.
 
     The two have opposite signs, so under any weights the scores are uncorrelated with x.
     """
-    count = len(weights)
-    order = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu")
-    sizes = torch.special.ndtri(0.5 + (order.to(weights) + 0.5) / (2 * count))[:, None]
+    # The particles took the lattice's first d columns, and the next is spread evenly against them.
+    sizes = torch.special.ndtri((1 + lattice(len(weights), d + 1)[:, -1:].to(weights)) / 2)
     sizes = sizes / (weights * sizes.square()).sum(0).sqrt()
     return torch.cat([sizes, -sizes])
 
@@ -89,7 +89,7 @@ def interval(
             gap = theirs.weights * rival.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)
         weights = drawn.log_weights.double().softmax(0)
-        eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights)
+        eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights, w.shape[1])
         possible = eta.isfinite().all(0)
         law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
         found = quantiles(

@@ -9,7 +9,9 @@ from torch import distributions as dist
 
 # The search runs over t, where y is sinh(t) or a count is about exp(t), so it needs no bracket.
 _FARTHEST = 45.0
-_HALVINGS = 32
+_HALVINGS = 48
+# A bracket that holds this share of the tail's probability is narrow enough to interpolate in.
+_SLIVER = 0.02
 _DRAWS = 32
 
 
@@ -52,15 +54,21 @@ def quantiles(law: Any, weights: Tensor, levels: Tensor, whole: bool) -> Tensor:
     def y_at(t: Tensor) -> Tensor:
         return t.exp().floor() - 1 if whole else t.sinh()
 
-    cdf = distribution_function(law)
+    cdf, levels = distribution_function(law), levels[:, None]
     high = levels.new_full((len(levels), weights.shape[1]), _FARTHEST)
     low = torch.full_like(high, -1.0) if whole else -high
+    below, above = torch.zeros_like(high), torch.ones_like(high)  # the mass up to low, and high
+    enough = _SLIVER * levels.minimum(1 - levels)
     for _ in range(_HALVINGS):
-        if whole and (y_at(high) - y_at(low) <= 1).all():
+        # A settled end stays put, so that it does not depend on the other rows.
+        open_ = y_at(high) - y_at(low) > 1 if whole else above - below > enough
+        if not open_.any():
             break
         middle = (low + high) / 2
         y = y_at(middle)
         mass = (weights * cdf((y.clamp(min=0) if whole else y)[:, None])).sum(1)
-        reached = (mass >= levels[:, None]) & ((y >= 0) | (not whole))
-        low, high = low.where(reached, middle), middle.where(reached, high)
-    return y_at(high)
+        reached = (mass >= levels) & ((y >= 0) | (not whole))
+        lowers, raises = open_ & reached, open_ & ~reached
+        high, above = middle.where(lowers, high), mass.where(lowers, above)
+        low, below = middle.where(raises, low), mass.where(raises, below)
+    return y_at(high if whole else low.lerp(high, (levels - below) / (above - below)))
