@@ -1,5 +1,6 @@
 """`me.fit` as scikit-learn estimators."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,8 @@ from pyro_me.data import MIN_ROWS, listed
 from pyro_me.front import fitting
 
 
+# A dataclass writes the constructor that scikit-learn wants: one that only stores its arguments.
+@dataclass(repr=False, eq=False)
 class _Estimator(BaseEstimator):
     """Splits X into w, z and errors, and hands them to `me.fit` and `Fit.predict`."""
 
@@ -23,36 +26,20 @@ class _Estimator(BaseEstimator):
     __metadata_request__predict: ClassVar = {"error": True}
     __metadata_request__score: ClassVar = {"error": True}
 
-    def __init__(
-        self,
-        error: Any = None,
-        *,
-        exact: Any = None,
-        prior: Any = None,
-        function: Any = "radial",
-        z_inside: bool = False,
-        penalty: float | None = None,
-        steps: int | None = None,
-        particles: int | None = None,
-        batch_size: int | None = None,
-        restarts: int = 1,
-        random_state: Any = 0,
-        dtype: Any = "float64",
-        device: Any = "cpu",
-    ) -> None:
-        self.error = error
-        self.exact = exact
-        self.prior = prior
-        self.function = function
-        self.z_inside = z_inside
-        self.penalty = penalty
-        self.steps = steps
-        self.particles = particles
-        self.batch_size = batch_size
-        self.restarts = restarts
-        self.random_state = random_state
-        self.dtype = dtype
-        self.device = device
+    error: Any = None
+    _: KW_ONLY
+    exact: Any = None
+    prior: Any = None
+    function: Any = "radial"
+    z_inside: bool = False
+    penalty: float | None = None
+    steps: int | None = None
+    particles: int | None = None
+    batch_size: int | None = None
+    restarts: int = 1
+    random_state: Any = 0
+    dtype: Any = "float64"
+    device: Any = "cpu"
 
     def _positions(self, argument: str, columns: Any) -> list[int]:
         """Where the columns are in X, given their names, their positions or a mask."""
@@ -132,6 +119,7 @@ class _Estimator(BaseEstimator):
         return check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class MeasurementErrorRegressor(RegressorMixin, _Estimator):
     """`me.fit` as a scikit-learn regressor, which predicts E[y | noisy X].
 
@@ -142,8 +130,8 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
             mask. They may hold categories.
         likelihood: As for `me.fit`, as are the arguments from `prior` to `restarts`, and `device`.
         random_state: The seed, a `RandomState`, or None.
-        dtype: The precision of training. In float32, a row's prediction may change in the seventh
-            digit with the rows beside it.
+        dtype: The precision of training. Unlike `me.fit`'s, it defaults to float64, as is usual
+            in scikit-learn.
 
     Attributes:
         fit_: The `me.Fit`, with its `curve`, `band`, `coefficients` and the rest.
@@ -155,40 +143,7 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
 
     __metadata_request__fit: ClassVar = {"error": True, "y_sd": True, "censored": True}
 
-    def __init__(
-        self,
-        error: Any = None,
-        *,
-        exact: Any = None,
-        likelihood: Any = "normal",
-        prior: Any = None,
-        function: Any = "radial",
-        z_inside: bool = False,
-        penalty: float | None = None,
-        steps: int | None = None,
-        particles: int | None = None,
-        batch_size: int | None = None,
-        restarts: int = 1,
-        random_state: Any = 0,
-        dtype: Any = "float64",
-        device: Any = "cpu",
-    ) -> None:
-        super().__init__(
-            error,
-            exact=exact,
-            prior=prior,
-            function=function,
-            z_inside=z_inside,
-            penalty=penalty,
-            steps=steps,
-            particles=particles,
-            batch_size=batch_size,
-            restarts=restarts,
-            random_state=random_state,
-            dtype=dtype,
-            device=device,
-        )
-        self.likelihood = likelihood
+    likelihood: Any = "normal"
 
     def fit(
         self, X: Any, y: Any, error: Any = None, y_sd: Any = None, censored: Any = None
