@@ -20,7 +20,6 @@ from pyro_me.front.units import Units, read_device, read_dtype
 from pyro_me.guides.encoder import Encoder
 from pyro_me.model.distributions import under
 from pyro_me.model.laws import ErrorLaw, as_law, from_state
-from pyro_me.networks.radial import RadialBasis
 from pyro_me.posterior.laplace import Laplace
 from pyro_me.training import archive
 from pyro_me.training.archive import PathLike
@@ -111,14 +110,6 @@ def _without_rows(state: State) -> State:
     except (ValueError, RuntimeError) as cause:
         message = f"The saved fit will give no bands or standard errors. {cause}"
         warnings.warn(message, FitWarning, stacklevel=4)
-    network = state.model.network
-    if isinstance(network, RadialBasis) and network.inputs > 1:
-        warnings.warn(
-            "The file holds no rows, but the nodes of its radial network lie close to "
-            "some rows' covariates. If that is too much, fit with function='mlp' or 'linear'.",
-            FitWarning,
-            stacklevel=4,
-        )
     return bare
 
 

@@ -13,6 +13,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from safetensors.numpy import load_file
+from scipy.spatial.distance import cdist
 from torch import nn
 
 import pyro_me as me
@@ -167,6 +168,18 @@ def test_a_file_without_rows_holds_no_value_or_label_of_any_row(rich, tmp_path):
         for each in load_file(tmp_path / "fit").values()
         if each.ndim == 1
     )
+
+
+def test_a_network_saved_without_rows_does_not_tell_who_was_in_the_data(tmp_path):
+    members, others = np.random.default_rng(1).normal(size=(2, N, 6))
+    bare = reloaded(quick(w=members, function="radial", steps=1), tmp_path, data=False)
+    network, units = bare.model.network, bare._state.units.w
+    nodes = units.inverse(network._undone(network.nodes)[0] * network.spread + network.centre)
+    to_members, to_others = (cdist(nodes, rows).min(1) for rows in (members, others))
+    # Copies of rows, even jittered by 0.2 sd, are at under half the distance.
+    assert np.median(to_members) > 0.75 * np.median(to_others)
+    assert (bare._state.extent[0] < members.min(0)).all()
+    assert (bare._state.extent[1] > members.max(0)).all()
 
 
 def test_an_error_shared_by_all_rows_is_kept_without_them(tmp_path):
