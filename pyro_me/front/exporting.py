@@ -21,7 +21,7 @@ POINT, COVARIATE, TERM = "point", "covariate", "term"
 def _default_grid(state: State) -> np.ndarray:
     """A line, a square, or beyond two covariates a line along each through the mean."""
     d = state.extent.shape[1]
-    lines = np.linspace(*state.extent, {1: 50, 2: 15}.get(d, 20))
+    lines = np.linspace(state.extent[0], state.extent[1], {1: 50, 2: 15}.get(d, 20))
     if d == 2:
         return np.stack(np.meshgrid(*lines.T, indexing="ij"), -1).reshape(-1, 2)
     return np.concatenate([np.where(axis, lines, state.units.w.loc) for axis in np.eye(d)])

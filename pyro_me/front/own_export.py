@@ -192,7 +192,7 @@ def export_model(
         found = own_draws(rows, guide, shared, names, torch.tensor(export.kept), export.draws)
     if fixed := _point_estimates(survey, shared if export.draws > 1 else {}):
         export.notes["point_estimates"] = (
-            f"{fixed:,} of the model's learned numbers are point estimates, the same in every "
+            f"The model has point estimates ({fixed:,} in all), which are the same in every "
             "draw. The draws leave out their uncertainty, and az.loo does not charge for them, so "
             "it flatters this model. Give them priors with pyro.sample, or compare by refitting."
         )
@@ -209,8 +209,10 @@ def export_model(
         "constant_data": namer.constants(export, found["observed"]),
     }
     index = labels.indexes.get(rows.count)
-    coords = {f"{name}_column": columns for name, columns in labels.columns.items()}
-    coords[ROW] = export.kept if index is None else index[export.kept]
+    coords = {
+        ROW: export.kept if index is None else index[export.kept],
+        **{f"{name}_column": columns for name, columns in labels.columns.items()},
+    }
     measures = {name: values.double().cpu().numpy() for name, values in found["measures"].items()}
     data_sites = [n for n in names if not isinstance(survey.sites[n]["fn"], dist.Unit)]
     return export.finish(groups, coords, "_and_".join(data_sites or names), measures)

@@ -40,6 +40,14 @@ def _free_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
+def _untied(log_likelihood: np.ndarray) -> np.ndarray:
+    """Moved by under 1e-8, since `loo` on 1.x fails outright if one row's draws are all equal.
+
+    They are for a row whose y is certain to within rounding, such as one far past its limit.
+    """
+    return log_likelihood - np.random.default_rng(0).uniform(0, 1e-8, log_likelihood.shape)
+
+
 def convert(
     groups: Mapping[str, Sequence[Variable]], coords: Mapping[str, Any], attrs: Mapping[str, Any]
 ) -> Any:
@@ -65,10 +73,12 @@ def convert(
     reserved |= {dim for each in members.values() for variable in each for dim in variable.dims}
     attrs = {"inference_library": "pyro_me", "inference_library_version": __version__, **attrs}
 
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, variables in members.items():
         arrays: dict[str, Any] = {}
         for name, dims, values in variables:
+            if group == "log_likelihood":
+                values = _untied(values)
             if group not in _UNSAMPLED:
                 dims, values = ("chain", "draw", *dims), values[None]
             arrays[_free_name(name, reserved | arrays.keys())] = dims, values

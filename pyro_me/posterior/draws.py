@@ -46,7 +46,8 @@ class RowParticles:
         fixed = (error(w).log_prob(pool) if error.berkson else error(pool).log_prob(w)) - log_q
         self._hold(pool, fixed)
         line = pool[..., 0] if d == 1 else None
-        index, log_gain, self.ess = thin(*self._log_weights(self._eta), particle_count(d), line)
+        log_w, log_y = self._log_weights(self._eta)
+        index, log_gain, self.ess = thin(log_w, log_y, particle_count(d), line)
         self._hold(take(pool, index), take(fixed, index) - log_gain)
 
     def _hold(self, x: Tensor, fixed: Tensor) -> None:

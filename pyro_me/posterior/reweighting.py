@@ -69,9 +69,9 @@ class Weights:
 
 
 class Thinned(NamedTuple):
-    """The `index` of the particles kept, what they add to log q, and the pool's `ess`."""
+    """The positions of the particles `kept`, what they add to log q, and the pool's `ess`."""
 
-    index: Tensor
+    kept: Tensor
     log_gain: Tensor
     ess: Tensor
 

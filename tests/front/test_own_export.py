@@ -104,7 +104,7 @@ def test_point_estimates_are_owned_up_to():
     for each in (model, line):
         pyro.clear_param_store()
         guide = by_svi(each, autoguide.AutoDelta(each))
-        with pytest.warns(me.FitWarning, match="1 of the model's learned numbers"):
+        with pytest.warns(me.FitWarning, match=r"point estimates \(1 in all"):
             idata = me.to_arviz(each, guide, DATA, draws=10)
         assert "az.loo" in idata.attrs["point_estimates"]
         assert_closed_form(idata, pyro.param("slope").item() if each is model else slopes(idata))

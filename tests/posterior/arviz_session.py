@@ -60,6 +60,11 @@ def main(folder):
     plt.savefig(folder / "check.png")
     plt.close("all")
 
+    certain = np.c_[np.zeros(DRAWS), rng.normal(-1, 0.01, DRAWS)]
+    groups = {"posterior": certain, "log_likelihood": certain}
+    loo = az.loo(convert({g: [Variable("y", (ROW,), v)] for g, v in groups.items()}, {}, {}))
+    assert abs((loo.elpd_loo if old else loo.elpd) + 1) < 0.01
+
     right.to_netcdf(str(folder / "fit.nc"))
     again = az.from_netcdf(str(folder / "fit.nc"))
     for group in right.groups() if old else right.children:
