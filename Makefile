@@ -17,5 +17,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+include tests/arviz1.mk
+
+test: lint arviz1
 	$(BIN)/pytest -n 2

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_me.data import MAX_PARTICLES, whole_number
 from pyro_me.front.own_data import read_data
+from pyro_me.front.own_export import Labels
 from pyro_me.front.own_result import Trained
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.laws import ErrorLaw
@@ -88,7 +89,7 @@ def train(
         guide = AutoEncoder(model) if guide is None else guide
         earlier = store.get_state()
         with store.scope() as learned:
-            data = read_data(model, data)
+            data, labels = read_data(model, data), Labels.of(data)
             survey = first_look(model, data, earlier)
             rows = Rows(model, data, survey, amortised=isinstance(guide, AutoEncoder))
             settings["batch_size"] = _batch_size(rows, batch_size)
@@ -100,7 +101,7 @@ def train(
                 checkpoint=checkpoint,
                 fingerprint="" if checkpoint is None else _fingerprint(rows, settings, seed),
             )
-            result = Trained(rows, guide, history)
+            result = Trained(rows, guide, history, labels)
         store.set_state(learned)
     if history.finished and not history.converged:
         warnings.warn(

@@ -48,11 +48,20 @@ class Basis(Part):
         """The float64 triangular L for which `L @ weights` keeps its meaning through `adapt`."""
         return torch.eye(len(self.weights), dtype=torch.float64, device=self.weights.device)
 
-    def adapt(self, information: Tensor, pull: Tensor) -> None:
+    def adapt(self, information: Tensor, pull: Tensor, afresh: bool = False) -> None:
         """Refit the prior to data whose log likelihood is `pull·u - u·information·u / 2`.
 
-        Here `u = root() @ weights`. The caller sets the weights afterwards.
+        Here `u = root() @ weights`. The caller sets the weights afterwards. With `afresh`, the
+        search does not start from the present prior.
         """
+
+    def cautious_precision(self, information: Tensor) -> Tensor:
+        """A prior precision for the weights that allows for `adapt` having chosen too simply.
+
+        Args:
+            information: The data's Fisher information on the weights, in float64.
+        """
+        return torch.eye(len(information)).to(information) / self.weight_sd**2
 
     def missed_variance(self, x: Tensor) -> Tensor:
         """The prior variance of f at `(points, inputs)` that the features cannot express."""

@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-# The prior (mean, sd) of each setting, on the log scale. Inputs and y are in standard units.
+# The prior (mean, sd) of each setting, on the log scale. Inputs and y are in standard units. The
+# three sizes have low means, so that a term the data do not ask for all but vanishes.
 PRIOR = {
-    "amplitude": (0.0, 1.5),
-    "roughness": (-1.5, 2.0),
-    "trend": (-1.0, 2.0),
-    "length": (0.0, 1.0),
-    "stretch": (0.0, 0.7),
-    "swell": (0.0, 0.7),
+    "amplitude": (-5.0, 2.5),
+    "roughness": (-3.0, 1.7),
+    "trend": (-5.0, 2.5),
+    "length": (-0.2, 1.0),
+    "stretch": (0.0, 0.45),
+    "swell": (0.0, 0.45),
 }
 BUMPS = 6
 SPAN = 2.0
@@ -54,6 +55,21 @@ class Kernel:
         """The number of settings."""
         return sum(cls._sizes(inputs).values())
 
+    @classmethod
+    def guess(cls, inputs: int, **logs: float) -> Tensor:
+        """Settings with these values on the log scale, and the others at their prior means."""
+        parts = []
+        for name, size in cls._sizes(inputs).items():
+            mean, sd = PRIOR[name]
+            parts += [(logs.get(name, mean) - mean) / sd] * size
+        return torch.tensor(parts, dtype=torch.float64)
+
+    @classmethod
+    def raised(cls, settings: Tensor, inputs: int, least: dict[str, float]) -> Tensor:
+        """The settings, with those named in `least` at least that large on the log scale."""
+        floors = {name: least.get(name, -math.inf) for name in PRIOR}
+        return settings.maximum(cls.guess(inputs, **floors).to(settings))
+
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""
         amplitude = self.log["amplitude"]
@@ -77,7 +93,7 @@ class Kernel:
         return (2 * self.log["trend"]).exp()
 
     def __call__(self, a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
-        """`(m, n)` covariances. Each side is its points, and the same with their tails pulled in."""
+        """`(m, n)` covariances. A side is its points, and the same with their tails pulled in."""
         left, left_size = self._place(a[1])
         right, right_size = (left, left_size) if b is a else self._place(b[1])
         squares = left.square().sum(1, keepdim=True) + right.square().sum(1)

@@ -1,5 +1,6 @@
 """The default regression function: a radial-basis network whose smoothness comes from the data."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,14 +12,32 @@ from pyro_me.model.search import minimise
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.kernel import Kernel
 from pyro_me.networks.table import SIDE, Table
+from pyro_me.priors.deconvolution import deconvolve
 
-WIDTH = {1: 48, 2: 256}
+WIDTH = {1: 64, 2: 256}
 WIDTH_BEYOND = 192
 JITTER = 1e-6
-# How many robust sds from the centre the first layer turns from a line into a logarithm.
-KNEE = 4.0
+CANDIDATES = 8000
 EVALUATIONS = 8
+# For bands: the least amplitude, in standard errors of the mean, and the least log roughness.
+UNSEEN, ROUGHNESS = 2.0, -2.0
+# Pairs of a log length scale and a log amplitude, from which the search may start.
+GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 _CHUNK = 1024
+
+
+def _octaves(values: Tensor) -> Tensor:
+    """Positive values, rounded to an eighth of a doubling."""
+    return ((8 * values.log2()).round() / 8).exp2()
+
+
+def _lookalikes(points: Tensor, count: int) -> Tensor:
+    """Draws from a small Gaussian mixture fitted to the points, a little wider than they are."""
+    components = min(4, 1 + len(points) // 100)
+    weights, means, covariances = deconvolve(points, torch.full_like(points[:1], 1e-4), components)
+    chosen = torch.multinomial(weights, count, replacement=True)
+    noise = 1.1 * means.new_empty(count, points.shape[1], 1).normal_()
+    return (means[chosen] + (torch.linalg.cholesky(covariances)[chosen] @ noise)[..., 0]).to(points)
 
 
 def _spread_out(points: Tensor, count: int) -> Tensor:
@@ -44,6 +63,7 @@ class RadialBasis(Basis):
 
     centre: Tensor
     spread: Tensor
+    knee: Tensor
     box: Tensor
     nodes: Tensor
     settings: Tensor
@@ -52,6 +72,7 @@ class RadialBasis(Basis):
         super().__init__(inputs, WIDTH.get(inputs, WIDTH_BEYOND) if width is None else width)
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
+        self.register_buffer("knee", torch.ones(inputs))
         self.register_buffer("box", torch.zeros(2, inputs))
         self.register_buffer("nodes", torch.zeros(len(self.weights), inputs))
         self.register_buffer("settings", torch.zeros(Kernel.size(inputs)))
@@ -60,35 +81,48 @@ class RadialBasis(Basis):
 
     @torch.no_grad()
     def prepare(self, x: Tensor, margin: Tensor) -> None:
-        """Place the nodes over `(points, inputs)`, whose truth may lie `margin` further out."""
-        sample = x[torch.randperm(len(x))[:4000]]
+        """Place the nodes over `(points, inputs)`, whose truth may lie `margin` further out.
+
+        Only rounded and pooled figures are kept, so that no row can be read from a saved network.
+        """
+        sample = x[torch.randperm(len(x))[:20_000]]
         low, middle, high = sample.quantile(x.new_tensor([0.1, 0.5, 0.9]), dim=0)
         sd, robust = x.std(0).clamp(min=1e-6), (high - low) / 2
-        self.centre.copy_(middle)
-        self.spread.copy_(torch.where(robust > 0, sd.minimum(robust), sd))
-        ends = torch.stack([(x - margin).amin(0), (x + margin).amax(0)])
-        self.box.copy_(self._layer(ends)[1])
+        self.spread.copy_(_octaves(torch.where(robust > 0, sd.minimum(robust), sd)))
+        self.centre.copy_((4 * middle / self.spread).round() * self.spread / 4)
+        # Nearly a line for light tails, and a logarithm for heavy ones.
+        furthest = ((x - self.centre) / self.spread).abs().amax(0).clamp(min=1)
+        self.knee.copy_(_octaves((100 / furthest).clamp(min=1.5)))
+        self.box.copy_(self._around(x - margin, x + margin))
+        first, last = self._around(x, x)
         if self.inputs == 1:
-            first, last = self._layer(torch.stack(x.aminmax(dim=0)))[1][:, 0].tolist()
-            candidates = torch.linspace(first, last, len(self.weights)).to(x)[:, None]
+            candidates = torch.linspace(first.item(), last.item(), len(self.weights)).to(x)[:, None]
         else:
-            # Scattered copies, so that there are enough even with few or repeated rows.
-            candidates = self._layer(sample.repeat(-(-1000 // len(sample)), 1))[1]
-            candidates = candidates + 0.1 * torch.randn_like(candidates)
+            # With many inputs the furthest points are all on the rim, so there are fewer to pick.
+            count = CANDIDATES if self.inputs == 2 else 3 * len(self.weights)
+            candidates = _lookalikes(self._layer(sample)[1], count).clamp(first, last)
         self.nodes.copy_(_spread_out(candidates, len(self.weights)))
-        self.settings.zero_()
+        self.settings.copy_(self._guess(-1.0, 0.0))
         self.weights.zero_()
         self._memo = {}
 
-    def _layer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x in robust units, and the same with its tails pulled in, so that nodes can cover them."""
-        x = (x - self.centre.to(x)) / self.spread.to(x)
-        return x, KNEE * torch.asinh(x / KNEE)
+    def _guess(self, length: float, amplitude: float) -> Tensor:
+        logs = {"length": length, "amplitude": amplitude, "trend": -1.0, "roughness": -1.5}
+        return Kernel.guess(self.inputs, **logs).to(self.settings.device)
 
-    @staticmethod
-    def _undone(t: Tensor) -> tuple[Tensor, Tensor]:
+    def _around(self, lows: Tensor, highs: Tensor) -> Tensor:
+        """The corners `(2, inputs)` of a box after the first layer, rounded outwards."""
+        low, high = 4 * self._layer(torch.stack([lows.amin(0), highs.amax(0)]))[1]
+        return torch.stack([low.floor(), high.floor() + 1]) / 4
+
+    def _layer(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x in robust units, and the same with its tails pulled in for the nodes to cover."""
+        x, knee = (x - self.centre) / self.spread, self.knee
+        return x, knee * torch.asinh(x / knee)
+
+    def _undone(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The output of `_layer`, from its second half."""
-        return KNEE * torch.sinh(t / KNEE), t
+        return self.knee * torch.sinh(t / self.knee), t
 
     def _gram(self, settings: Tensor) -> Tensor:
         nodes = self._undone(self.nodes.double())
@@ -109,9 +143,9 @@ class RadialBasis(Basis):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": {}}
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._memo = {}
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(*args, **kwargs)
 
     def root(self) -> Tensor:
         return self._derived()["root"]
@@ -161,12 +195,26 @@ class RadialBasis(Basis):
             total += factor[:, None] * kernel(self._layer(at), nodes)
         return (total @ self._derived()["inverse"].T).to(x.dtype)
 
+    def cautious_precision(self, information: Tensor) -> Tensor:
+        # A trend or a bend too weak to be chosen may still be there, up to what the data can see.
+        root, inverse = self.root(), self._derived()["inverse"]
+        constant = inverse.sum(1)
+        unseen = (
+            math.log(UNSEEN) - (constant @ information @ constant).clamp(min=UNSEEN**2).log() / 2
+        )
+        least = {"amplitude": float(unseen), "trend": -0.5, "roughness": ROUGHNESS}
+        settings = Kernel.raised(self.settings.double(), self.inputs, least)
+        white = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(self._gram(settings)), root, upper=False
+        )
+        return white.T @ white
+
     def missed_variance(self, x: Tensor) -> Tensor:
         variance = Kernel(self.settings.double(), self.inputs).variance(self._layer(x.double()))
         return (variance - self.features(x.double()).square().sum(1)).clamp(min=0).to(x.dtype)
 
     @torch.no_grad()
-    def adapt(self, information: Tensor, pull: Tensor) -> None:
+    def adapt(self, information: Tensor, pull: Tensor, afresh: bool = False) -> None:
         # The data act like observations `seen = R.T @ u + N(0, I)`, with information = R R.T.
         sizes, directions = torch.linalg.eigh(information)
         kept = sizes > 1e-3
@@ -187,9 +235,11 @@ class RadialBasis(Basis):
             carrier = ((gram - gram.detach()) * slope).sum()
             return (torch.inf if failed else value) + carrier + settings.square().sum() / 2
 
-        best, _ = minimise(
-            minus_log_evidence, self.settings.double(), evaluations=EVALUATIONS, reach=1.0
-        )
+        start = self.settings.double()
+        if afresh:  # from a long length scale, a fast wiggle looks like noise
+            guesses = [self._guess(*pair) for pair in GUESSES]
+            start = min(guesses, key=lambda settings: float(minus_log_evidence(settings)))
+        best, _ = minimise(minus_log_evidence, start, evaluations=EVALUATIONS, reach=1.0)
         self.settings.copy_(best)
 
     @contextmanager

@@ -16,14 +16,14 @@ from torch import Tensor, nn
 from pyro_me.guides.encoder import Encoder
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
-from pyro_me.networks.basis import COEFFICIENT_SD
+from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 from pyro_me.posterior.curves import learned, predictor_gradients, row_gradients
 from pyro_me.training.standard.particles import Sampler, Weighted, slopes
 from pyro_me.training.standard.recipe import at_speed
 
 MOST_PARAMETERS = 6000
 PARTICLES = 64
-FEWEST_ROWS, MOST_ROWS = 3000, 50_000
+FEWEST_ROWS, MOST_ROWS = 4000, 50_000
 # The least prior precision of any parameter, for those that the data leave free.
 _VAGUE = 0.01
 
@@ -88,6 +88,25 @@ def _prior_precision(model: StandardModel) -> Tensor:
     return torch.block_diag(*blocks).to(model.offset.device)
 
 
+def _information(model: StandardModel, guide: Encoder, rows: Rows) -> Tensor:
+    some = rows.sample(MOST_ROWS)
+    some = some[torch.arange(len(some)).repeat(-(-FEWEST_ROWS // len(some)))]
+    given_w, given_both = Sampler(model.covariates, guide, 16), Sampler(model, guide, PARTICLES)
+    total = torch.zeros((), dtype=torch.float64)
+    for chunk in some.chunks(512):
+        x = given_w(w=chunk.w, z=chunk.z, error=chunk.error).draw()[0]
+        simulated = model.respond(x, chunk)
+        score = scores(model, simulated, given_both(**simulated.arguments()))
+        total = total + score.T @ score
+    return total * (len(rows) / len(some))
+
+
+def _inverse_root(precision: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky(precision + torch.diag(1e-12 * precision.diagonal()))
+    identity = torch.eye(len(factor)).to(factor)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).T.contiguous()
+
+
 @dataclass(frozen=True)
 class Laplace:
     """The posterior as N(estimate, root @ root.T), in float64 and the order of `parameters`."""
@@ -102,18 +121,19 @@ class Laplace:
                 f"The model has {size:,} parameters, and the Laplace approximation takes at most "
                 f"{MOST_PARAMETERS:,}. Use a smaller function, or fit.bootstrap()."
             )
-        precision, sampler = _prior_precision(model), Sampler(model, guide, PARTICLES)
-        some = rows.sample(MOST_ROWS)
-        repeats = -(-FEWEST_ROWS // len(some))
-        some = some[torch.arange(len(some)).repeat(repeats)] if repeats > 1 else some
         with at_speed(model):
-            for chunk in some.chunks(512):
-                simulated = model.respond(sampler(**chunk.arguments()).draw()[0], chunk)
-                score = scores(model, simulated, sampler(**simulated.arguments()))
-                precision += score.T @ score * (len(rows) / len(some))
-        factor = torch.linalg.cholesky(precision + torch.diag(1e-12 * precision.diagonal()))
-        identity = torch.eye(size).to(factor)
-        return cls(torch.linalg.solve_triangular(factor, identity, upper=False).T.contiguous())
+            information = _information(model, guide, rows)
+        prior = _prior_precision(model)
+        if not isinstance(model.network, Basis):
+            return cls(_inverse_root(information + prior))
+        # Under a less frugal prior the estimate would lie elsewhere, and that counts as error too.
+        m, weights = len(model.network.weights), model.network.weights.detach().double()
+        cautious = model.network.cautious_precision(information[:m, :m])
+        released = (prior[:m, :m] - cautious) @ weights
+        prior[:m, :m] = cautious
+        root = _inverse_root(information + prior)
+        shift = root @ (released @ root[:m])
+        return cls(torch.linalg.qr(torch.cat([root.T, shift[None]]), mode="r").R.T.contiguous())
 
     def spread(self, jacobian: Tensor) -> Tensor:
         """S with S Sᵀ the covariance of quantities whose Jacobian covers the first parameters."""

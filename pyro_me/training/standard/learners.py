@@ -11,17 +11,19 @@ from pyro_me.model.standard import StandardModel
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
 from pyro_me.training.standard.newton import LinearWeights, limited
-from pyro_me.training.standard.particles import Sampler, slopes
+from pyro_me.training.standard.particles import Sampler, Weighted, slopes
 
 FIRST_RATE, LAST_RATE = 0.3, 0.1  # fractions of a Newton step
 LONGEST_STEP = 0.5
 # The weights are drawn about their mean with this fraction of their posterior sd. The curve then
 # cannot exploit its own errors; at 1, the normal approximation's far draws would blur it.
-WOBBLE = 0.7
+WOBBLE = 0.85
 AVERAGED = 0.25  # the last part of the run, whose estimates are averaged
 ROUND = 25
 INFORMATION_ROWS = 1000
 MEMORY = 0.4
+DAMPING = 0.06
+FIRST_CAUTION, LAST_CAUTION = 0.4, 0.02
 
 
 class GradientLearner:
@@ -94,37 +96,49 @@ class NewtonLearner:
             index += min(longest, 8 + index // 2)  # the information changes fastest at first
         return starts
 
-    def _scores(self, rows: Rows) -> tuple[Tensor, Rows]:
-        """The rows' marginal scores, and the same rows with a response from the model."""
+    def _scores(self, rows: Rows) -> tuple[Tensor, Weighted]:
+        """The gradient of each row's log marginal likelihood, and the particles behind it."""
         drawn = self.sampler(**rows.arguments())
         factors = drawn.weights * slopes(self.model, rows, drawn.x)
-        scores = self.model.linear_gradients(drawn.x, rows.z, factors)
-        return scores, self.model.respond(drawn.draw()[0], rows)
+        return self.model.linear_gradients(drawn.x, rows.z, factors), drawn
 
-    def _information(self) -> Tensor:
+    def _information(self, caution: float) -> Tensor:
         """Outer products of scores: half from the real y, which tames outliers, half simulated.
 
         Real residuals alone would understate it wherever the curve has followed the noise.
+
+        Args:
+            caution: How much to add, relative to the rest, of what the rows would tell if x were
+                known. The error hides fine wiggles, so without it noise alone could grow them.
         """
         size = self.rest.batches.size
-        rows = self.rows.sample(max(INFORMATION_ROWS, 2 * size))
-        scores = []
-        for chunk in rows.chunks(size):
-            real, simulated = self._scores(chunk)
-            scores += [real, self._scores(simulated)[0]]
-        while sum(map(len, scores)) < INFORMATION_ROWS // 2 and len(scores) < 6:
-            scores.append(self._scores(self._scores(rows)[1])[0])
-        stacked = self.weights.from_model(torch.cat(scores))
-        return stacked.T @ stacked * (len(self.rows) / len(stacked))
+        marginal, complete = [], []
+        for chunk in self.rows.sample(max(INFORMATION_ROWS, 2 * size)).chunks(size):
+            real, drawn = self._scores(chunk)
+            # Few rows are each simulated several times.
+            x = drawn.draw(-(-INFORMATION_ROWS // (2 * len(self.rows))))
+            copies = chunk[torch.arange(len(chunk)).repeat(len(x))]
+            x = x.flatten(0, 1)
+            simulated = self.model.respond(x, copies)
+            marginal += [real.repeat(len(copies) // len(chunk), 1), self._scores(simulated)[0]]
+            factors = slopes(self.model, simulated, x[None])
+            complete.append(self.model.linear_gradients(x[None], simulated.z, factors))
+        hidden, plain = (self.weights.from_model(torch.cat(s)) for s in (marginal, complete))
+        width, share = self.weights.width, len(self.rows) / len(hidden)
+        caution *= hidden[:, :width].square().sum() / plain[:, :width].square().sum()
+        return (hidden.T @ hidden + caution * plain.T @ plain) * share
 
-    def _begin_round(self, refit: bool) -> None:
+    def _begin_round(self, index: int) -> None:
         weights, n = self.weights, len(self.rows)
-        fresh = self._information()
+        elapsed = min(1.0, index / max(1, self.averaging))
+        fresh = self._information(FIRST_CAUTION * (LAST_CAUTION / FIRST_CAUTION) ** elapsed)
         if not fresh.isfinite().all():
             raise FloatingPointError
         memory = MEMORY if weights.information.any() else 0.0
-        weights.information = memory * weights.information + (1 - memory) * fresh
-        if refit and self.counts[0] > 0:
+        # While the noise shrinks the information grows, and the old estimate is in error by that.
+        growth = (fresh.trace() / weights.information.trace().clamp(min=1e-30)).clamp(1, 1e6)
+        weights.information = memory * growth * weights.information + (1 - memory) * fresh
+        if self.starts.get(index) and self.counts[0] > 0:
             centre, gradient = self.sums[:2] / self.counts[0]
             # A round that saw only some of the rows knows only as much as they do.
             seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
@@ -135,23 +149,23 @@ class NewtonLearner:
 
     def _row_information(self) -> float:
         width = self.weights.width
-        return float(self.weights.information.diagonal()[:width].median()) / len(self.rows) * width
+        return float(self.weights.information.diagonal()[:width].sum()) / len(self.rows)
 
     def _prepared(self) -> tuple[Tensor, Tensor]:
         """Roots of the posterior covariance, and of the damped one that scales a step."""
         if self._roots is None:
             # A lone row stands for n / batch rows, and must not throw its corner of f that far.
             repeats = len(self.rows) / self.rest.batches.size
-            damping = self._row_information() * FIRST_RATE * max(0, repeats - 4) / 4
+            damping = self._row_information() * DAMPING * repeats
             spread = self.weights.covariance_root()
-            self._roots = spread, self.weights.covariance_root(damping) if damping else spread
+            self._roots = spread, self.weights.covariance_root(damping)
         return self._roots
 
     def step(self, index: int) -> float:
         weights = self.weights
         try:
             if index in self.starts or not weights.information.any():
-                self._begin_round(self.starts.get(index, False))
+                self._begin_round(index)
             spread, metric = self._prepared()
         except (FloatingPointError, torch.linalg.LinAlgError):
             return math.nan

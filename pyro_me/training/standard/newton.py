@@ -68,14 +68,18 @@ class LinearWeights:
             self._precision.log().sum() / 2 - self._whitened_root(0).diagonal().log().sum()
         )
 
-    def adapt(self, information: Tensor, centre: Tensor, gradient: Tensor) -> None:
+    def adapt(
+        self, information: Tensor, centre: Tensor, gradient: Tensor, afresh: bool = False
+    ) -> None:
         """Refit the kernel to a log likelihood with this curvature and gradient at `centre`."""
         pull, m = information @ centre + gradient, self.width
         # z's coefficients are integrated out.
         others = information[m:, m:] + torch.diag(self._precision[m:])
         through = torch.linalg.solve(others, information[m:, :m]).T
         self.network.adapt(
-            information[:m, :m] - through @ information[m:, :m], pull[:m] - through @ pull[m:]
+            information[:m, :m] - through @ information[m:, :m],
+            pull[:m] - through @ pull[m:],
+            afresh,
         )
         self.follow_kernel()
 

@@ -33,6 +33,11 @@ class Weighted:
 
     def draw(self, count: int = 1) -> Tensor:
         """`(count, rows, d)` draws of x, by importance resampling."""
+        if self.weights.isnan().any():
+            raise FloatingPointError(
+                "Some rows have no true value that the model allows. Look for extreme values in "
+                "the data, and for measurements that the prior's support rules out."
+            )
         chosen = torch.multinomial(self.weights.T, count, replacement=True).T
         return self.x.take_along_dim(chosen[..., None], 0)
 

@@ -47,7 +47,7 @@ class Plan:
             return cls(round(2.5 * steps), 16, _even(rows, batch_size // 2))
         if isinstance(network, RadialBasis) and network.inputs > 2:
             return cls(steps, 16, _even(rows, batch_size * 2 // 3))
-        return cls(steps, 32, _even(rows, batch_size))
+        return cls(steps, 16 if network.inputs == 1 else 32, _even(rows, batch_size))
 
 
 def _even(rows: int, size: int) -> int:
