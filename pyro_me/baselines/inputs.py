@@ -1,4 +1,4 @@
-"""What the classical methods can take, and their refusals of the rest."""
+"""What the rival methods can take, and their refusals of the rest."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,15 +24,19 @@ def read_ignoring_error(
     return admit(w, y, error=error, z=z, response=response, need_error=False)[0]
 
 
-def read(
-    method: str, w: Any, y: Any, error: Any, z: Any = None, likelihood: str = "normal"
-) -> tuple[Table, ErrorLaw]:
-    """The checked data, with any bias of the error taken out of `w`, and its additive law."""
+def require_additive(method: str, error: Any) -> None:
     if isinstance(error, ErrorLaw) and not error.additive:
         raise ValueError(
             f"error is a {type(error).__name__} law, but {method} assumes w = x + u with u "
             "independent of x and y. Use me.fit."
         )
+
+
+def read(
+    method: str, w: Any, y: Any, error: Any, z: Any = None, likelihood: str = "normal"
+) -> tuple[Table, ErrorLaw]:
+    """The checked data, with any bias of the error taken out of `w`, and its additive law."""
+    require_additive(method, error)
     response = RESPONSES[choose("likelihood", likelihood, RESPONSES)]
     table, law = admit(w, y, error=error, z=z, response=response)
     return replace(table, w=law.center(torch.tensor(table.w)).detach().numpy()), law
