@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 
 import pyro_me as me
-from benchmarks.cells import Cell
+from benchmarks.cells import PAPER, Cell
 from pyro_me.datasets import Simulation
 
 Fitter = Callable[[Simulation, Cell, int], Any]
+# The paper's numbers of hidden layers, for f and for the encoder.
+DEPTHS = {
+    "example1": (6, 6),
+    "example3_1": (5, 2),
+    "example3_1_steep": (5, 2),
+    "example3_2": (10, 6),
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,17 @@ def rival(name: str, **options: Any) -> Fitter:
 def kriging(name: str) -> Fitter:
     """One length scale on the paper's problems, as there; one for each covariate elsewhere."""
     return lambda data, cell, seed: rival(name, isotropic=cell.table != "away")(data, cell, seed)
+
+
+def neural(name: str) -> Fitter:
+    """At the depths that the paper gives for the table; Example 1's where it gives none."""
+
+    def fit(data: Simulation, cell: Cell, seed: int) -> Any:
+        depth, encoder_depth = DEPTHS.get(cell.table, DEPTHS["example1"])
+        encoder = {} if name == "nn" else {"encoder_depth": encoder_depth}
+        return rival(name, depth=depth, seed=seed, **encoder)(data, cell, seed)
+
+    return fit
 
 
 def ideal(name: str, multiples: np.ndarray) -> Fitter:
@@ -85,6 +103,8 @@ METHODS = {
         "lpoly",
         lambda cell: cell.table == "example1",
     ),
+    "nn": Method(neural("nn"), "NN", lambda cell: cell.likelihood == "normal"),
+    "nnme": Method(neural("nnme"), "NNME", lambda cell: cell.table in PAPER),
     "regression_calibration": Method(
         rival("regression_calibration"), None, lambda cell: cell.variant == "line"
     ),

@@ -60,20 +60,20 @@ def summary(scores: Scores) -> str:
         }
         complete = sum(len(ratio) >= len(cell.seeds()) for cell, ratio in ratios.items())
         row = [title, f"{complete} of {len(TABLES[table])}", f"{target:.2f}"]
-        difficulty = _pair(*_difficulty(scores, table))
+        difficulty = pair(*_difficulty(scores, table))
         if not ratios:
             rows.append([*row, *[ABSENT] * 4, difficulty])
             continue
         value, se = geometric_mean(list(ratios.values()))
         worst = max(ratios, key=lambda cell: np.nan_to_num(mean(ratios[cell]), nan=np.inf))
         over = sum(not mean(r) - 2 * np.nan_to_num(r.sem()) <= CELL_LIMIT for r in ratios.values())
-        verdict = _verdict(value <= target) if complete == len(TABLES[table]) else "incomplete"
+        verdict = judge(value <= target) if complete == len(TABLES[table]) else "incomplete"
         rows.append(
             [
                 *row,
-                _pair(value, se),
+                pair(value, se),
                 verdict,
-                f"{_score(ratios[worst])} at {worst.name}",
+                f"{score(ratios[worst])} at {worst.name}",
                 str(over),
                 difficulty,
             ]
@@ -88,7 +88,7 @@ def summary(scores: Scores) -> str:
         f"Cells over {CELL_LIMIT} by 2 se",
         "Our KILE over theirs, where run",
     ]
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def paper_table(scores: Scores, table: str) -> str:
@@ -104,13 +104,13 @@ def paper_table(scores: Scores, table: str) -> str:
             [
                 cell.name,
                 f"{_quote(figures.loc[best])} {best}",
-                _score(ours),
-                _score(ratio),
-                _score(oracle),
+                score(ours),
+                score(ratio),
+                score(oracle),
                 seeds,
             ]
         )
-    return _markdown(["Cell", "Best published", OURS, "Ratio", "Oracle", "Seeds"], rows)
+    return markdown(["Cell", "Best published", OURS, "Ratio", "Oracle", "Seeds"], rows)
 
 
 def replication(scores: Scores, cells: list[Cell]) -> str:
@@ -125,10 +125,10 @@ def replication(scores: Scores, cells: list[Cell]) -> str:
             theirs = published()["ise"].get((cell.table, cell.name, method.published))
             known = ise is not None and theirs is not None
             row.append(
-                _score(ise) + (f" / {theirs:g} = **{mean(ise) / theirs:.2f}**" if known else "")
+                score(ise) + (f" / {theirs:g} = **{mean(ise) / theirs:.2f}**" if known else "")
             )
         rows.append(row)
-    return _markdown(["Method", *(cell.name for cell in cells)], rows)
+    return markdown(["Method", *(cell.name for cell in cells)], rows)
 
 
 def simulators(scores: Scores) -> str:
@@ -139,19 +139,20 @@ def simulators(scores: Scores) -> str:
         key, ise = (table, cell, METHODS[name].published), scores.get((name, table, cell))
         if key[2] in ("KILE", "NN") and ise is not None and key in published().index:
             theirs = published().loc[key]
-            gap = (mean(ise) - theirs["ise"]) / np.hypot(ise.sem(), theirs["se"])
+            # Where the paper gives no standard error, ours alone overstates the gap.
+            gap = (mean(ise) - theirs["ise"]) / np.hypot(ise.sem(), np.nan_to_num(theirs["se"]))
             rows.append(
                 [
                     f"`{name}`",
                     f"{PAPER[table][0]}, {cell}",
                     str(len(ise)),
-                    _score(ise),
+                    score(ise),
                     _quote(theirs),
                     f"{mean(ise) / theirs['ise']:.2f}",
                     f"{gap:+.1f}",
                 ]
             )
-    return _markdown(["Method", "Cell", "Seeds", "ISE", "Published", "Ratio", "Gap in se"], rows)
+    return markdown(["Method", "Cell", "Seeds", "ISE", "Published", "Ratio", "Gap in se"], rows)
 
 
 def away(scores: Scores) -> str:
@@ -161,10 +162,10 @@ def away(scores: Scores) -> str:
         found = {name: scores.get((name, "away", cell.name)) for name in METHODS}
         rivals = [ise for name in RIVALS if (ise := found[name]) is not None]
         best = min(rivals, key=mean, default=None)
-        columns = [_score(found[name]) for name in (*RIVALS, OURS)]
+        columns = [score(found[name]) for name in (*RIVALS, OURS)]
         rows.append([cell.name, *columns, *_versus(found[OURS], best, AWAY_LIMIT)])
         if (line := found["regression_calibration"]) is not None:
-            label = f"{cell.name}, against regression calibration's {_score(line)}"
+            label = f"{cell.name}, against regression calibration's {score(line)}"
             rows.append(
                 [
                     label,
@@ -173,7 +174,7 @@ def away(scores: Scores) -> str:
                     *_versus(found[OURS], line, LINE_LIMIT),
                 ]
             )
-    return _markdown(["Problem", *RIVALS, OURS, "Ratio to best", "Target", "Verdict"], rows)
+    return markdown(["Problem", *RIVALS, OURS, "Ratio to best", "Target", "Verdict"], rows)
 
 
 def collapse(scores: Scores) -> str:
@@ -182,7 +183,7 @@ def collapse(scores: Scores) -> str:
         [
             f"`{name}`",
             str(len(ise)),
-            _score(ise),
+            score(ise),
             f"{ise.median():.3g}",
             f"{ise.max(skipna=False):.3g}",
             f"{(~(ise < NAIVE_ISE)).sum()}",
@@ -190,7 +191,7 @@ def collapse(scores: Scores) -> str:
         for (name, table, _), ise in scores.items()
         if table == "collapse"
     ]
-    return _markdown(
+    return markdown(
         ["Method", "Seeds", "Mean ISE", "Median", "Worst", f"Fits at {NAIVE_ISE} or more"], rows
     )
 
@@ -217,23 +218,23 @@ def _versus(ours: pd.Series | None, rival: pd.Series | None, limit: float) -> li
     ours, rival = ours.align(rival, join="inner")
     ratio = mean(ours) / mean(rival)
     return [
-        _pair(ratio, (ours - ratio * rival).sem() / mean(rival)),
+        pair(ratio, (ours - ratio * rival).sem() / mean(rival)),
         f"{limit:g}",
-        _verdict(ratio <= limit),
+        judge(ratio <= limit),
     ]
 
 
-def _verdict(met: bool) -> str:
+def judge(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
-def _score(ise: pd.Series | None) -> str:
+def score(ise: pd.Series | None) -> str:
     if ise is None:
         return ABSENT
-    return _pair(mean(ise), ise.sem()) if np.isfinite(mean(ise)) else "**failed**"
+    return pair(mean(ise), ise.sem()) if np.isfinite(mean(ise)) else "**failed**"
 
 
-def _pair(value: float, se: float) -> str:
+def pair(value: float, se: float) -> str:
     """A value and its standard error, both to the place of the value's third digit."""
     if not np.isfinite(value):
         return ABSENT
@@ -245,6 +246,6 @@ def _quote(figures: pd.Series) -> str:
     return f"{figures['ise']:g}" + (f" ({figures['se']:g})" if np.isfinite(figures["se"]) else "")
 
 
-def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
