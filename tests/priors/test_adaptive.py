@@ -1,0 +1,75 @@
+"""The default prior against quadrature and SciPy."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from pyro_me.priors.adaptive import AdaptiveMixture
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
+def random_law(dim):
+    """A mixture of three with every parameter drawn at random, given one row of z."""
+    prior = AdaptiveMixture(dim, components=3, context=2).double().requires_grad_(False)
+    for parameter in prior.parameters():
+        parameter.uniform_(-0.5, 0.5)
+    return prior(torch.tensor([[1.0, -0.7]], dtype=torch.float64))
+
+
+def masses(law, dim):
+    """The centres `(cells, dim)` of a fine grid's cells, and the probability of each."""
+    step = 0.01 if dim == 1 else 0.1
+    axis = torch.arange(-20 + step / 2, 20, step, dtype=torch.float64)
+    grid = torch.cartesian_prod(*[axis] * dim).view(-1, dim)
+    return grid, law.log_prob(grid).exp() * step**dim
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_density_integrates_to_one(dim):
+    for _ in range(3):
+        assert masses(random_law(dim), dim)[1].sum().item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("power", [1.0, 2.0, 5.0, 20.0])
+def test_one_symmetric_component_is_scipys_generalised_normal(power):
+    prior = AdaptiveMixture().double().requires_grad_(False)
+    prior.shape.fill_(math.log(power / 2))
+    prior.ellipsoids.assign(torch.tensor([[0.4]]), torch.tensor([[[1.5**2]]]))
+    expected = stats.gennorm(power, loc=0.4, scale=1.5 / stats.gennorm(power).std())
+    x = expected.ppf(np.linspace(1e-5, 1 - 1e-5, 41))
+    found = prior().log_prob(torch.tensor(x)[:, None])
+    np.testing.assert_allclose(found, expected.logpdf(x), atol=1e-3)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_samples_fall_where_the_density_says(dim):
+    law = random_law(dim)
+    grid, mass = masses(law, dim)
+    draws = law.sample((40_000,))[:, 0]
+    for corner in torch.cartesian_prod(*[torch.arange(-2.0, 3.0)] * dim).view(-1, dim):
+        below = (draws < corner).all(1).double().mean()
+        assert below.item() == pytest.approx(mass[(grid < corner).all(1)].sum().item(), abs=0.01)
+
+
+@pytest.mark.parametrize(("kind", "components"), [("uniform", 1), ("normal", 1), ("bimodal", 2)])
+def test_it_takes_as_many_components_as_x_has_modes(kind, components):
+    n = 1000
+    x = {
+        "uniform": (torch.rand(n, 1) - 0.5) * 12**0.5,
+        "normal": torch.randn(n, 1),
+        "bimodal": 0.9 * torch.randn(n, 1).sign() + 0.3 * torch.randn(n, 1),
+    }[kind]
+    prior, w = AdaptiveMixture(), x + 0.3 * torch.randn(n, 1)
+    prior.prepare(w, torch.full((1, 1), 0.09), torch.zeros(n, 0), torch.zeros(1), torch.ones(1))
+    assert prior.components == components
+    # The error's variance, 0.09, has been taken out.
+    assert prior().sample((50_000,)).var().item() == pytest.approx(w.var().item() - 0.09, abs=0.04)

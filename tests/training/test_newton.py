@@ -1,0 +1,114 @@
+"""The Newton steps against the closed-form posterior of a regression with exact x."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from pyro_me import likelihoods
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.laws import Berkson
+from pyro_me.model.rows import Rows
+from pyro_me.model.standard import StandardModel
+from pyro_me.networks import Linear
+from pyro_me.networks.basis import COEFFICIENT_SD
+from pyro_me.networks.kernel import Kernel
+from pyro_me.networks.radial import RadialBasis
+from pyro_me.training.isolation import isolated
+from pyro_me.training.standard import recipe
+from pyro_me.training.standard.newton import LinearWeights, limited
+
+N, SD = 120, 0.5
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    with isolated(0):
+        yield
+
+
+class FixedKernel(RadialBasis):
+    def adapt(self, information, pull, afresh=False):
+        """Keep the prior, so that the posterior has a closed form."""
+
+
+def problem(kind):
+    """A model with known noise, rows with all but exact x, and the prior covariance of E[y]."""
+    x = 4 * torch.rand(N, 1, dtype=torch.float64) - 2
+    z = torch.randn_like(x) + x / 2
+    y = (2 * x[:, 0]).sin() + 0.7 * z[:, 0] + SD * torch.randn(N)
+    likelihood = likelihoods.Normal().requires_grad_(False)
+    likelihood.prepare(torch.tensor([-SD, SD]), 1)
+    model = StandardModel(kind(1), None, likelihood, context=1).double()
+    if kind is Linear:
+        gram = COEFFICIENT_SD**2 * (x @ x.T + 1)
+    else:
+        model.network.prepare(x, torch.full_like(x, 0.1))
+        layer = model.network._layer(x)
+        gram = Kernel(model.network.settings, 1)(layer, layer)
+    rows = Rows(x, y, z, Berkson(1e-3).conform(N, 1))
+    return model, rows, gram + COEFFICIENT_SD**2 * z @ z.T
+
+
+def posterior(prior, y):
+    """The mean and covariance of E[y] at the rows, by Gaussian-process regression."""
+    gain = torch.linalg.solve(prior + SD**2 * torch.eye(N), prior).T
+    return gain @ y, prior - gain @ prior
+
+
+def informed(model, rows):
+    """The weights with their exact information, and the gradient of E[y] by them."""
+    weights = LinearWeights(model)
+    ones = torch.ones_like(rows.y)[None]
+    design = weights.from_model(model.linear_gradients(rows.w[None], rows.z, ones))
+    weights.information = design.T @ design / SD**2
+    return weights, design
+
+
+@pytest.mark.parametrize("kind", [Linear, RadialBasis])
+def test_one_full_step_from_anywhere_gives_the_posterior_and_the_evidence(kind):
+    model, rows, prior = problem(kind)
+    model.network.weights.data.normal_()
+    weights, design = informed(model.requires_grad_(False), rows)
+    root = weights.covariance_root()
+    gradient = (rows.y - model.predictor(rows.w, rows.z)) @ design / SD**2
+    weights.assign(weights.mean + root @ root.T @ (gradient + weights.prior_gradient(weights.mean)))
+
+    mean, covariance = posterior(prior, rows.y)
+    fitted = model.predictor(rows.w, rows.z)
+    torch.testing.assert_close(fitted, mean, atol=1e-3, rtol=0)
+    torch.testing.assert_close(design @ root @ root.T @ design.T, covariance, atol=1e-3, rtol=0)
+    penalty = model.penalty() - model.likelihood.penalty()
+    peak = stats.norm(fitted, SD).logpdf(rows.y).sum() - penalty.item()
+    evidence = stats.multivariate_normal(cov=prior + SD**2 * torch.eye(N)).logpdf(rows.y)
+    assert peak + weights.occam_factor() == pytest.approx(evidence, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [Linear, FixedKernel])
+@pytest.mark.parametrize("batch_size", [N, N // 3])
+def test_training_reaches_the_posterior_mean_whatever_the_batch_size(kind, batch_size):
+    model, rows, prior = problem(kind)
+    guide = Encoder(1, 1).double()
+    guide.prepare(rows, None)
+    recipe.train(model, guide, rows, recipe.Plan(steps=96, particles=2, batch_size=batch_size))
+    mean, covariance = posterior(prior, rows.y)
+    errors = (model.predictor(rows.w, rows.z) - mean) / covariance.diagonal().sqrt()
+    assert errors.square().mean().sqrt() < 0.25
+
+
+def test_the_kernel_is_fitted_with_the_coefficients_of_z_integrated_out(monkeypatch):
+    model, rows, _ = problem(RadialBasis)
+    weights, design = informed(model, rows)
+    received = []
+    monkeypatch.setattr(model.network, "adapt", lambda *arguments: received.extend(arguments))
+    centre = torch.randn_like(weights.mean)
+    weights.adapt(weights.information, centre, (rows.y - design @ centre) @ design / SD**2)
+    noise = SD**2 * torch.eye(N) + COEFFICIENT_SD**2 * rows.z @ rows.z.T
+    whitened = torch.linalg.solve(noise, design[:, :-1])
+    torch.testing.assert_close(received[0], design[:, :-1].T @ whitened)
+    torch.testing.assert_close(received[1], rows.y @ whitened)
+
+
+def test_a_long_step_is_shortened_along_its_direction_and_a_short_one_kept():
+    np.testing.assert_allclose(limited(torch.tensor([1.0, -4.0]), 2.0), [0.5, -2.0])
+    np.testing.assert_allclose(limited(torch.tensor([1.0, -0.5]), 2.0), [1.0, -0.5])
