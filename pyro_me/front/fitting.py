@@ -5,6 +5,7 @@ import secrets
 import warnings
 from copy import deepcopy
 from dataclasses import asdict, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from pyro_me.networks.basis import Basis
 from pyro_me.training.archive import PathLike
 from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.isolation import isolated
-from pyro_me.training.standard import recipe
+from pyro_me.training.standard import recipe, starts
 from pyro_me.training.standard.recipe import Plan
 
 MAX_STEPS = 10_000_000
@@ -95,7 +96,8 @@ def fit(
         restarts: How many times to fit. The best is kept, and bands take in their disagreement.
         seed: The same seed gives the same fit. None draws one.
         progress: Whether to show a progress bar.
-        checkpoint: A file to save progress to, and to resume from if it exists.
+        checkpoint: A file to save progress to, and to resume from if it exists. Restarts and second
+            passes add `.1`, `.2` and so on to its name.
         dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's.
         device: The torch device to train on.
 
@@ -171,7 +173,7 @@ def _plan(table: Table, model: StandardModel, steps: Any, particles: Any, batch_
     if plan.particles * plan.batch_size * d > MAX_DRAWS:
         raise ValueError(
             f"particles × batch_size × the columns of w is {plan.particles:,} × "
-            f"{plan.batch_size:,} × {d}, and the limit is {MAX_DRAWS:,}. Lower one of the first two."
+            f"{plan.batch_size:,} × {d}, and the limit is {MAX_DRAWS:,}. Lower the first two."
         )
     return plan
 
@@ -189,19 +191,29 @@ def train_state(
     checkpoint: PathLike | None = None,
 ) -> State:
     """Train copies of `template` from a fresh start, and keep the best."""
-    rows, runs = units.rows(table, law), []
+    rows, runs, passes = units.rows(table, law), [], count()
+
+    def train(model: StandardModel) -> recipe.Trained:
+        guide = starts.start_curve(model, rows)
+        if checkpoint is None:
+            return recipe.train(model, guide, rows, plan, progress=progress)
+        # The starting values depend on every setting, so they stand for them.
+        start = model.state_dict(), repr(model), model.weight_precision, repr(law)
+        data = table.w, table.y, table.z, table.known, rows.error.sd(rows.w)
+        digest = fingerprint(data, start, asdict(plan), seed)
+        path = f"{os.fspath(checkpoint)}.{number}" if (number := next(passes)) else checkpoint
+        return recipe.train(
+            model, guide, rows, plan, progress=progress, checkpoint=path, fingerprint=digest
+        )
+
     for number in range(restarts):
         with isolated(seed + 7919 * number):
             model = deepcopy(template)
-            guide = recipe.start(model, rows, units.w.loc, units.w.scale)
-            saving: dict[str, Any] = {}
-            if checkpoint is not None:
-                # The starting values depend on every setting, so they stand for them.
-                start = model.state_dict(), repr(model), model.weight_precision, repr(law)
-                data = table.w, table.y, table.z, table.known, rows.error.sd(rows.w)
-                saving["fingerprint"] = fingerprint(data, start, asdict(plan), seed)
-                saving["checkpoint"] = f"{os.fspath(checkpoint)}.{number}" if number else checkpoint
-            runs.append(recipe.train(model, guide, rows, plan, progress=progress, **saving))
+            if number and type(model.network) is networks.MLP:  # with starting weights of its own
+                model.network = networks.MLP(**model.network.options())
+            starts.start_prior(model, rows, units.w.loc, units.w.scale)
+            run = train(model)
+            runs.append(train(model) if starts.enrich_prior(run, rows, plan) else run)
         if not runs[-1].history.finished:
             break
     finished = runs[-1].history.finished

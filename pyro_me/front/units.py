@@ -54,7 +54,7 @@ class Units:
 
 
 def read_dtype(dtype: Any) -> torch.dtype:
-    """float32 or float64, from its name or from torch's or numpy's type; None is torch's default."""
+    """float32 or float64, from a name or torch's or numpy's type; None is torch's default."""
     if dtype is None:
         dtype = torch.get_default_dtype()
     name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")

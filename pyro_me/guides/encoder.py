@@ -52,7 +52,7 @@ class Encoder(Part):
         self.sampling, self.bounded = sampling, bounded
         inputs = 2 * dim + 1 + context + len(self.known)
         self.network = MLP(inputs, hidden, outputs=dim + dim * dim).zeroed()
-        self.network.layers[0].weight.data *= 2
+        next(self.network.parameters()).data *= 2  # livelier first features
         self.register_buffer("regression", torch.zeros(context + 1, dim))
         self.register_buffer("precision", torch.eye(dim))
         self.register_buffer("limits", torch.tensor([[-FAR], [FAR]]).repeat(1, dim))
@@ -81,7 +81,7 @@ class Encoder(Part):
         self.standard.copy_(torch.stack([inputs.mean(0), inputs.std(0).clamp(min=0.1)]))
 
     def start(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> tuple[Tensor, Tensor]:
-        """The calibrated mean `(rows, d)`, and the upper root of its precision `(1 or rows, d, d)`."""
+        """The calibrated mean `(rows, d)`, and its precision's upper root `(1 or rows, d, d)`."""
         centre, covariance = error.center(w), error.covariance(w)
         precision = 1 / covariance if self.dim == 1 else covariance.inverse()
         if error.berkson:

@@ -163,8 +163,11 @@ class StudentT(_Noisy):
         return dist.StudentT(self.df, eta, self._scale(x, y_sd))
 
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
-        super().prepare(y, d, **known)
-        return float(y.median())
+        # The outliers that this law is for must not set its starting scale.
+        middle = y.median()
+        reach = 6 * (y - middle).abs().median()
+        super().prepare(y.clamp(middle - reach, middle + reach) if reach > 0 else y, d, **known)
+        return float(middle)
 
     def options(self) -> dict[str, Any]:
         return {"df": self.df}

@@ -22,7 +22,7 @@ WEIGHT_PENALTY = 0.1
 def plate_of_rows(w: Tensor, size: int | None) -> pyro.plate:
     """The plate of the rows of `w`, which are a batch out of `size`, if that is given."""
     if size is None or size == len(w):
-        return pyro.plate(PLATE, len(w), device=w.device)
+        return pyro.plate(PLATE, len(w), device=str(w.device))
     return pyro.plate(PLATE, size, subsample=torch.arange(len(w), device=w.device))
 
 

@@ -55,17 +55,22 @@ class Basis(Part):
         search does not start from the present prior.
         """
 
-    def cautious_precision(self, information: Tensor) -> Tensor:
+    def cautious_precision(self, information: Tensor, blur: Tensor) -> Tensor:
         """A prior precision for the weights that allows for `adapt` having chosen too simply.
 
         Args:
             information: The data's Fisher information on the weights, in float64.
+            blur: The typical sd of the error in each input.
         """
         return torch.eye(len(information)).to(information) / self.weight_sd**2
 
     def missed_variance(self, x: Tensor) -> Tensor:
         """The prior variance of f at `(points, inputs)` that the features cannot express."""
         return x.new_zeros(len(x))
+
+    def covers(self, x: Tensor) -> bool:
+        """Whether `approximated` is accurate at all of `(..., inputs)`."""
+        return True
 
     @contextmanager
     def approximated(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ PRIOR = {
     "stretch": (0.0, 0.45),
     "swell": (0.0, 0.45),
 }
+LARGE = 1.0  # a log amplitude above this is resisted
 BUMPS = 6
 SPAN = 2.0
 
@@ -33,7 +34,7 @@ class Kernel:
 
     def __init__(self, settings: Tensor, inputs: int) -> None:
         sizes = self._sizes(inputs)
-        self.inputs = inputs
+        self.settings, self.inputs = settings, inputs
         self.log = {
             name: PRIOR[name][0] + PRIOR[name][1] * part
             for name, part in zip(sizes, settings.split(list(sizes.values())), strict=True)
@@ -69,6 +70,18 @@ class Kernel:
         """The settings, with those named in `least` at least that large on the log scale."""
         floors = {name: least.get(name, -math.inf) for name in PRIOR}
         return settings.maximum(cls.guess(inputs, **floors).to(settings))
+
+    @classmethod
+    def changed(cls, settings: Tensor, inputs: int, **steps: float) -> Tensor:
+        """The settings, with the named ones moved by these steps on the log scale."""
+        moved = {name: PRIOR[name][0] + step for name, step in steps.items()}
+        return settings + cls.guess(inputs, **moved).to(settings)
+
+    def penalty(self) -> Tensor:
+        """Minus the log prior of the settings, up to a constant."""
+        # A polynomial would draw the amplitude and the length scale off to infinity together.
+        excess = (self.log["amplitude"] - LARGE).relu()
+        return self.settings.square().sum() / 2 + 4 * excess.square().sum()
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""
@@ -110,9 +123,17 @@ class Kernel:
         if "roughness" in self.log:
             return self(a, b) @ vector
         (left, size), (right, _) = self._place(a[1]), self._place(b[1])
-        curved = (_lifted(left) @ _lifted(right)[:, [*range(self.inputs), -1, -2]].T).exp_()
-        linear = a[0] @ (self._trend() * (vector @ b[0])) + vector.sum()
-        return curved @ (vector * size[0].square()) + linear
+        left, right = _lifted(left), _lifted(right)[:, [*range(self.inputs), -1, -2]]
+        # exp2 is several times as fast as exp on some processors.
+        matrix = (left.detach() @ (right.T / math.log(2))).exp2_()
+        scaled = vector * size[0].square()
+        total = matrix @ scaled + a[0] @ (self._trend() * (vector @ b[0])) + vector.sum()
+        if not left.requires_grad:
+            return total
+        # The first derivative by hand, which spares autograd several matrices of that size.
+        return total + ((left - left.detach()) * (matrix @ (scaled.detach()[:, None] * right))).sum(
+            1
+        )
 
 
 def _lifted(t: Tensor) -> Tensor:

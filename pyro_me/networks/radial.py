@@ -19,11 +19,15 @@ WIDTH_BEYOND = 192
 JITTER = 1e-6
 CANDIDATES = 8000
 EVALUATIONS = 8
-# For bands: the least amplitude, in standard errors of the mean, and the least log roughness.
-UNSEEN, ROUGHNESS = 2.0, -2.0
+# The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, its other
+# log settings at least LEAST, and it has a finer copy of itself at up to HIDDEN of the amplitude.
+UNSEEN = 2.0
+LEAST = {"trend": -0.5, "roughness": -2.3}
+HIDDEN = 0.7
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
-_CHUNK = 1024
+GUESSES.append((0.0, -4.0))  # all but a straight line
+_CHUNK = 512
 
 
 def _octaves(values: Tensor) -> Tensor:
@@ -150,15 +154,16 @@ class RadialBasis(Basis):
     def root(self) -> Tensor:
         return self._derived()["root"]
 
-    def _covariance(self, layer: tuple[Tensor, Tensor]) -> Tensor:
-        kernel = Kernel(self.settings.double(), self.inputs)
-        return kernel(layer, self._undone(self.nodes.double()))
+    def _kernel(self) -> tuple[Kernel, tuple[Tensor, Tensor]]:
+        """The kernel and the nodes. Its columns are so nearly collinear that it needs float64."""
+        return Kernel(self.settings.double(), self.inputs), self._undone(self.nodes.double())
+
+    def _features(self, layer: tuple[Tensor, Tensor]) -> Tensor:
+        kernel, nodes = self._kernel()
+        return kernel(layer, nodes) @ self._derived()["inverse"].T
 
     def features(self, x: Tensor) -> Tensor:
-        # The columns of k are nearly collinear, and only float64 can take them apart.
-        return (self._covariance(self._layer(x.double())) @ self._derived()["inverse"].T).to(
-            x.dtype
-        )
+        return self._features(self._layer(x.double())).to(x.dtype)
 
     def _table(self) -> Table | None:
         if not self._approximate or self.inputs not in SIDE:
@@ -166,8 +171,8 @@ class RadialBasis(Basis):
         memo = self._derived()
 
         def features(grid: Tensor) -> Tensor:
-            pieces = (self._covariance(self._undone(t.double())) for t in grid.split(_CHUNK // 4))
-            return torch.cat([(k @ memo["inverse"].T).to(grid.dtype) for k in pieces])
+            pieces = grid.double().split(_CHUNK)
+            return torch.cat([self._features(self._undone(t)).to(grid.dtype) for t in pieces])
 
         if "table" not in memo:
             memo["table"] = Table(features, *self.box)
@@ -177,40 +182,42 @@ class RadialBasis(Basis):
         points = x.reshape(-1, self.inputs)
         if table := self._table():
             return table.values(self._layer(points)[1], self.weights).view(*x.shape[:-1], 1)
-        dtype = x.dtype if self._approximate else torch.float64
-        kernel = Kernel(self.settings.to(dtype), self.inputs)
-        nodes = self._undone(self.nodes.to(dtype))
-        vector = (self.weights.double() @ self._derived()["inverse"]).to(dtype)
-        pieces = points.to(dtype).split(4 * _CHUNK)
+        kernel, nodes = self._kernel()
+        vector = self.weights.double() @ self._derived()["inverse"]
+        pieces = points.double().split(4 * _CHUNK)
         values = [kernel.times(self._layer(piece), nodes, vector) for piece in pieces]
         return torch.cat(values).to(x.dtype).view(*x.shape[:-1], 1)
 
     def weighted_features(self, x: Tensor, factors: Tensor) -> Tensor:
         if table := self._table():
             return table.weighted_features(self._layer(x)[1], factors)
-        kernel = Kernel(self.settings.to(x.dtype), self.inputs)
-        nodes = self._undone(self.nodes.to(x.dtype))
+        kernel, nodes = self._kernel()
         total = x.new_zeros(x.shape[1], len(self.weights), dtype=torch.float64)
-        for at, factor in zip(x, factors, strict=True):
-            total += factor[:, None] * kernel(self._layer(at), nodes)
+        for at, factor in zip(x.double(), factors.double(), strict=True):
+            total.addcmul_(factor[:, None], kernel(self._layer(at), nodes))
         return (total @ self._derived()["inverse"].T).to(x.dtype)
 
-    def cautious_precision(self, information: Tensor) -> Tensor:
+    def covers(self, x: Tensor) -> bool:
+        t = self._layer(x)[1]
+        return bool(((t >= self.box[0]) & (t <= self.box[1])).all())
+
+    def cautious_precision(self, information: Tensor, blur: Tensor) -> Tensor:
         # A trend or a bend too weak to be chosen may still be there, up to what the data can see.
         root, inverse = self.root(), self._derived()["inverse"]
         constant = inverse.sum(1)
-        unseen = (
-            math.log(UNSEEN) - (constant @ information @ constant).clamp(min=UNSEEN**2).log() / 2
-        )
-        least = {"amplitude": float(unseen), "trend": -0.5, "roughness": ROUGHNESS}
+        unseen = UNSEEN / math.sqrt(max(float(constant @ information @ constant), UNSEEN**2))
+        least = LEAST | {"amplitude": math.log(unseen)}
         settings = Kernel.raised(self.settings.double(), self.inputs, least)
-        white = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(self._gram(settings)), root, upper=False
-        )
+        # So may finer wiggles, the more so the nearer the error comes to the length scale.
+        ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().mean()
+        hidden = math.log(HIDDEN * ratio**2 / (0.25 + ratio**2) + 1e-9)
+        finer = Kernel.changed(settings, self.inputs, length=-1.0, amplitude=hidden)
+        wide = torch.linalg.cholesky(self._gram(settings) + self._gram(finer))
+        white = torch.linalg.solve_triangular(wide, root, upper=False)
         return white.T @ white
 
     def missed_variance(self, x: Tensor) -> Tensor:
-        variance = Kernel(self.settings.double(), self.inputs).variance(self._layer(x.double()))
+        variance = self._kernel()[0].variance(self._layer(x.double()))
         return (variance - self.features(x.double()).square().sum(1)).clamp(min=0).to(x.dtype)
 
     @torch.no_grad()
@@ -233,7 +240,9 @@ class RadialBasis(Basis):
                 slope = (white.T @ white - fitted @ fitted.T) / 2
             # The gradient by hand, which is three times as fast as through the factorisation.
             carrier = ((gram - gram.detach()) * slope).sum()
-            return (torch.inf if failed else value) + carrier + settings.square().sum() / 2
+            return (
+                (torch.inf if failed else value) + carrier + Kernel(settings, self.inputs).penalty()
+            )
 
         start = self.settings.double()
         if afresh:  # from a long length scale, a fast wiggle looks like noise

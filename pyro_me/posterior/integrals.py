@@ -9,6 +9,7 @@ from pyro_me.guides.encoder import Encoder
 from pyro_me.model.laws import ErrorLaw
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
+from pyro_me.networks.basis import Basis
 from pyro_me.training.standard.particles import Sampler, Weighted
 from pyro_me.training.standard.recipe import at_speed
 
@@ -68,9 +69,10 @@ def predict(
     model: StandardModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
-    means = w.new_empty(len(w))
+    means, network = w.new_empty(len(w)), model.network
     for part, drawn in weighted_without_y(model, guide, w, z, error, flat):
-        with at_speed(model, interpolate=len(w) > _FEW_ROWS):
+        covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
+        with at_speed(model, interpolate=covered and len(w) > _FEW_ROWS):
             values = model.likelihood.mean(model.predictor(drawn.x, z[part]))
         means[part] = (drawn.weights * values).sum(0)
     return means

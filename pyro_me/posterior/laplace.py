@@ -128,7 +128,8 @@ class Laplace:
             return cls(_inverse_root(information + prior))
         # Under a less frugal prior the estimate would lie elsewhere, and that counts as error too.
         m, weights = len(model.network.weights), model.network.weights.detach().double()
-        cautious = model.network.cautious_precision(information[:m, :m])
+        blur = model.inputs(rows.error.sd(rows.w).mean(0), None)
+        cautious = model.network.cautious_precision(information[:m, :m], blur)
         released = (prior[:m, :m] - cautious) @ weights
         prior[:m, :m] = cautious
         root = _inverse_root(information + prior)

@@ -5,6 +5,7 @@ with it, and the data look the same. So this one is frugal.
 """
 
 import math
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ from pyro.distributions import Categorical, Gamma, constraints
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from pyro_me.model.lattice import lattice
 from pyro_me.model.naming import count
 from pyro_me.model.search import minimise
 from pyro_me.priors.base import Conditional
@@ -22,8 +22,6 @@ from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.vector import VectorLaw
 
 MOST_COMPONENTS = 6
-# What each further parameter must add to the log likelihood of w: between AIC and BIC.
-PRICE = 1.5
 SHAPE_SD = 1.0
 SKEW_SD = 0.15
 # Past a density of exp(-exp(_FAR)) of its peak, a tail falls as a power, so that an outlier's
@@ -87,28 +85,26 @@ class AdaptiveMixture(Conditional):
 
     Args:
         dim: The number of columns of x.
-        components: The number of components. By default `me.fit` takes as many as the
-            measurements call for, up to six; in your own model the default is one.
+        components: The number of components.
         context: The number of columns of z. `me.fit` sets it.
+        grow: Whether `me.fit` may add components, up to six in all, where the data call for them.
 
     Example:
         >>> AdaptiveMixture(dim=2)().sample((5,)).shape
         torch.Size([5, 2])
     """
 
-    def __init__(self, dim: int = 1, components: int | None = None, context: int = 0) -> None:
+    def __init__(
+        self, dim: int = 1, components: int = 1, context: int = 0, grow: bool = True
+    ) -> None:
         super().__init__(dim, context)
-        self._choose = components is None
-        self._build(1 if components is None else count("components", components))
-
-    def _build(self, components: int) -> None:
-        self.components = components
-        self.logits = nn.Parameter(torch.zeros(components))
-        self.ellipsoids = Ellipsoid(self.dim, (components,))
-        self.shape = nn.Parameter(torch.zeros(components, self.dim))
-        self.skew = nn.Parameter(torch.zeros(components, self.dim))
+        self.components, self.grow = count("components", components), grow
+        self.logits = nn.Parameter(torch.zeros(self.components))
+        self.ellipsoids = Ellipsoid(self.dim, (self.components,))
+        self.shape = nn.Parameter(torch.zeros(self.components, self.dim))
+        self.skew = nn.Parameter(torch.zeros(self.components, self.dim))
         with torch.no_grad():
-            self.ellipsoids.loc.copy_(staggered(components, self.dim))
+            self.ellipsoids.loc.copy_(staggered(self.components, self.dim))
 
     def forward(self, z: Tensor | None = None) -> MixtureOfShapes:
         parts = self.ellipsoids
@@ -123,65 +119,73 @@ class AdaptiveMixture(Conditional):
         return super().penalty() + mixing + form / 2
 
     def prepare(self, w: Tensor, error_variance: Tensor, z: Tensor, loc: Any, scale: Any) -> None:
-        residual = self._regress(w, z).to(w)
-        rows = torch.randperm(len(w))[: min(max(2000, len(w) // 20), 30_000)]
-        trials = _Trials(residual[rows], error_variance.expand_as(w)[rows])
-        best, record = None, math.inf
-        for components in range(1, MOST_COMPONENTS + 1) if self._choose else [self.components]:
-            candidate, cost = trials.fit(components)
-            if best is not None and cost >= record:
+        self._begin_at(self._regress(w, z), error_variance)
+
+    @torch.no_grad()
+    def _begin_at(self, values: Tensor, variance: Tensor) -> None:
+        weights, *moments = deconvolve(values, variance, self.components)
+        self.logits.copy_(weights.log() - weights.log().mean())
+        self.ellipsoids.assign(*moments)
+        self.shape.zero_()
+        self.skew.zero_()
+
+    def refitted(
+        self, x: Tensor, log_weights: Tensor, z: Tensor, price: float
+    ) -> "AdaptiveMixture":
+        """A copy fitted to weighted particles, with further components while each pays its way.
+
+        Args:
+            x: Particles of each row's true value, `(particles, rows, dim)`.
+            log_weights: Their log weights under this prior, `(particles, rows)`.
+            z: `(rows, context)`.
+            price: What each further parameter must add to the log likelihood.
+        """
+        with torch.no_grad():
+            shift = self._effect(z)
+            x = x if shift is None else x - shift
+            others = log_weights - self().log_prob(x)
+            draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
+        best = deepcopy(self)
+        record = _Trial(best, x, others).run(price)
+        while self.grow and best.components < MOST_COMPONENTS:
+            larger = AdaptiveMixture(self.dim, best.components + 1, self.context).to(x)
+            larger.slope = best.slope
+            larger._begin_at(draws, torch.full_like(draws[:1], 1e-4))
+            if (cost := _Trial(larger, x, others).run(price)) >= record:
                 break
-            best, record = candidate, cost
-        assert best is not None
-        self.components, self.logits, self.ellipsoids = (
-            best.components,
-            best.logits,
-            best.ellipsoids,
-        )
-        self.shape, self.skew, self._choose = best.shape, best.skew, False
+            best, record = larger, cost
+        return best
 
     def options(self) -> dict[str, Any]:
-        return {**super().options(), "components": self.components}
+        return {**super().options(), "components": self.components, "grow": self.grow}
 
 
-class _Trials(nn.Module):
-    """Fits mixtures to w `(rows, d)`, taking the errors as normal and integrating x on a lattice."""
+class _Trial(nn.Module):
+    """Fits a mixture to particles x whose log weights, but for the prior, are `others`."""
 
-    def __init__(self, w: Tensor, error_variance: Tensor) -> None:
+    def __init__(self, mixture: AdaptiveMixture, x: Tensor, others: Tensor) -> None:
         super().__init__()
-        self.w, self.error_variance = w, error_variance
-        spread = (w.var(0) - error_variance.median(0).values).clamp(min=0.05 * w.var(0))
-        kept = spread / (spread + error_variance)
-        sd = 1.2 * (kept * error_variance).sqrt()
-        shifted = (lattice(16, w.shape[1]).to(w)[:, None] + torch.rand_like(w)) % 1
-        noise = torch.special.ndtri(shifted.clamp(1e-4, 1 - 1e-4))
-        self.x = w.mean(0) + kept * (w - w.mean(0)) + sd * noise
-        self.log_weights = (noise.square() - (w - self.x).square() / error_variance).sum(-1) / 2
+        self.mixture, self.x, self.others = mixture, x, others
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        """Minus the candidate's log likelihood, up to a constant, and its penalty."""
-        terms = self.candidate().log_prob(self.x) + self.log_weights
-        return -log_sum(terms).double().sum(), self.candidate.penalty()
+        """Minus the log likelihood, and the penalty."""
+        terms = self.mixture().log_prob(self.x) + self.others
+        return -log_sum(terms).double().sum(), self.mixture.penalty()
 
-    def fit(self, components: int) -> tuple[AdaptiveMixture, float]:
-        """The fitted mixture, and minus its log likelihood plus the price of its parameters."""
-        self.candidate = mixture = AdaptiveMixture(self.w.shape[1], components).to(self.w)
-        weights, *moments = deconvolve(self.w, self.error_variance, components)
-        mixture.logits.data.copy_(weights.log() - weights.log().mean())
-        mixture.ellipsoids.assign(*moments)
-        named = dict(self.named_parameters())
+    def run(self, price: float) -> float:
+        """Move the mixture, and return minus its log likelihood plus its parameters' price."""
+        named = {name: value for name, value in self.named_parameters() if name != "mixture.slope"}
+
+        def unpacked(vector: Tensor) -> dict[str, Tensor]:
+            parts = vector.split([value.numel() for value in named.values()])
+            return {name: p.view_as(named[name]) for name, p in zip(named, parts, strict=True)}
 
         def objective(vector: Tensor) -> Tensor:
-            parts = vector.split([value.numel() for value in named.values()])
-            values = {name: p.view_as(named[name]) for name, p in zip(named, parts, strict=True)}
-            misfit, penalty = torch.func.functional_call(self, values)
-            return (misfit + penalty) / len(self.w)
+            misfit, penalty = torch.func.functional_call(self, unpacked(vector))
+            return (misfit + penalty) / self.x.shape[1]
 
         start = parameters_to_vector(named.values()).detach()
         best, _ = minimise(objective, start, evaluations=20, reach=3.0)
-        for parameter, value in zip(
-            named.values(), best.split([p.numel() for p in named.values()]), strict=True
-        ):
-            parameter.data.copy_(value.view_as(parameter))
+        self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
-            return mixture, self()[0].item() + PRICE * len(best)
+            return self()[0].item() + price * len(best)

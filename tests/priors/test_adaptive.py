@@ -70,6 +70,8 @@ def test_it_takes_as_many_components_as_x_has_modes(kind, components):
     }[kind]
     prior, w = AdaptiveMixture(), x + 0.3 * torch.randn(n, 1)
     prior.prepare(w, torch.full((1, 1), 0.09), torch.zeros(n, 0), torch.zeros(1), torch.ones(1))
+    particles = w + 0.3 * torch.randn(32, n, 1)  # drawn from the error's law, which then cancels
+    prior = prior.refitted(particles, prior().log_prob(particles).detach(), w[:, :0], price=1.5)
     assert prior.components == components
     # The error's variance, 0.09, has been taken out.
     assert prior().sample((50_000,)).var().item() == pytest.approx(w.var().item() - 0.09, abs=0.04)

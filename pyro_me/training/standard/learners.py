@@ -34,12 +34,19 @@ class GradientLearner:
         rows: All the rows.
         batch_size: How many of them a step takes.
         adam: Holds the parameters.
+        buffers: Other tensors that training changes, such as a batch norm's statistics.
     """
 
     def __init__(
-        self, loss: Callable[[Rows, int], Tensor], rows: Rows, batch_size: int, adam: Adam
+        self,
+        loss: Callable[[Rows, int], Tensor],
+        rows: Rows,
+        batch_size: int,
+        adam: Adam,
+        buffers: dict[str, Tensor] | None = None,
     ) -> None:
         self.loss, self.rows, self.adam = loss, rows, adam
+        self.buffers = {f"buffer.{name}": value for name, value in (buffers or {}).items()}
         self.batches = Batches(len(rows), batch_size)
 
     def step(self, index: int) -> float:
@@ -51,11 +58,13 @@ class GradientLearner:
         return value if self.adam.step(index) else math.nan
 
     def state_dict(self) -> dict[str, Tensor]:
-        return self.adam.state_dict() | self.batches.state_dict()
+        return self.adam.state_dict() | self.batches.state_dict() | self.buffers
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.adam.load_state_dict(state)
         self.batches.load_state_dict(state)
+        for name, value in self.buffers.items():
+            value.copy_(state[name])
 
     def calm(self) -> None:
         self.adam.calm()
@@ -65,10 +74,10 @@ class NewtonLearner:
     """Natural-gradient steps for the last layer and z's coefficients, and Adam for the rest.
 
     Both use the same gradient of the bound. The run is cut into rounds: each begins with a fresh
-    estimate of the Fisher information and, in the first three quarters, refits the kernel.
+    estimate of the Fisher information, and some in the first three quarters refit the kernel.
 
     Args:
-        rest: The learner of the other parameters. Its loss must be that of `model`.
+        rest: The learner of the other parameters. It has `model`'s loss and its network's buffers.
         model: A model whose network is a `Basis`.
         sampler: Its importance sampler.
     """
@@ -87,7 +96,8 @@ class NewtonLearner:
 
     def _round_starts(self) -> dict[int, bool]:
         """The first step of each round, and whether it refits the kernel."""
-        starts, index, longest = {}, 0, max(ROUND, self.steps // 16)
+        starts: dict[int, bool] = {}
+        index, longest = 0, max(ROUND, self.steps // 16)
         # A wide layer is slow to refit, and has few settings.
         every = 1 if self.weights.width < 100 else 2
         while index < self.steps:
@@ -111,7 +121,7 @@ class NewtonLearner:
             caution: How much to add, relative to the rest, of what the rows would tell if x were
                 known. The error hides fine wiggles, so without it noise alone could grow them.
         """
-        size = self.rest.batches.size
+        size = max(250, self.rest.batches.size)
         marginal, complete = [], []
         for chunk in self.rows.sample(max(INFORMATION_ROWS, 2 * size)).chunks(size):
             real, drawn = self._scores(chunk)
@@ -125,8 +135,8 @@ class NewtonLearner:
             complete.append(self.model.linear_gradients(x[None], simulated.z, factors))
         hidden, plain = (self.weights.from_model(torch.cat(s)) for s in (marginal, complete))
         width, share = self.weights.width, len(self.rows) / len(hidden)
-        caution *= hidden[:, :width].square().sum() / plain[:, :width].square().sum()
-        return (hidden.T @ hidden + caution * plain.T @ plain) * share
+        ratio = hidden[:, :width].square().sum() / plain[:, :width].square().sum()
+        return (hidden.T @ hidden + caution * ratio * plain.T @ plain) * share
 
     def _begin_round(self, index: int) -> None:
         weights, n = self.weights, len(self.rows)
@@ -199,9 +209,8 @@ class NewtonLearner:
             weights.mean = self.sums[2] / self.counts[2]
 
     def _own_state(self) -> dict[str, Tensor]:
-        kernel = {f"network.{name}": b for name, b in self.weights.network.named_buffers()}
         posterior = {"mean": self.weights.mean, "information": self.weights.information}
-        return kernel | posterior | {"sums": self.sums, "counts": self.counts}
+        return posterior | {"sums": self.sums, "counts": self.counts}
 
     def state_dict(self) -> dict[str, Tensor]:
         return self.rest.state_dict() | self._own_state()

@@ -3,26 +3,22 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_me.guides.encoder import Encoder
 from pyro_me.infer import TraceGraph_DReG
-from pyro_me.model.laws import Normal
 from pyro_me.model.part import unannounced
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import PLATE, StandardModel
 from pyro_me.networks.basis import Basis
-from pyro_me.networks.radial import RadialBasis
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
 from pyro_me.training.archive import PathLike
 from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
 from pyro_me.training.standard.particles import Sampler
-from pyro_me.training.standard.warm_start import warm_start
 
 GUIDED = 0.3  # the first part of the run, in which the guide learns at every step
 RATES = {"guide": 5e-3, "network": 1e-2, "flow": 5e-3, "prior": 4e-2, "likelihood": 1.5e-2}
@@ -38,16 +34,20 @@ class Plan:
 
     @classmethod
     def default(cls, rows: int, model: StandardModel) -> "Plan":
-        """Batches and runs that grow slowly with the rows; small batches where f is costly."""
-        growth = max(1.0, rows / 2000)
-        steps = round(300 * min(growth**0.25, 4))
-        batch_size = round(500 * min(growth**0.4, 8))
+        """All grow slowly with the rows, to keep the bound's bias below the sampling error."""
+        growth = min(max(1.0, rows / 2000) ** 0.25, 3.5)
         network = model.network
         if not isinstance(network, Basis):
-            return cls(round(2.5 * steps), 16, _even(rows, batch_size // 2))
-        if isinstance(network, RadialBasis) and network.inputs > 2:
-            return cls(steps, 16, _even(rows, batch_size * 2 // 3))
-        return cls(steps, 16 if network.inputs == 1 else 32, _even(rows, batch_size))
+            steps, particles, batch_size = 750, 16, 250
+        elif network.inputs > 2:
+            steps, particles, batch_size = 400, 16, 330
+        elif network.inputs == 2:
+            steps, particles, batch_size = 240, 32, 400
+        else:
+            steps, particles, batch_size = 220, 16, 500
+        finer = 2 ** round(math.log2(growth))
+        size = _even(rows, round(batch_size * growth))
+        return cls(round(steps * growth), min(particles * finer, 64), size)
 
 
 def _even(rows: int, size: int) -> int:
@@ -72,36 +72,6 @@ def at_speed(model: StandardModel, interpolate: bool = True) -> Iterator[None]:
     approximate = interpolate and isinstance(network, Basis)
     with unannounced(), network.approximated() if approximate else nullcontext():  # type: ignore[operator]
         yield
-
-
-def start(model: StandardModel, rows: Rows, loc: np.ndarray, scale: np.ndarray) -> Encoder:
-    """Set a fresh model to its starting values, and return a guide for it.
-
-    Args:
-        model: Changed in place.
-        rows: The training rows.
-        loc: What was subtracted from each column of w.
-        scale: What it was then divided by.
-    """
-    centre, error_sd = rows.error.center(rows.w), rows.error.sd(rows.w)
-    d = centre.shape[1]
-    model.to(rows.w).train()
-    if model.prior is not None:
-        units = torch.from_numpy(loc), torch.from_numpy(scale)
-        model.prior.prepare(centre, error_sd.square(), rows.z, *units)
-    model.offset.fill_(model.likelihood.prepare(rows.y, d, **rows.known))
-    model.to(rows.w)  # preparing may have made new parameters
-    guide = Encoder(d, model.context, tuple(rows.known)).to(rows.w)
-    guide.prepare(rows, model.prior)
-    calibrated, root = guide.start(rows.w, rows.z, rows.error)
-    if isinstance(model.network, RadialBasis):
-        margin = 3 / root.diagonal(dim1=1, dim2=2).expand_as(centre)
-        inputs = model.inputs(centre, rows.z)
-        model.network.prepare(inputs, torch.nn.functional.pad(margin, (0, inputs.shape[1] - d)))
-    exact = Normal(0.0).conform(1, d)
-    with at_speed(model):
-        warm_start(model, replace(rows, w=calibrated, error=exact))
-    return guide
 
 
 def _adam(model: StandardModel, guide: Encoder, steps: int) -> Adam:
@@ -136,8 +106,9 @@ def train(
         total = elbo.differentiable_loss(model, guide, size=len(rows), **batch.arguments())
         return total / len(rows)
 
+    adam, buffers = _adam(model, guide, plan.steps), dict(model.network.named_buffers())
     learner: GradientLearner | NewtonLearner
-    learner = GradientLearner(loss, rows, plan.batch_size, _adam(model, guide, plan.steps))
+    learner = GradientLearner(loss, rows, plan.batch_size, adam, buffers)
     if isinstance(model.network, Basis):
         learner = NewtonLearner(learner, model, Sampler(model, guide, plan.particles))
     with at_speed(model):
@@ -154,7 +125,8 @@ def train(
         guide.requires_grad_().zero_grad()
     # The last losses are averaged over whole epochs, so runs on the same rows can be compared.
     epoch = math.ceil(len(rows) / plan.batch_size)
-    last = history.losses[-epoch * max(1, plan.steps // 8 // epoch) :]
+    whole = history.losses[: len(history.losses) // epoch * epoch or None]
+    last = whole[-epoch * max(1, plan.steps // 8 // epoch) :]
     log_evidence = -len(rows) * float(last.mean()) if len(last) else -math.inf
     if isinstance(learner, NewtonLearner):
         log_evidence += learner.weights.occam_factor()
