@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint
+.PHONY: demo test lint tutorials docs
 
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
@@ -21,3 +21,6 @@ include tests/arviz1.mk
 
 test: lint arviz1
 	$(BIN)/pytest -n 2
+
+tutorials: $(READY)
+	$(BIN)/python tutorials/execute.py

@@ -11,8 +11,8 @@ from torch import Tensor
 from pyro_me.model.search import minimise
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.kernel import Kernel
+from pyro_me.networks.nodes import lookalikes, octaves, spread_out
 from pyro_me.networks.table import SIDE, Table
-from pyro_me.priors.deconvolution import deconvolve
 
 WIDTH = {1: 64, 2: 256}
 WIDTH_BEYOND = 192
@@ -28,30 +28,6 @@ HIDDEN = 0.7
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 GUESSES.append((0.0, -4.0))  # all but a straight line
 _CHUNK = 512
-
-
-def _octaves(values: Tensor) -> Tensor:
-    """Positive values, rounded to an eighth of a doubling."""
-    return ((8 * values.log2()).round() / 8).exp2()
-
-
-def _lookalikes(points: Tensor, count: int) -> Tensor:
-    """Draws from a small Gaussian mixture fitted to the points, a little wider than they are."""
-    components = min(4, 1 + len(points) // 100)
-    weights, means, covariances = deconvolve(points, torch.full_like(points[:1], 1e-4), components)
-    chosen = torch.multinomial(weights, count, replacement=True)
-    noise = 1.1 * means.new_empty(count, points.shape[1], 1).normal_()
-    return (means[chosen] + (torch.linalg.cholesky(covariances)[chosen] @ noise)[..., 0]).to(points)
-
-
-def _spread_out(points: Tensor, count: int) -> Tensor:
-    """`count` of the points, each the furthest from those before it."""
-    chosen = [int(points.square().sum(1).argmin())]
-    distance = torch.full_like(points[:, 0], torch.inf)
-    while len(chosen) < count:
-        distance = distance.minimum((points - points[chosen[-1]]).square().sum(1))
-        chosen.append(int(distance.argmax()))
-    return points[chosen]
 
 
 class RadialBasis(Basis):
@@ -92,11 +68,11 @@ class RadialBasis(Basis):
         sample = x[torch.randperm(len(x))[:20_000]]
         low, middle, high = sample.quantile(x.new_tensor([0.1, 0.5, 0.9]), dim=0)
         sd, robust = x.std(0).clamp(min=1e-6), (high - low) / 2
-        self.spread.copy_(_octaves(torch.where(robust > 0, sd.minimum(robust), sd)))
+        self.spread.copy_(octaves(torch.where(robust > 0, sd.minimum(robust), sd)))
         self.centre.copy_((4 * middle / self.spread).round() * self.spread / 4)
         # Nearly a line for light tails, and a logarithm for heavy ones.
         furthest = ((x - self.centre) / self.spread).abs().amax(0).clamp(min=1)
-        self.knee.copy_(_octaves((100 / furthest).clamp(min=1.5)))
+        self.knee.copy_(octaves((100 / furthest).clamp(min=1.5)))
         self.box.copy_(self._around(x - margin, x + margin))
         first, last = self._around(x, x)
         if self.inputs == 1:
@@ -104,8 +80,8 @@ class RadialBasis(Basis):
         else:
             # With many inputs the furthest points are all on the rim, so there are fewer to pick.
             count = CANDIDATES if self.inputs == 2 else 3 * len(self.weights)
-            candidates = _lookalikes(self._layer(sample)[1], count).clamp(first, last)
-        self.nodes.copy_(_spread_out(candidates, len(self.weights)))
+            candidates = lookalikes(self._layer(sample)[1], count).clamp(first, last)
+        self.nodes.copy_(spread_out(candidates, len(self.weights)))
         self.settings.copy_(self._guess(-1.0, 0.0))
         self.weights.zero_()
         self._memo = {}
