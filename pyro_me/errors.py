@@ -1,7 +1,7 @@
 """The laws of measurement error, for the `error` argument of `fit` and `true_value`."""
 
-from .front.replicates import from_replicates
-from .model.laws import (
+from pyro_me.front.replicates import from_replicates
+from pyro_me.model.laws import (
     Additive,
     Berkson,
     Correlated,

@@ -1,8 +1,8 @@
 """Users' input, checked once and turned into float64 arrays."""
 
-from .cells import Cells, read_cells, shared_index
-from .messages import listed, place
-from .options import (
+from pyro_me.data.cells import Cells, read_cells, shared_index
+from pyro_me.data.messages import listed, place
+from pyro_me.data.options import (
     MAX_COVARIATES,
     MAX_PARTICLES,
     MAX_POINTS,
@@ -11,9 +11,9 @@ from .options import (
     fraction,
     whole_number,
 )
-from .scaling import Scaling
-from .schema import Schema
-from .table import Table, read_covariates, read_table
+from pyro_me.data.scaling import Scaling
+from pyro_me.data.schema import Schema
+from pyro_me.data.table import Table, read_covariates, read_table
 
 __all__ = [
     "MAX_COVARIATES",

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from . import columns as col
-from .columns import Column, Labels
-from .messages import listed, place
+from pyro_me.data import columns as col
+from pyro_me.data.columns import Column, Labels
+from pyro_me.data.messages import listed, place
 
 _ACCEPTED = "a number, a list, an array, a tensor, or a pandas or polars Series or DataFrame"
 

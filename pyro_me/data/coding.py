@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Cells
-from .columns import DATES, Labels, as_labels, is_number
-from .messages import listed, place, plain
-from .options import MAX_CATEGORIES
+from pyro_me.data.cells import Cells
+from pyro_me.data.columns import DATES, Labels, as_labels, is_number
+from pyro_me.data.messages import listed, place, plain
+from pyro_me.data.options import MAX_CATEGORIES
 
 # Numbers and dates as people type them: "1,5", "<0.2", "$1 200", "(3.5)", "12%", "2024-01-31".
 _TYPED_NUMBER = re.compile(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .messages import plain
+from pyro_me.data.messages import plain
 
 DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 

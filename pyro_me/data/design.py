@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .messages import listed
-from .scaling import Scaling
+from pyro_me.data.messages import listed
+from pyro_me.data.scaling import Scaling
 
 # The share of a column's variance below which it counts as explained by the others.
 _UNEXPLAINED = 1e-10

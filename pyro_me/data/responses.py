@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Cells
-from .coding import portable
-from .columns import Labels, as_labels, is_number
-from .messages import listed
+from pyro_me.data.cells import Cells
+from pyro_me.data.coding import portable
+from pyro_me.data.columns import Labels, as_labels, is_number
+from pyro_me.data.messages import listed
 
 RESPONSES = ("real", "binary", "count")
 KNOWN = ("y_sd", "trials", "exposure", "censored")

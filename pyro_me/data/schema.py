@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Cells, read_cells
-from .coding import Term, encode
-from .messages import listed
-from .options import MAX_POINTS
+from pyro_me.data.cells import Cells, read_cells
+from pyro_me.data.coding import Term, encode
+from pyro_me.data.messages import listed
+from pyro_me.data.options import MAX_POINTS
 
 _COMPLETE = "Fill them in or leave those rows out."
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Cells, read_cells, shared_index
-from .coding import encode, find_terms
-from .design import require_independence, require_variation
-from .options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
-from .responses import KNOWN, RESPONSES, read_known, read_response
-from .schema import Schema
+from pyro_me.data.cells import Cells, read_cells, shared_index
+from pyro_me.data.coding import encode, find_terms
+from pyro_me.data.design import require_independence, require_variation
+from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
+from pyro_me.data.responses import KNOWN, RESPONSES, read_known, read_response
+from pyro_me.data.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from typing import Any, Literal, overload
 import numpy as np
 import torch
 
-from .. import data
-from ..data import Cells, Schema, Table
-from ..model.laws import Berkson, Correlated, ErrorLaw, LogNormal, as_law
-from ..model.laws.arguments import BadEntries, lay_out
-from ..model.laws.replicated import Replicated
+from pyro_me import data
+from pyro_me.data import Cells, Schema, Table
+from pyro_me.model.laws import Berkson, Correlated, ErrorLaw, LogNormal, as_law
+from pyro_me.model.laws.arguments import BadEntries, lay_out
+from pyro_me.model.laws.replicated import Replicated
 
 
 @overload

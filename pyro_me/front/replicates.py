@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import data
-from ..data import Cells
-from ..data.pooling import pool_replicates
-from ..model.laws import ErrorLaw
-from ..model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
+from pyro_me import data
+from pyro_me.data import Cells
+from pyro_me.data.pooling import pool_replicates
+from pyro_me.model.laws import ErrorLaw
+from pyro_me.model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
 
 
 def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, ErrorLaw]:

@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from .additive import Additive
-from .base import ErrorLaw
-from .berkson import Berkson, as_law
-from .correlated import Correlated
-from .independent import Laplace, Normal, StudentT
-from .lognormal import LogNormal
-from .multivariate import MultivariateNormal
-from .replicated import ReplicatedMultivariateNormal, ReplicatedNormal
+from pyro_me.model.laws.additive import Additive
+from pyro_me.model.laws.base import ErrorLaw
+from pyro_me.model.laws.berkson import Berkson, as_law
+from pyro_me.model.laws.correlated import Correlated
+from pyro_me.model.laws.independent import Laplace, Normal, StudentT
+from pyro_me.model.laws.lognormal import LogNormal
+from pyro_me.model.laws.multivariate import MultivariateNormal
+from pyro_me.model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
 
 __all__ = [
     "Additive",

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...priors.bounds import bounds_of
-from ..distributions import describe, map_parameters, rebuild, under
-from .arguments import as_tensor, lay_out, require
-from .base import ErrorLaw, State, as_columns, row_index
-from .measurement import IMPOSSIBLE, Measurement
-from .noise import draws_of, moments, safe_log_prob
+from pyro_me.model.distributions import describe, map_parameters, rebuild, under
+from pyro_me.model.laws.arguments import as_tensor, lay_out, require
+from pyro_me.model.laws.base import ErrorLaw, State, as_columns, row_index
+from pyro_me.model.laws.measurement import IMPOSSIBLE, Measurement
+from pyro_me.model.laws.noise import draws_of, moments, safe_log_prob
+from pyro_me.priors.bounds import bounds_of
 
 
 class Additive(ErrorLaw):

@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from .arguments import as_tensor, is_plain_number, lay_out, require
+from pyro_me.model.laws.arguments import as_tensor, is_plain_number, lay_out, require
 
 State = tuple[dict[str, Any], dict[str, Tensor]]
 

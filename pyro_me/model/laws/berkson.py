@@ -9,9 +9,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .additive import Additive
-from .base import ErrorLaw, State, as_columns
-from .independent import Normal
+from pyro_me.model.laws.additive import Additive
+from pyro_me.model.laws.base import ErrorLaw, State, as_columns
+from pyro_me.model.laws.independent import Normal
 
 
 def as_law(error: Any) -> ErrorLaw:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .arguments import require
-from .base import ErrorLaw, as_columns
-from .independent import Normal
+from pyro_me.model.laws.arguments import require
+from pyro_me.model.laws.base import ErrorLaw, as_columns
+from pyro_me.model.laws.independent import Normal
 
 
 class Correlated(Normal):

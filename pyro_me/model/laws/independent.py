@@ -7,9 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .arguments import as_tensor, require
-from .base import ErrorLaw
-from .measurement import Measurement
+from pyro_me.model.laws.arguments import as_tensor, require
+from pyro_me.model.laws.base import ErrorLaw
+from pyro_me.model.laws.measurement import Measurement
 
 
 class ScaleLaw(ErrorLaw):

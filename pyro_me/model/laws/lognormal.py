@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .base import as_columns
-from .independent import ScaleLaw
-from .measurement import IMPOSSIBLE, Measurement
+from pyro_me.model.laws.base import as_columns
+from pyro_me.model.laws.independent import ScaleLaw
+from pyro_me.model.laws.measurement import IMPOSSIBLE, Measurement
 
 
 class LogNormal(ScaleLaw):

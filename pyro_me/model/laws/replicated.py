@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import as_tensor
-from .base import ErrorLaw, State
-from .independent import Normal
-from .multivariate import MultivariateNormal, stretch_matrix
+from pyro_me.model.laws.arguments import as_tensor
+from pyro_me.model.laws.base import ErrorLaw, State
+from pyro_me.model.laws.independent import Normal
+from pyro_me.model.laws.multivariate import MultivariateNormal, stretch_matrix
 
 
 class Replicated(ErrorLaw):
