@@ -1,6 +1,7 @@
-"""Taking standard distributions apart and putting them together, without pickle."""
+"""Reading a distribution's parameters and bounds, and rebuilding it without pickle."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -8,7 +9,13 @@ from typing import Any
 import pyro.distributions
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
 
 _LIBRARIES = {"pyro": pyro.distributions, "torch": torch.distributions}
 # A family takes one argument of each group. The first loses nothing of the others.
@@ -84,6 +91,40 @@ def map_parameters(distribution: Any, change: Callable[[Tensor], Tensor]) -> Any
         elif isinstance(value, Tensor):
             arguments[name] = change(value)
     return type(distribution)(**arguments, validate_args=False)
+
+
+def bounds_of(law: Distribution) -> tuple[Tensor, Tensor]:
+    """The least and greatest value of each coordinate, shaped like a draw and in float64."""
+    shape = law.batch_shape + law.event_shape
+    if isinstance(law, torch.distributions.Independent):
+        return bounds_of(law.base_dist)
+    if isinstance(law, torch.distributions.MixtureSameFamily):
+        lower, upper = bounds_of(law.component_distribution)
+        return lower.amin(len(law.batch_shape)), upper.amax(len(law.batch_shape))
+    # A transformed law reports only its last codomain, so a shifted gamma claims the whole line.
+    if isinstance(law, TransformedDistribution) and _is_elementwise_chain(law):
+        ends = torch.stack(bounds_of(law.base_dist))
+        for transform in law.transforms:
+            ends = transform(ends)
+        return ends.amin(0), ends.amax(0)
+    support: Any = law.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support.is_discrete or (low is None and high is None and support is not constraints.real):
+        raise ValueError(
+            f"prior must have a density on a line, half-line, interval or box, but "
+            f"{type(law).__name__} has support {support}: use a continuous distribution."
+        )
+    return (
+        torch.as_tensor(-math.inf if low is None else low, dtype=torch.float64).expand(shape),
+        torch.as_tensor(math.inf if high is None else high, dtype=torch.float64).expand(shape),
+    )
+
+
+def _is_elementwise_chain(law: TransformedDistribution) -> bool:
+    declares_support = type(law).support is not TransformedDistribution.support
+    return not declares_support and all(each.domain.event_dim == 0 for each in law.transforms)
 
 
 def _arguments(distribution: Distribution) -> dict[str, Any] | None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_me.model.distributions import describe, rebuild
+from pyro_me.model.distributions import bounds_of, describe, rebuild
 from pyro_me.priors.base import Prior
-from pyro_me.priors.bounds import bounds_of, box
+from pyro_me.priors.bounds import box
 from pyro_me.priors.vector import VectorLaw
 
 

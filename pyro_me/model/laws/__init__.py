@@ -7,11 +7,12 @@ from torch import Tensor
 
 from pyro_me.model.laws.additive import Additive
 from pyro_me.model.laws.base import ErrorLaw
-from pyro_me.model.laws.berkson import Berkson, as_law
+from pyro_me.model.laws.berkson import Berkson
 from pyro_me.model.laws.correlated import Correlated
 from pyro_me.model.laws.independent import Laplace, Normal, StudentT
 from pyro_me.model.laws.lognormal import LogNormal
 from pyro_me.model.laws.multivariate import MultivariateNormal
+from pyro_me.model.laws.reading import as_law
 from pyro_me.model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
 
 __all__ = [

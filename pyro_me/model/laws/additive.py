@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_me.model.distributions import describe, map_parameters, rebuild, under
+from pyro_me.model.distributions import bounds_of, describe, map_parameters, rebuild, under
 from pyro_me.model.laws.arguments import as_tensor, lay_out, require
 from pyro_me.model.laws.base import ErrorLaw, State, as_columns, row_index
 from pyro_me.model.laws.measurement import IMPOSSIBLE, Measurement
 from pyro_me.model.laws.noise import draws_of, moments, safe_log_prob
-from pyro_me.priors.bounds import bounds_of
 
 
 class Additive(ErrorLaw):

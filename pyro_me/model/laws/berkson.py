@@ -1,4 +1,4 @@
-"""Berkson error, and the reading of whatever is given as `error`."""
+"""Berkson error: the truth scatters about a set value."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -7,25 +7,9 @@ import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution
 
-from pyro_me.model.laws.additive import Additive
 from pyro_me.model.laws.base import ErrorLaw, State, as_columns
-from pyro_me.model.laws.independent import Normal
-
-
-def as_law(error: Any) -> ErrorLaw:
-    """A law as it is, a distribution as `Additive`, and numbers as the sd of a `Normal`."""
-    if isinstance(error, ErrorLaw):
-        return error
-    if isinstance(error, Distribution):
-        return Additive(error)
-    if error is None or isinstance(error, str | bool) or callable(error) or hasattr(error, "rvs"):
-        raise TypeError(
-            "error must be the standard deviation of the error in w (a number or an array), a law "
-            f"such as me.errors.Laplace(0.2), or a Pyro distribution, not {error!r:.60}."
-        )
-    return Normal(error)
+from pyro_me.model.laws.reading import as_law
 
 
 class Berkson(ErrorLaw):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
+from pyro_me.model.distributions import bounds_of
 from pyro_me.model.laws.measurement import IMPOSSIBLE
-from pyro_me.priors.bounds import bounds_of
 
 _IQR_OF_NORMAL = 1.349
 
