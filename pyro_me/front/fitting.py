@@ -1,40 +1,23 @@
 """`me.fit`: from the user's table to a trained standard model."""
 
-import os
 import secrets
 import warnings
-from copy import deepcopy
-from dataclasses import asdict, replace
-from itertools import count
 from typing import Any
 
-import numpy as np
 from torch import nn
 
-from pyro_me import likelihoods, networks, priors
-from pyro_me.data import MAX_PARTICLES, Table, choose, whole_number
+from pyro_me import likelihoods
+from pyro_me.data import choose, whole_number
 from pyro_me.front.door import admit
 from pyro_me.front.fitted import Fit
+from pyro_me.front.restarts import train_state
 from pyro_me.front.results import FitWarning
-from pyro_me.front.state import State
+from pyro_me.front.settings import MAX_RESTARTS, assemble, make_plan
 from pyro_me.front.trouble import warn_of_trouble
 from pyro_me.front.units import Units
 from pyro_me.likelihoods import Likelihood
-from pyro_me.model.laws import ErrorLaw
-from pyro_me.model.naming import positive
-from pyro_me.model.standard import WEIGHT_PENALTY, StandardModel
-from pyro_me.networks.basis import Basis
 from pyro_me.training.archive import PathLike
-from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.isolation import isolated
-from pyro_me.training.standard import recipe, starts
-from pyro_me.training.standard.recipe import Plan
-
-MAX_STEPS = 10_000_000
-MAX_RESTARTS = 100
-MAX_DRAWS = 2**24  # particles × batch_size × d in one step
-# A restart whose log evidence is within this of the best is a rival account of the data.
-RIVALRY = 5.0
 
 
 def fit(
@@ -120,8 +103,8 @@ def fit(
     )
     units = Units.of(table, response.response, dtype, device)
     with isolated(seed):
-        model = _assemble(table, law, function, prior, response, z_inside, penalty)
-    plan = _plan(table, model, steps, particles, batch_size)
+        model = assemble(table, law, function, prior, response, z_inside, penalty)
+    plan = make_plan(table, model, steps, particles, batch_size)
     if table.dropped:
         warnings.warn(
             f"Dropped {table.dropped:,} of {table.dropped + len(table.y):,} rows, which had "
@@ -134,104 +117,3 @@ def fit(
     )
     warn_of_trouble(state)
     return Fit(state)
-
-
-def _assemble(
-    table: Table,
-    law: ErrorLaw,
-    function: str | nn.Module,
-    prior: Any,
-    likelihood: Likelihood,
-    z_inside: bool,
-    penalty: float | None,
-) -> StandardModel:
-    d, q = table.w.shape[1], table.z.shape[1]
-    if choose("z_inside", z_inside, (True, False)) and not q:
-        raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
-    if law.berkson and prior is not None:
-        raise ValueError("A Berkson error already gives the law of x: leave prior out.")
-    network = networks.resolve(function, d + q * z_inside)
-    if penalty is not None and isinstance(network, Basis):
-        raise ValueError(
-            "penalty applies to function='mlp' or your own module. This function sets its own "
-            "smoothness: leave penalty out."
-        )
-    of_x = None if law.berkson else priors.resolve("adaptive" if prior is None else prior, d)
-    penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    return StandardModel(network, of_x, likelihood, q, z_inside, penalty)
-
-
-def _plan(table: Table, model: StandardModel, steps: Any, particles: Any, batch_size: Any) -> Plan:
-    n, d = table.w.shape
-    plan = Plan.default(n, model)
-    if steps is not None:
-        plan = replace(plan, steps=whole_number("steps", steps, 1, MAX_STEPS))
-    if particles is not None:
-        plan = replace(plan, particles=whole_number("particles", particles, 1, MAX_PARTICLES))
-    if batch_size is not None:
-        plan = replace(plan, batch_size=min(n, whole_number("batch_size", batch_size, 1)))
-    if plan.particles * plan.batch_size * d > MAX_DRAWS:
-        raise ValueError(
-            f"particles × batch_size × the columns of w is {plan.particles:,} × "
-            f"{plan.batch_size:,} × {d}, and the limit is {MAX_DRAWS:,}. Lower the first two."
-        )
-    return plan
-
-
-def train_state(
-    template: StandardModel,
-    table: Table,
-    law: ErrorLaw,
-    units: Units,
-    plan: Plan,
-    seed: int,
-    restarts: int = 1,
-    *,
-    progress: bool = False,
-    checkpoint: PathLike | None = None,
-) -> State:
-    """Train copies of `template` from a fresh start, and keep the best."""
-    rows, runs, passes = units.rows(table, law), [], count()
-
-    def train(model: StandardModel) -> recipe.Trained:
-        guide = starts.start_curve(model, rows)
-        if checkpoint is None:
-            return recipe.train(model, guide, rows, plan, progress=progress)
-        # The starting values depend on every setting, so they stand for them.
-        start = model.state_dict(), repr(model), model.weight_precision, repr(law)
-        data = table.w, table.y, table.z, table.known, rows.error.sd(rows.w)
-        digest = fingerprint(data, start, asdict(plan), seed)
-        path = f"{os.fspath(checkpoint)}.{number}" if (number := next(passes)) else checkpoint
-        return recipe.train(
-            model, guide, rows, plan, progress=progress, checkpoint=path, fingerprint=digest
-        )
-
-    for number in range(restarts):
-        with isolated(seed + 7919 * number):
-            model = deepcopy(template)
-            if number and type(model.network) is networks.MLP:  # with starting weights of its own
-                model.network = networks.MLP(**model.network.options())
-            starts.start_prior(model, rows, units.w.loc, units.w.scale)
-            run = train(model)
-            runs.append(train(model) if starts.enrich_prior(run, rows, plan) else run)
-        if not runs[-1].history.finished:
-            break
-    finished = runs[-1].history.finished
-    if not finished and len(runs) > 1:
-        runs.pop()
-    best, *others = sorted(runs, key=lambda run: -run.log_evidence)
-    return State(
-        schema=table.schema,
-        units=units,
-        model=best.model,
-        guide=best.guide,
-        rivals=[run.model for run in others if run.log_evidence > best.log_evidence - RIVALRY],
-        history=replace(best.history, finished=finished),
-        plan=plan,
-        seed=seed,
-        extent=np.stack([table.w.min(0), table.w.max(0)]),
-        size=len(rows),
-        dropped=table.dropped,
-        table=table,
-        error=law,
-    )

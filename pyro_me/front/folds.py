@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.data import MIN_ROWS, Table
-from pyro_me.front.fitting import train_state
+from pyro_me.front.restarts import train_state
 from pyro_me.front.state import State
 from pyro_me.front.units import Units, to_numpy
 from pyro_me.model.laws import ErrorLaw

@@ -14,8 +14,8 @@ import torch
 from pyro_me import priors
 from pyro_me.data import Table, listed, read_cells
 from pyro_me.front.fitted import Fit
-from pyro_me.front.fitting import train_state
 from pyro_me.front.parallel import run_all
+from pyro_me.front.restarts import train_state
 from pyro_me.front.results import FitWarning
 from pyro_me.front.state import State
 from pyro_me.model.laws import Berkson, ErrorLaw, LogNormal, Normal

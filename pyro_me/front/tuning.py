@@ -17,6 +17,7 @@ from pyro_me.front.door import admit
 from pyro_me.front.folds import SCORES, deal, held_out, take
 from pyro_me.front.parallel import run_all
 from pyro_me.front.results import FitWarning
+from pyro_me.front.settings import MAX_RESTARTS, assemble, make_plan
 from pyro_me.front.units import Units
 from pyro_me.model.laws import ErrorLaw
 from pyro_me.networks import MLP
@@ -184,11 +185,11 @@ def _recipe(
     likelihood = likelihoods.resolve(settings["likelihood"])
     parts = settings["function"], settings["prior"], likelihood
     with isolated(seed):
-        model = fitting._assemble(table, law, *parts, settings["z_inside"], settings["penalty"])
+        model = assemble(table, law, *parts, settings["z_inside"], settings["penalty"])
     sizes = (settings[name] for name in ("steps", "particles", "batch_size"))
-    plan = fitting._plan(take(table, train), model, *sizes)
+    plan = make_plan(take(table, train), model, *sizes)
     units = Units.of(table, likelihood.response, settings["dtype"], settings["device"])
-    restarts = whole_number("restarts", settings["restarts"], 1, fitting.MAX_RESTARTS)
+    restarts = whole_number("restarts", settings["restarts"], 1, MAX_RESTARTS)
     return model, units, plan, seed, restarts
 
 
