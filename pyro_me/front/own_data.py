@@ -1,7 +1,9 @@
-"""The `data` of `me.train`, as the tensors a Pyro model expects."""
+"""The input of `me.train` and `me.to_arviz`, checked and as the tensors a Pyro model expects."""
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.data import Cells, read_cells, shared_index
+
+
+def require_callable(argument: str, value: Any) -> None:
+    """Refuse a model or guide that cannot be run, or that is a class."""
+    if not callable(value) or isinstance(value, type):
+        raise TypeError(f"{argument} must be a function or a module instance, not {value!r}.")
 
 
 def _is_table(value: Any) -> bool:
@@ -55,3 +63,22 @@ def read_data(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, A
     for same_length in labelled.values():
         shared_index(same_length)
     return ready
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What turning the data into tensors loses: row `indexes` by length, `columns` by argument."""
+
+    indexes: dict[int, Any] = field(default_factory=dict)
+    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Mapping[str, Any]) -> "Labels":
+        """The labels of the Series and frames among a model's arguments."""
+        labels, pandas = cls(), sys.modules.get("pandas")
+        for name, value in data.items():
+            if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+                labels.indexes[len(value)] = value.index
+            if hasattr(value, "columns") and (names := read_cells(value, name).names):
+                labels.columns[name] = names
+        return labels

@@ -1,8 +1,6 @@
 """`me.to_arviz`: draws from any trained model and guide."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_me.data import choose, read_cells
+from pyro_me.data import choose
 from pyro_me.front.export_rules import Export
-from pyro_me.front.own_data import read_data
+from pyro_me.front.own_data import Labels, read_data, require_callable
 from pyro_me.guides.sites import Site, is_discrete, plate_of
 from pyro_me.guides.survey import Survey, log_density
 from pyro_me.posterior.converter import ROW, Variable
@@ -21,29 +19,10 @@ from pyro_me.posterior.own_draws import global_draws, own_draws
 from pyro_me.posterior.own_runs import Values
 from pyro_me.training.isolation import isolated
 from pyro_me.training.own.parameters import leaves_of
-from pyro_me.training.own.rows import Rows, first_look
+from pyro_me.training.own.rows import OwnRows, first_look
 
 MOST_UNDIVIDED = 20_000  # rows, of a model that can only be run on all of them
 LARGEST_CONSTANT = 100_000  # numbers, in an argument that is not per row
-
-
-@dataclass(frozen=True)
-class Labels:
-    """What turning the data into tensors loses: row `indexes` by length, `columns` by argument."""
-
-    indexes: dict[int, Any] = field(default_factory=dict)
-    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, data: Mapping[str, Any]) -> "Labels":
-        """The labels of the Series and frames among a model's arguments."""
-        labels, pandas = cls(), sys.modules.get("pandas")
-        for name, value in data.items():
-            if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
-                labels.indexes[len(value)] = value.index
-            if hasattr(value, "columns") and (names := read_cells(value, name).names):
-                labels.columns[name] = names
-        return labels
 
 
 def to_arviz(
@@ -72,16 +51,15 @@ def to_arviz(
         max_rows: With more rows than this, a random sample of them is kept.
         seed: The same seed gives the same draws.
     """
-    for argument, value in (("model", model), ("guide", guide)):
-        if not callable(value) or isinstance(value, type):
-            raise TypeError(f"{argument} must be a function or a module instance, not {value!r}.")
+    require_callable("model", model)
+    require_callable("guide", guide)
     store = pyro.get_param_store()
     with isolated(seed), store.scope(store.get_state()):
         ready, options = read_data(model, data), (draws, max_rows, seed)
         return export_model(model, guide, ready, Labels.of(data), response, options)
 
 
-def _response(rows: Rows, asked: Any) -> list[str]:
+def _response(rows: OwnRows, asked: Any) -> list[str]:
     sites = rows.survey.sites
     observed = [n for n, s in sites.items() if s["is_observed"] and plate_of(s) == rows.plate]
     if asked is None:
@@ -106,7 +84,7 @@ def _point_estimates(survey: Survey, shared: Values) -> int:
 class _Namer:
     """Names the axes of sites and arguments, after plates and the columns of frames."""
 
-    def __init__(self, rows: Rows, labels: Labels) -> None:
+    def __init__(self, rows: OwnRows, labels: Labels) -> None:
         self.rows, self.labels = rows, labels
 
     def _columns(self, site: Site) -> str | None:
@@ -172,7 +150,7 @@ def export_model(
     with torch.enable_grad():
         survey = first_look(model, data, pyro.get_param_store().get_state())
     # Only the model has to take fewer rows here, whatever the guide can do.
-    rows = Rows(model, data, survey, amortised=True)
+    rows = OwnRows(model, data, survey, amortised=True)
     export, names = Export(rows.count, *options), _response(rows, response)
     if rows.size_near(1) > MOST_UNDIVIDED:
         raise ValueError(

@@ -10,8 +10,7 @@ import pyro
 from torch import Tensor
 
 from pyro_me.data import MAX_PARTICLES, whole_number
-from pyro_me.front.own_data import read_data
-from pyro_me.front.own_export import Labels
+from pyro_me.front.own_data import Labels, read_data, require_callable
 from pyro_me.front.own_result import Trained
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.laws import ErrorLaw
@@ -21,7 +20,7 @@ from pyro_me.training.archive import PathLike
 from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.isolation import isolated
 from pyro_me.training.own.learner import OwnLearner
-from pyro_me.training.own.rows import Rows, first_look
+from pyro_me.training.own.rows import OwnRows, first_look
 
 ALL_AT_ONCE = 1024
 BATCH = 512
@@ -76,9 +75,9 @@ def train(
         >>> round(float(result.params["slope"]))
         2
     """
-    for argument, value in (("model", model), ("guide", model if guide is None else guide)):
-        if not callable(value) or isinstance(value, type):
-            raise TypeError(f"{argument} must be a function or a module instance, not {value!r}.")
+    require_callable("model", model)
+    if guide is not None:
+        require_callable("guide", guide)
     settings: dict[str, Any] = {
         "steps": None if steps is None else whole_number("steps", steps, 1, 10**8),
         "particles": whole_number("particles", particles, 1, MAX_PARTICLES),
@@ -91,7 +90,7 @@ def train(
         with store.scope() as learned:
             data, labels = read_data(model, data), Labels.of(data)
             survey = first_look(model, data, earlier)
-            rows = Rows(model, data, survey, amortised=isinstance(guide, AutoEncoder))
+            rows = OwnRows(model, data, survey, amortised=isinstance(guide, AutoEncoder))
             settings["batch_size"] = _batch_size(rows, batch_size)
             learner = OwnLearner(rows, guide, **settings)
             history = loop.run(
@@ -113,7 +112,7 @@ def train(
     return result
 
 
-def _batch_size(rows: Rows, asked: int | None) -> int:
+def _batch_size(rows: OwnRows, asked: int | None) -> int:
     if asked is None:
         return rows.size_near(BATCH if rows.count > ALL_AT_ONCE else rows.count)
     wanted = min(whole_number("batch_size", asked, 1), rows.count)
@@ -131,7 +130,7 @@ def _batch_size(rows: Rows, asked: int | None) -> int:
     )
 
 
-def _fingerprint(rows: Rows, settings: dict[str, Any], seed: int) -> str:
+def _fingerprint(rows: OwnRows, settings: dict[str, Any], seed: int) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, ErrorLaw):
             return [type(value).__name__, [plain(v) for v, _ in value.arguments().values()]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyro
@@ -10,24 +10,19 @@ import torch
 from torch import Tensor
 
 from pyro_me.data import MAX_POINTS, choose, whole_number
-from pyro_me.front.own_export import Labels, export_model
+from pyro_me.front.own_data import Labels
+from pyro_me.front.own_export import export_model
+from pyro_me.front.results import Moments
 from pyro_me.guides.sites import plate_of
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.posterior.own_draws import global_draws
 from pyro_me.training.isolation import isolated
 from pyro_me.training.loop import History
-from pyro_me.training.own.rows import EVERY, Index, Rows
+from pyro_me.training.own.rows import EVERY, Index, OwnRows
 
 CHUNK = 1024
 PARTICLES = 128
 PASSES = 8  # each has a draw of the global sites of its own
-
-
-class Moments(NamedTuple):
-    """The posterior `mean` and `sd` of each row's latent value."""
-
-    mean: np.ndarray
-    sd: np.ndarray
 
 
 class Trained:
@@ -45,14 +40,14 @@ class Trained:
     """
 
     def __init__(
-        self, rows: Rows, guide: Callable[..., Any], history: History, labels: Labels | None = None
+        self, rows: OwnRows, guide: Callable[..., Any], history: History, labels: Labels
     ) -> None:
         self.model, self.guide, self.data = rows.model, guide, rows.data
         self.history, self.recovered = history.losses, history.recovered
         self.finished, self.converged = history.finished, history.converged
         store = pyro.get_param_store()
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
-        self._rows, self._store, self._labels = rows, store.get_state(), labels or Labels()
+        self._rows, self._store, self._labels = rows, store.get_state(), labels
 
     def __repr__(self) -> str:
         return (
@@ -87,7 +82,7 @@ class Trained:
         with self._evaluating(seed):
             rows = self._rows
             if plate_of(site) != rows.plate:
-                rows = Rows(
+                rows = OwnRows(
                     self.model, self.data, rows.survey, amortised=False, plate=plate_of(site)
                 )
             size = rows.size_near(CHUNK)
@@ -114,7 +109,7 @@ class Trained:
             return export_model(self.model, self.guide, self.data, self._labels, response, options)
 
     def _moments(
-        self, elbo: TraceGraph_DReG, rows: Rows, name: str, index: Index
+        self, elbo: TraceGraph_DReG, rows: OwnRows, name: str, index: Index
     ) -> tuple[Tensor, Tensor]:
         data, handler = rows.part(index)
         values, weights = [], []

@@ -5,7 +5,8 @@ from collections.abc import Collection
 import pyro.distributions as dist
 import torch
 
-from pyro_me.guides.sites import Site, is_discrete, plate_of, unwrapped
+from pyro_me.guides.sites import Site, is_discrete, plate_of
+from pyro_me.infer.sites import core
 
 TO_EVENT = "If a row holds a vector, add .to_event(1) to the distribution."
 
@@ -75,7 +76,7 @@ def check_role(site: Site, row_plates: Collection[str], row_counts: Collection[i
         )
     elif is_discrete(site):
         choices = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
-        if not local or not isinstance(unwrapped(fn), choices):
+        if not local or not isinstance(core(fn), choices):
             raise ValueError(
                 f"Site {name!r} is discrete and not observed. If it is data, pass its values on "
                 "the first call. A discrete latent must be Bernoulli, Categorical or "

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.distributions.transforms import ReshapeTransform
 
 from pyro_me.guides import joints
-from pyro_me.guides.sites import Site, is_discrete, start_of, transform_of, unwrapped
+from pyro_me.guides.sites import Site, is_discrete, start_of, transform_of
+from pyro_me.infer.sites import core
 
 
 class Inputs(nn.Module):
@@ -110,7 +111,7 @@ class RowGuide(nn.Module):
         )
         self.inputs = Inputs(inputs)
 
-        logits = [unwrapped(sites[name]["fn"]).logits[0] for name in self.discrete]
+        logits = [core(sites[name]["fn"]).logits[0] for name in self.discrete]
         centres = [self.start(sites[name])[0][0] for name in self.continuous]
         size = sum(centre.numel() for centre in centres)
         extra = {"diagonal": 0, "full": size * size, "mixture": components}[proposal]
@@ -185,7 +186,7 @@ class RowGuide(nn.Module):
 
 def _tilted(prior: Any, correction: Tensor) -> Any:
     """A discrete prior with `correction` added to its logits."""
-    base = unwrapped(prior)
+    base = core(prior)
     # Bounded, so that no possible value becomes too rare ever to be proposed again.
     tilt = 8 * torch.tanh(correction.reshape(base.logits.shape) / 8)
     return type(base)(logits=base.logits.detach() + tilt).to_event(prior.event_dim - base.event_dim)

@@ -9,6 +9,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyro_me.infer.sites import core
 from pyro_me.model.columns import bare_support
 
 Site = dict[str, Any]
@@ -23,13 +24,6 @@ def plate_of(site: Site) -> str | None:
     """The name of the site's plate at dim -1, or `None`."""
     frame = row_frame(site)
     return None if frame is None else frame.name
-
-
-def unwrapped(fn: Any) -> Any:
-    """A distribution without its `.to_event()` and `.mask()`."""
-    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
-        fn = fn.base_dist
-    return fn
 
 
 def is_discrete(site: Site) -> bool:
@@ -99,7 +93,7 @@ def typical_value(site: Site) -> Tensor:
     fn = site["fn"]
     if not is_discrete(site):
         return transform_of(site)(start_of(site)[0]).expand(fn.shape())
-    base = unwrapped(fn)
+    base = core(fn)
     if isinstance(base, dist.Categorical | dist.OneHotCategorical):
         return base.mode
     lowest = getattr(bare_support(fn.support), "lower_bound", 0)

@@ -12,12 +12,12 @@ from pyro_me.guides.sites import Site, plate_of, transform_of
 from pyro_me.guides.survey import Call
 from pyro_me.posterior.own_particles import OwnParticles, guide_draws
 from pyro_me.posterior.own_runs import Chunk, Values, joined, rows_first
-from pyro_me.training.own.rows import EVERY, Rows
+from pyro_me.training.own.rows import EVERY, OwnRows
 
 CHUNK = 1024
 
 
-def global_draws(rows: Rows, guide: Callable[..., Any], names: list[str], count: int) -> Values:
+def global_draws(rows: OwnRows, guide: Callable[..., Any], names: list[str], count: int) -> Values:
     """The guide's draws of the global sites `names`, each `(count, *its shape)`."""
     if not names:
         return {}
@@ -80,7 +80,7 @@ def _of_chunk(particles: OwnParticles, shared: list[Values], varies: bool) -> di
 
 
 def own_draws(
-    rows: Rows,
+    rows: OwnRows,
     guide: Callable[..., Any],
     shared: Values,
     response: Collection[str],

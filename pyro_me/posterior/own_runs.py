@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_me.guides.sites import Site, plate_of
 from pyro_me.guides.survey import Call, Survey, log_density
-from pyro_me.training.own.rows import MISMATCHES, Index, Rows
+from pyro_me.training.own.rows import MISMATCHES, Index, OwnRows
 
 Values = dict[str, Tensor]
 
@@ -42,7 +42,7 @@ class Chunk:
             once for each.
     """
 
-    def __init__(self, rows: Rows, index: Index, shared: Values) -> None:
+    def __init__(self, rows: OwnRows, index: Index, shared: Values) -> None:
         self.rows, self.index = rows, index
         self._survey = Survey(lambda site: shared.get(site["name"])).of(self.call(rows.model))
         self.sites = {n: s for n, s in self._survey.sites.items() if plate_of(s) == rows.plate}

@@ -18,7 +18,7 @@ from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
 from pyro_me.training.own.newton import assign, flatten
 from pyro_me.training.own.parameters import leaves_of, modules_called
-from pyro_me.training.own.rows import EVERY, Index, Rows
+from pyro_me.training.own.rows import EVERY, Index, OwnRows
 from pyro_me.training.own.start import find_start, place_priors
 
 SMALL = 16  # a module or tensor with more numbers than this is treated as a network
@@ -51,7 +51,7 @@ class OwnLearner:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: OwnRows,
         guide: Callable[..., Any],
         *,
         steps: int | None,

@@ -13,8 +13,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_me.guides.mistakes import SquareShape
-from pyro_me.guides.sites import Site, plate_of, support_of, typical_value, unwrapped
+from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
 from pyro_me.guides.survey import Call, Survey, log_density
+from pyro_me.infer.sites import core
 from pyro_me.model.laws import ErrorLaw
 from pyro_me.model.laws.arguments import as_tensor
 from pyro_me.training.own.parameters import Inherit
@@ -39,7 +40,7 @@ class _Batch(Messenger):
                 site["value"] = self.index
             return
         # Tables hold a 0/1 column as integers, which torch's Bernoulli alone cannot score.
-        if site["is_observed"] and isinstance(base := unwrapped(site["fn"]), dist.Bernoulli):
+        if site["is_observed"] and isinstance(base := core(site["fn"]), dist.Bernoulli):
             site["value"] = torch.as_tensor(site["value"]).to(base.logits.dtype)
         frames = list(site["cond_indep_stack"])
         for position, frame in enumerate(frames):
@@ -111,7 +112,7 @@ def first_look(
     return survey
 
 
-class Rows:
+class OwnRows:
     """A model with its data, and the ways to run it on part of them.
 
     Args:

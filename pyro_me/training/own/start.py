@@ -18,7 +18,7 @@ from pyro_me.guides.survey import Call, Survey, by_row, log_density
 from pyro_me.priors import Prior
 from pyro_me.training.own import newton
 from pyro_me.training.own.parameters import leaves_of
-from pyro_me.training.own.rows import EVERY, Rows
+from pyro_me.training.own.rows import EVERY, OwnRows
 
 MAX_NUMBERS = 128  # each costs one backward pass an iteration
 NEWTON_ROWS = 1024
@@ -56,7 +56,7 @@ def _place(prior: Prior, w: Tensor, noise: Tensor, z: Tensor | None) -> None:
 class _Surrogate:
     """The loss per row on one batch, with the global sites at the guide's centre."""
 
-    def __init__(self, rows: Rows, guide: AutoEncoder) -> None:
+    def __init__(self, rows: OwnRows, guide: AutoEncoder) -> None:
         size = rows.size_near(NEWTON_ROWS)
         data, handler = rows.part(torch.randperm(rows.count)[:size] if size < rows.count else EVERY)
         self.model, self.propose = (handler(Call(f, (), data)) for f in (rows.model, guide))
@@ -113,7 +113,7 @@ def _unit(curvature: Tensor, values: Tensor) -> Tensor:
     return torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(precision)))
 
 
-def find_start(rows: Rows, guide: AutoEncoder, plain: list[Tensor]) -> Tensor | None:
+def find_start(rows: OwnRows, guide: AutoEncoder, plain: list[Tensor]) -> Tensor | None:
     """Start the guide's globals and the `plain` parameters near the optimum of the bound.
 
     Returns:
