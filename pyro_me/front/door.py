@@ -180,19 +180,27 @@ def _require_support(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
         )
 
 
+def error_and_spread(law: ErrorLaw, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's typical error and its sd, `(d,)`; of logarithms under `LogNormal`."""
+    if isinstance(law, LogNormal):
+        sd, w = law.scale, np.log(w - law.lower.numpy())
+    else:
+        sd = law.sd(torch.from_numpy(w))
+    # The median lets a few rows have errors of any size.
+    return np.median(sd.detach().numpy(), axis=0), data.Scaling.of(w).scale
+
+
 def _require_signal(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     """Refuse an error that leaves nothing of w's spread to x: Var(w) = Var(x) + Var(u)."""
     if law.berkson:
         return
     if isinstance(law, LogNormal):
-        of, sd, values = "the logarithm of ", law.scale, np.log(values - law.lower.numpy())
+        of = "the logarithm of "
         hint = "LogNormal takes the sd of log w: 0.1 for an error of 10%."
     else:
-        of, sd = "", law.sd(torch.from_numpy(values))
+        of = ""
         hint = "Was a variance given for a standard deviation, or is the error in other units?"
-    # The median lets a few rows have errors of any size.
-    typical = np.median(sd.detach().numpy(), axis=0)
-    spread = data.Scaling.of(values).scale
+    typical, spread = error_and_spread(law, values)
     for column in np.flatnonzero(typical >= spread).tolist():
         raise ValueError(
             f"error has a typical sd of {typical[column]:.3g}, as large as the whole spread of "

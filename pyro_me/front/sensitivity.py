@@ -13,12 +13,13 @@ import torch
 
 from pyro_me import priors
 from pyro_me.data import Table, listed, read_cells
+from pyro_me.front.door import error_and_spread
 from pyro_me.front.fitted import Fit
 from pyro_me.front.parallel import run_all
 from pyro_me.front.restarts import train_state
 from pyro_me.front.results import FitWarning
 from pyro_me.front.state import State
-from pyro_me.model.laws import Berkson, ErrorLaw, LogNormal, Normal
+from pyro_me.model.laws import Berkson, ErrorLaw, Normal
 from pyro_me.posterior import curves, integrals
 from pyro_me.training.isolation import isolated
 
@@ -186,9 +187,5 @@ def _limit(table: Table, law: ErrorLaw) -> tuple[float, int]:
     """The multiple at which a typical error first equals the sd of a column of w, and which."""
     if law.berkson:
         return math.inf, 0
-    if isinstance(law, LogNormal):
-        sd, w = law.scale, np.log(table.w)
-    else:
-        sd, w = law.sd(torch.from_numpy(table.w)), table.w
-    shares = np.median(sd.numpy(), axis=0) / w.std(0)
+    shares = np.divide(*error_and_spread(law, table.w))
     return 1 / shares.max() if shares.any() else math.inf, int(shares.argmax())
