@@ -1,5 +1,8 @@
 """Users' input, checked once and turned into float64 arrays."""
 
+# ruff: noqa: F401
+# These are for the rest of the package. An `__all__` would promise them to users.
+
 from pyro_me.data.cells import Cells, read_cells, shared_index
 from pyro_me.data.messages import listed, place
 from pyro_me.data.options import (
@@ -14,23 +17,3 @@ from pyro_me.data.options import (
 from pyro_me.data.scaling import Scaling
 from pyro_me.data.schema import Schema
 from pyro_me.data.table import Table, read_covariates, read_table
-
-__all__ = [
-    "MAX_COVARIATES",
-    "MAX_PARTICLES",
-    "MAX_POINTS",
-    "MIN_ROWS",
-    "Cells",
-    "Scaling",
-    "Schema",
-    "Table",
-    "choose",
-    "fraction",
-    "listed",
-    "place",
-    "read_cells",
-    "read_covariates",
-    "read_table",
-    "shared_index",
-    "whole_number",
-]

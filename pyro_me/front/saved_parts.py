@@ -37,7 +37,7 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
     "function": _by_name(networks.NAMED.values()),
-    "prior": _by_name(getattr(priors, name) for name in priors.__all__),
+    "prior": _by_name([priors.Fixed, *(getattr(priors, name) for name in priors.__all__)]),
     "likelihood": _by_name(likelihoods.NAMED.values()),
 }
 

@@ -17,7 +17,6 @@ from pyro_me.priors.mixture import GaussianMixture
 __all__ = [
     "NICE",
     "AdaptiveMixture",
-    "Fixed",
     "GammaMixture",
     "GaussianMixture",
     "Prior",

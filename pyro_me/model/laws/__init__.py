@@ -1,5 +1,8 @@
 """The laws of measurement error."""
 
+# ruff: noqa: F401
+# These are for the rest of the package. An `__all__` would promise them to users.
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,20 +17,6 @@ from pyro_me.model.laws.lognormal import LogNormal
 from pyro_me.model.laws.multivariate import MultivariateNormal
 from pyro_me.model.laws.reading import as_law
 from pyro_me.model.laws.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
-
-__all__ = [
-    "Additive",
-    "Berkson",
-    "Correlated",
-    "ErrorLaw",
-    "Laplace",
-    "LogNormal",
-    "MultivariateNormal",
-    "Normal",
-    "StudentT",
-    "as_law",
-    "from_state",
-]
 
 _SAVED: tuple[type[ErrorLaw], ...] = (
     Additive,
