@@ -1,21 +1,32 @@
 """Regression when the covariates are measured with error, as a Pyro plugin."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that importing the package costs next to nothing.
-_MODULES = (
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "MeasurementErrorClassifier",
+    "MeasurementErrorRegressor",
     "baselines",
+    "cross_validate",
     "datasets",
     "errors",
+    "fit",
     "guides",
     "infer",
     "likelihoods",
+    "load",
     "networks",
     "priors",
-)
+    "to_arviz",
+    "train",
+    "true_value",
+]
+
+# Names load on first use, so that importing the package costs next to nothing.
 _HOMES = {
     "Fit": "front.fitted",
     "FitWarning": "front.results",
@@ -29,15 +40,25 @@ _HOMES = {
     "true_value": "model.true_value",
 }
 
-__all__ = [*_MODULES, *_HOMES]
+if TYPE_CHECKING:
+    from pyro_me import baselines, datasets, errors, guides, infer, likelihoods, networks, priors
+    from pyro_me.front.estimators import MeasurementErrorClassifier, MeasurementErrorRegressor
+    from pyro_me.front.fitted import Fit
+    from pyro_me.front.fitting import fit
+    from pyro_me.front.own_export import to_arviz
+    from pyro_me.front.own_model import train
+    from pyro_me.front.results import FitWarning
+    from pyro_me.front.saving import load
+    from pyro_me.front.tuning import cross_validate
+    from pyro_me.model.true_value import true_value
+else:  # hidden from type checkers, which would take any misspelt name for valid
 
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name in __all__:
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
