@@ -38,11 +38,6 @@ class Schema:
         """The q coded columns of `z`. A dummy is named like `sex[male]`."""
         return tuple(name for term in self.terms for name in term.names)
 
-    @property
-    def z_coded(self) -> tuple[bool, ...]:
-        """Which of the q coded columns are dummies of a categorical column."""
-        return tuple(term.levels is not None for term in self.terms for _ in term.names)
-
     def x_cells(self, x: Any, argument: str = "x") -> Cells:
         """New points as a table with the columns of `w`, still carrying its row labels."""
         return _arrange(read_cells(x, argument), self.w_names, self.w_named)

@@ -49,7 +49,6 @@ def test_a_fit_to_arrays_reads_frames_by_position():
 
 def test_one_row_of_z_serves_every_point():
     assert TWO.z_names == ("age", "site[q]", "site[r]")
-    assert TWO.z_coded == (False, True, True)
     for z in ({"site": "r", "age": 50}, [50, "r"], pd.Series({"site": "r", "age": 50})):
         assert TWO.read_z(z, 2).tolist() == [[50, 0, 1]] * 2
 
