@@ -22,9 +22,9 @@ class _Estimator(BaseEstimator):
     """Splits X into w, z and errors, and hands them to `me.fit` and `Fit.predict`."""
 
     # Errors that are passed are always meant to be used, so nobody need ask for their routing.
-    __metadata_request__fit: ClassVar = {"error": True}
-    __metadata_request__predict: ClassVar = {"error": True}
-    __metadata_request__score: ClassVar = {"error": True}
+    __metadata_request__fit: ClassVar[dict] = {"error": True}
+    __metadata_request__predict: ClassVar[dict] = {"error": True}
+    __metadata_request__score: ClassVar[dict] = {"error": True}
 
     error: Any = None
     _: KW_ONLY
@@ -141,7 +141,7 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
         MeasurementErrorRegressor(error=0.2, exact=['age'])
     """
 
-    __metadata_request__fit: ClassVar = {"error": True, "y_sd": True, "censored": True}
+    __metadata_request__fit: ClassVar[dict] = {"error": True, "y_sd": True, "censored": True}
 
     likelihood: Any = "normal"
 
@@ -176,7 +176,7 @@ class MeasurementErrorClassifier(ClassifierMixin, _Estimator):
         MeasurementErrorClassifier(error=0.2, function='linear')
     """
 
-    __metadata_request__predict_proba: ClassVar = {"error": True}
+    __metadata_request__predict_proba: ClassVar[dict] = {"error": True}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
