@@ -24,3 +24,6 @@ test: lint arviz1
 
 tutorials: $(READY)
 	$(BIN)/python tutorials/execute.py
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict -f docs/config/mkdocs.yml

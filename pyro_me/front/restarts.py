@@ -38,7 +38,7 @@ def train_state(
     """Train copies of `template` from a fresh start, and keep the best."""
     rows, runs, passes = units.rows(table, law), [], count()
 
-    def train(model: StandardModel) -> recipe.Trained:
+    def train(model: StandardModel) -> recipe.Run:
         guide = starts.start_curve(model, rows)
         if checkpoint is None:
             return recipe.train(model, guide, rows, plan, progress=progress)

@@ -160,7 +160,7 @@ def test_each_replicate_estimates_a_law_from_replicates_anew(monkeypatch):
 
     def record(model, guide, rows, plan):
         variances.append(rows.error.sd(rows.w)[-1].item() ** 2)
-        return recipe.Trained(model, guide, fit._state.history, 0.0)
+        return recipe.Run(model, guide, fit._state.history, 0.0)
 
     monkeypatch.setattr(recipe, "train", record)
     fit.bootstrap(80, progress=False)

@@ -56,7 +56,7 @@ def _even(rows: int, size: int) -> int:
 
 
 @dataclass(frozen=True)
-class Trained:
+class Run:
     """A trained model and guide, how the run went, and a log evidence to compare runs by."""
 
     model: StandardModel
@@ -96,7 +96,7 @@ def train(
     progress: bool = False,
     checkpoint: PathLike | None = None,
     fingerprint: str = "",
-) -> Trained:
+) -> Run:
     """Maximise the bound from where the model and guide stand, changing them in place."""
     elbo = TraceGraph_DReG(plan.particles, row_plate=PLATE)
 
@@ -130,4 +130,4 @@ def train(
     log_evidence = -len(rows) * float(last.mean()) if len(last) else -math.inf
     if isinstance(learner, NewtonLearner):
         log_evidence += learner.weights.occam_factor()
-    return Trained(model, guide, history, log_evidence)
+    return Run(model, guide, history, log_evidence)

@@ -12,7 +12,7 @@ from pyro_me.model.standard import StandardModel
 from pyro_me.networks.radial import RadialBasis
 from pyro_me.priors import AdaptiveMixture
 from pyro_me.training.standard.particles import Sampler
-from pyro_me.training.standard.recipe import Plan, Trained, at_speed
+from pyro_me.training.standard.recipe import Plan, Run, at_speed
 from pyro_me.training.standard.warm_start import warm_start
 
 # What each further parameter of the prior must add to the log likelihood: between AIC and BIC.
@@ -56,7 +56,7 @@ def start_prior(model: StandardModel, rows: Rows, loc: np.ndarray, scale: np.nda
         model.prior = _refitted_prior(sampler, model.prior, rows, PRICE)
 
 
-def enrich_prior(run: Trained, rows: Rows, plan: Plan) -> bool:
+def enrich_prior(run: Run, rows: Rows, plan: Plan) -> bool:
     """Give a trained model's prior more components, if y shows a shape that w alone did not.
 
     The curve has bent to suit the simpler prior, so after this it must be trained afresh.
