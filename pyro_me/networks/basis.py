@@ -55,6 +55,9 @@ class Basis(Part):
         search does not start from the present prior.
         """
 
+    def stay_supple(self) -> None:
+        """Undo any part of `adapt` that would rule out a bend before training could find it."""
+
     def cautious_precision(self, information: Tensor, blur: Tensor) -> Tensor:
         """A prior precision for the weights that allows for `adapt` having chosen too simply.
 

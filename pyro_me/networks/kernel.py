@@ -8,14 +8,15 @@ from torch import Tensor
 # The prior (mean, sd) of each setting, on the log scale. Inputs and y are in standard units. The
 # three sizes have low means, so that a term the data do not ask for all but vanishes.
 PRIOR = {
-    "amplitude": (-5.0, 2.5),
+    "amplitude": (-4.5, 2.5),
     "roughness": (-3.0, 1.7),
     "trend": (-5.0, 2.5),
     "length": (-0.2, 1.0),
-    "stretch": (0.0, 0.45),
-    "swell": (0.0, 0.45),
+    "stretch": (0.0, 0.6),
+    "swell": (0.0, 0.6),
 }
 LARGE = 1.0  # a log amplitude above this is resisted
+STATIONARY = 1.7
 BUMPS = 6
 SPAN = 2.0
 
@@ -81,7 +82,12 @@ class Kernel:
         """Minus the log prior of the settings, up to a constant."""
         # A polynomial would draw the amplitude and the length scale off to infinity together.
         excess = (self.log["amplitude"] - LARGE).relu()
-        return self.settings.square().sum() / 2 + 4 * excess.square().sum()
+        total = self.settings.square().sum() / 2 + 4 * excess.square().sum()
+        if "stretch" not in self.log:
+            return total
+        # A cone, whose tip holds the kernel stationary unless the data pull hard.
+        varying = self.settings[-2 * BUMPS :].square().sum()
+        return total + STATIONARY * (varying + 0.01).sqrt()
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""

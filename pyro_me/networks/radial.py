@@ -19,6 +19,7 @@ WIDTH_BEYOND = 192
 JITTER = 1e-6
 CANDIDATES = 8000
 EVALUATIONS = 8
+SUPPLE = -1.0  # the least log amplitude, early in training
 # The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, its other
 # log settings at least LEAST, and it has a finer copy of itself at up to HIDDEN of the amplitude.
 UNSEEN = 2.0
@@ -226,6 +227,11 @@ class RadialBasis(Basis):
             start = min(guesses, key=lambda settings: float(minus_log_evidence(settings)))
         best, _ = minimise(minus_log_evidence, start, evaluations=EVALUATIONS, reach=1.0)
         self.settings.copy_(best)
+
+    def stay_supple(self) -> None:
+        # The error can blur a curve into a line, and a term that has vanished gets no gradient.
+        if self._kernel()[0].log["amplitude"] < SUPPLE:
+            self.settings.copy_(self._guess(-0.5, SUPPLE))
 
     @contextmanager
     def approximated(self) -> Iterator[None]:

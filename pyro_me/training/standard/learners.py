@@ -154,7 +154,7 @@ class NewtonLearner:
             seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
             unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
             information = weights.information + unseen * torch.eye(len(centre)).to(centre)
-            weights.adapt(seen * information, centre, seen * gradient)
+            weights.adapt(seen * information, centre, seen * gradient, supple=elapsed < 0.45)
         self.sums[:2], self.counts[:2], self._roots = 0, 0, None
 
     def _row_information(self) -> float:

@@ -69,9 +69,18 @@ class LinearWeights:
         )
 
     def adapt(
-        self, information: Tensor, centre: Tensor, gradient: Tensor, afresh: bool = False
+        self,
+        information: Tensor,
+        centre: Tensor,
+        gradient: Tensor,
+        *,
+        afresh: bool = False,
+        supple: bool = False,
     ) -> None:
-        """Refit the kernel to a log likelihood with this curvature and gradient at `centre`."""
+        """Refit the kernel to a log likelihood with this curvature and gradient at `centre`.
+
+        For `afresh` see `Basis.adapt`, and for `supple` see `Basis.stay_supple`.
+        """
         pull, m = information @ centre + gradient, self.width
         # z's coefficients are integrated out.
         others = information[m:, m:] + torch.diag(self._precision[m:])
@@ -81,6 +90,8 @@ class LinearWeights:
             pull[:m] - through @ pull[m:],
             afresh,
         )
+        if supple:
+            self.network.stay_supple()
         self.follow_kernel()
 
 

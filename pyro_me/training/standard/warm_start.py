@@ -50,7 +50,9 @@ def _by_scoring(model: StandardModel, rows: Rows) -> None:
         weights.information = design.T * (expected / dispersion) @ design
         gradient = real / dispersion @ design
         if number in (2, 4):
-            weights.adapt(weights.information, weights.mean, gradient, afresh=number == 2)
+            weights.adapt(
+                weights.information, weights.mean, gradient, afresh=number == 2, supple=True
+            )
         root = weights.covariance_root()
         step = root @ ((gradient + weights.prior_gradient(weights.mean)) @ root)
         # Under a link, a full step from far away overshoots.
