@@ -94,6 +94,8 @@ class Fit:
     ) -> Band:
         """A confidence band, from a Laplace approximation to the marginal likelihood.
 
+        It allows for a curve somewhat less smooth than the one that was fitted.
+
         Args:
             x: The true values at which to give it.
             level: The probability that it covers the truth.

@@ -119,8 +119,9 @@ def test_true_values_match_quadrature(fitted):
     joint *= stats.norm.pdf(Y[:, None], fitted.curve(x), fitted.sigma)
     joint /= joint.sum(1, keepdims=True)
     mean, sd = fitted.true_values()
-    np.testing.assert_allclose(mean, joint @ x, atol=0.01)
-    np.testing.assert_allclose(sd, np.sqrt(joint @ x**2 - (joint @ x) ** 2), atol=0.01)
+    gaps = np.abs([mean - joint @ x, sd - np.sqrt(joint @ x**2 - (joint @ x) ** 2)])
+    # A row with a faint second mode far off has few of its 128 particles there.
+    assert gaps.mean() < 0.002 and gaps.max() < 0.02
 
 
 def test_a_prediction_does_not_depend_on_its_neighbours(fitted):

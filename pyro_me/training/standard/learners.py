@@ -22,6 +22,7 @@ AVERAGED = 0.25  # the last part of the run, whose estimates are averaged
 ROUND = 25
 INFORMATION_ROWS = 1000
 MEMORY = 0.4
+LEAST_SCATTER = 0.25
 DAMPING = 0.06
 FIRST_CAUTION, LAST_CAUTION = 0.4, 0.02
 
@@ -112,7 +113,7 @@ class NewtonLearner:
         factors = drawn.weights * slopes(self.model, rows, drawn.x)
         return self.model.linear_gradients(drawn.x, rows.z, factors), drawn
 
-    def _information(self, caution: float) -> Tensor:
+    def _information(self, caution: float) -> tuple[Tensor, float]:
         """Outer products of scores: half from the real y, which tames outliers, half simulated.
 
         Real residuals alone would understate it wherever the curve has followed the noise.
@@ -120,6 +121,9 @@ class NewtonLearner:
         Args:
             caution: How much to add, relative to the rest, of what the rows would tell if x were
                 known. The error hides fine wiggles, so without it noise alone could grow them.
+
+        Returns:
+            The information, and the real scores' mean square over the simulated ones'.
         """
         size = max(250, self.rest.batches.size)
         marginal, complete = [], []
@@ -136,12 +140,15 @@ class NewtonLearner:
         hidden, plain = (self.weights.from_model(torch.cat(s)) for s in (marginal, complete))
         width, share = self.weights.width, len(self.rows) / len(hidden)
         ratio = hidden[:, :width].square().sum() / plain[:, :width].square().sum()
-        return (hidden.T @ hidden + caution * ratio * plain.T @ plain) * share
+        observed, expected = (sum(s.square().sum() for s in marginal[i::2]) for i in (0, 1))
+        information = (hidden.T @ hidden + caution * ratio * plain.T @ plain) * share
+        return information, float(observed / expected)
 
     def _begin_round(self, index: int) -> None:
         weights, n = self.weights, len(self.rows)
         elapsed = min(1.0, index / max(1, self.averaging))
-        fresh = self._information(FIRST_CAUTION * (LAST_CAUTION / FIRST_CAUTION) ** elapsed)
+        caution = FIRST_CAUTION * (LAST_CAUTION / FIRST_CAUTION) ** elapsed
+        fresh, scatter = self._information(caution)
         if not fresh.isfinite().all():
             raise FloatingPointError
         memory = MEMORY if weights.information.any() else 0.0
@@ -154,6 +161,11 @@ class NewtonLearner:
             seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
             unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
             information = weights.information + unseen * torch.eye(len(centre)).to(centre)
+            if "y_sd" in self.rows.known:
+                # Stated errors that exceed the scatter would pass real bends off as noise, so the
+                # kernel is chosen as if they were the size of the scatter.
+                scatter = min(1.0, max(LEAST_SCATTER, scatter))
+                information, seen = information * 2 / (1 + scatter), seen / scatter
             weights.adapt(seen * information, centre, seen * gradient, supple=elapsed < 0.45)
         self.sums[:2], self.counts[:2], self._roots = 0, 0, None
 

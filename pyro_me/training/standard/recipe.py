@@ -112,7 +112,7 @@ def train(
     if isinstance(model.network, Basis):
         learner = NewtonLearner(learner, model, Sampler(model, guide, plan.particles))
     with at_speed(model):
-        model.train()
+        model.eval()  # dropout and batch statistics have no place in a row's likelihood
         history = loop.run(
             learner,
             plan.steps,
@@ -121,7 +121,7 @@ def train(
             checkpoint=checkpoint,
             fingerprint=fingerprint,
         )
-        model.eval().zero_grad()
+        model.zero_grad()
         guide.requires_grad_().zero_grad()
     # The last losses are averaged over whole epochs, so runs on the same rows can be compared.
     epoch = math.ceil(len(rows) / plan.batch_size)
