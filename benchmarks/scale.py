@@ -82,7 +82,7 @@ def report(results: pd.DataFrame) -> list[str]:
             checks[label] = large[column] / middle[column], most / some
     return [
         f"Mean processor seconds, greatest peak memory and mean ISE (standard error) over "
-        f"{ours['seed'].nunique()} seeds, on {' and '.join(results['hardware'].unique())}. "
+        f"{ours['seed'].nunique()} seed(s), on {' and '.join(results['hardware'].unique())}. "
         f"`predict` is given every row. Memory is the whole process's peak up to the end of that "
         f"call, of which {ours['start_mb'].mean():,.0f} MB is there before the data.",
         markdown(["Rows", *(f"`{name}`" for name in STAGES), "ISE"], lines),

@@ -107,7 +107,7 @@ def report(results: pd.DataFrame) -> list[str]:
     ]
     text = [
         f"Processor seconds and ISE: the mean (standard error) over {results['seed'].nunique()} "
-        f"seeds of 2,000 rows, on {' and '.join(results['hardware'].unique())}.",
+        f"seed(s) of 2,000 rows, on {' and '.join(results['hardware'].unique())}.",
         markdown(header, lines),
     ]
     for problem, chains in results[results["method"] == "nuts"].groupby("problem", sort=False):
