@@ -68,8 +68,8 @@ def fit(
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
         function: `"radial"`, a network that takes its smoothness from the data; `"linear"`;
             `"mlp"`; or a `torch.nn.Module` from standardised inputs `(points, d)` to the
-            standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act only
-            while its starting values are found.
+            standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act
+            only while its starting values are found.
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
