@@ -86,7 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add(
         "--seeds",
         type=int,
-        help=f"how many, from {FIRST_SEED}; default: 10, 5 from n=4000, 50 for collapse",
+        help=f"how many, from {FIRST_SEED}; default: 10; 50 for collapse; for example3_2, 20, "
+        "or 10 from n=4000",
     )
     add("--jobs", type=int, default=1, help="workers, of one thread each")
     add("--rerun", action="store_true", help="first drop these methods' results in these cells")

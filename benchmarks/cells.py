@@ -42,7 +42,8 @@ class Cell:
         return 2 if self.table.startswith("example3") else 1
 
     def seeds(self, count: int | None = None) -> range:
-        usual = 50 if self.table == "collapse" else 5 if self.n >= 4000 else 10
+        # Example 3-2's cells all share their surfaces, whose luck is most of its standard error.
+        usual = {"collapse": 50, "example3_2": 20}.get(self.table, 10) // (1 + (self.n >= 4000))
         return range(FIRST_SEED, FIRST_SEED + (count or usual))
 
     def simulate(self, seed: int) -> datasets.Simulation:

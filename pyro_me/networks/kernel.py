@@ -15,6 +15,10 @@ PRIOR = {
     "stretch": (0.0, 0.6),
     "swell": (0.0, 0.6),
 }
+# With two inputs, nothing varies along them. The Matérn term makes up for it: it reaches this many
+# length scales, to carry broad features and creases, and has a prior that keeps it in play.
+REACH = 2.0
+PRIOR_OF_TWO = PRIOR | {"roughness": (-0.5, 1.2)}
 LARGE = 1.0  # a log amplitude above this is resisted
 STATIONARY = 1.7
 BUMPS = 6
@@ -26,7 +30,8 @@ class Kernel:
 
     r is the distance between a and b in length scales. With one input, the length scale and the
     amplitude s each vary smoothly along it, so a curve can be wiggly in one place and flat in
-    another. With three or more there is no Matérn term, which would cost more than it gains.
+    another. With two, the Matérn term takes r / REACH. With three or more there is no such term,
+    which would cost more than it gains.
 
     Args:
         settings: `(Kernel.size(inputs),)`, a priori standard normal.
@@ -34,14 +39,18 @@ class Kernel:
     """
 
     def __init__(self, settings: Tensor, inputs: int) -> None:
-        sizes = self._sizes(inputs)
+        sizes, prior = self._sizes(inputs), self._prior(inputs)
         self.settings, self.inputs = settings, inputs
         self.log = {
-            name: PRIOR[name][0] + PRIOR[name][1] * part
+            name: prior[name][0] + prior[name][1] * part
             for name, part in zip(sizes, settings.split(list(sizes.values())), strict=True)
         }
         # Distances grow as the root of the number of inputs.
         self.length = self.log["length"].exp() * math.sqrt(max(1, inputs - 1))
+
+    @staticmethod
+    def _prior(inputs: int) -> dict[str, tuple[float, float]]:
+        return PRIOR_OF_TWO if inputs == 2 else PRIOR
 
     @staticmethod
     def _sizes(inputs: int) -> dict[str, int]:
@@ -62,7 +71,7 @@ class Kernel:
         """Settings with these values on the log scale, and the others at their prior means."""
         parts = []
         for name, size in cls._sizes(inputs).items():
-            mean, sd = PRIOR[name]
+            mean, sd = cls._prior(inputs)[name]
             parts += [(logs.get(name, mean) - mean) / sd] * size
         return torch.tensor(parts, dtype=torch.float64)
 
@@ -75,7 +84,7 @@ class Kernel:
     @classmethod
     def changed(cls, settings: Tensor, inputs: int, **steps: float) -> Tensor:
         """The settings, with the named ones moved by these steps on the log scale."""
-        moved = {name: PRIOR[name][0] + step for name, step in steps.items()}
+        moved = {name: cls._prior(inputs)[name][0] + step for name, step in steps.items()}
         return settings + cls.guess(inputs, **moved).to(settings)
 
     def penalty(self) -> Tensor:
@@ -105,7 +114,8 @@ class Kernel:
         smooth = (squared * -0.5).exp()
         if "roughness" not in self.log:
             return smooth
-        r = (3 * squared).clamp(min=1e-14).sqrt()
+        reach = REACH if self.inputs == 2 else 1.0
+        r = (3 / reach**2 * squared).clamp(min=1e-14).sqrt()
         return smooth + (2 * self.log["roughness"]).exp() * (1 + r) * (-r).exp()
 
     def _trend(self) -> Tensor:

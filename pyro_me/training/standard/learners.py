@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,6 +26,22 @@ MEMORY = 0.4
 LEAST_SCATTER = 0.25
 DAMPING = 0.06
 FIRST_CAUTION, LAST_CAUTION = 0.4, 0.02
+TEMPERING = 0.25
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a sample of the rows' scores says about the weights.
+
+    Attributes:
+        information: The Fisher information that all the rows hold on them.
+        scatter: The real scores' mean square over that of scores simulated from the fit.
+        visible: The share of the information on the curve's level that survives the error.
+    """
+
+    information: Tensor
+    scatter: float
+    visible: float
 
 
 class GradientLearner:
@@ -113,7 +130,7 @@ class NewtonLearner:
         factors = drawn.weights * slopes(self.model, rows, drawn.x)
         return self.model.linear_gradients(drawn.x, rows.z, factors), drawn
 
-    def _information(self, caution: float) -> tuple[Tensor, float]:
+    def _survey(self, caution: float) -> Survey:
         """Outer products of scores: half from the real y, which tames outliers, half simulated.
 
         Real residuals alone would understate it wherever the curve has followed the noise.
@@ -121,9 +138,6 @@ class NewtonLearner:
         Args:
             caution: How much to add, relative to the rest, of what the rows would tell if x were
                 known. The error hides fine wiggles, so without it noise alone could grow them.
-
-        Returns:
-            The information, and the real scores' mean square over the simulated ones'.
         """
         size = max(250, self.rest.batches.size)
         marginal, complete = [], []
@@ -142,13 +156,15 @@ class NewtonLearner:
         ratio = hidden[:, :width].square().sum() / plain[:, :width].square().sum()
         observed, expected = (sum(s.square().sum() for s in marginal[i::2]) for i in (0, 1))
         information = (hidden.T @ hidden + caution * ratio * plain.T @ plain) * share
-        return information, float(observed / expected)
+        noisy, exact = (s[:, :width].sum(1).square().mean() for s in (hidden, plain))
+        return Survey(information, float(observed / expected), min(1.0, float(noisy / exact)))
 
     def _begin_round(self, index: int) -> None:
-        weights, n = self.weights, len(self.rows)
+        weights = self.weights
         elapsed = min(1.0, index / max(1, self.averaging))
         caution = FIRST_CAUTION * (LAST_CAUTION / FIRST_CAUTION) ** elapsed
-        fresh, scatter = self._information(caution)
+        survey = self._survey(caution)
+        fresh = survey.information
         if not fresh.isfinite().all():
             raise FloatingPointError
         memory = MEMORY if weights.information.any() else 0.0
@@ -156,18 +172,26 @@ class NewtonLearner:
         growth = (fresh.trace() / weights.information.trace().clamp(min=1e-30)).clamp(1, 1e6)
         weights.information = memory * growth * weights.information + (1 - memory) * fresh
         if self.starts.get(index) and self.counts[0] > 0:
-            centre, gradient = self.sums[:2] / self.counts[0]
-            # A round that saw only some of the rows knows only as much as they do.
-            seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
-            unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
-            information = weights.information + unseen * torch.eye(len(centre)).to(centre)
-            if "y_sd" in self.rows.known:
-                # Stated errors that exceed the scatter would pass real bends off as noise, so the
-                # kernel is chosen as if they were the size of the scatter.
-                scatter = min(1.0, max(LEAST_SCATTER, scatter))
-                information, seen = information * 2 / (1 + scatter), seen / scatter
-            weights.adapt(seen * information, centre, seen * gradient, supple=elapsed < 0.45)
+            self._refit_kernel(survey, supple=elapsed < 0.45)
         self.sums[:2], self.counts[:2], self._roots = 0, 0, None
+
+    def _refit_kernel(self, survey: Survey, supple: bool) -> None:
+        """Choose the kernel by a normal approximation to the likelihood over the last round."""
+        weights, n = self.weights, len(self.rows)
+        centre, gradient = self.sums[:2] / self.counts[0]
+        # A round that saw only some of the rows knows only as much as they do.
+        seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
+        unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
+        information = weights.information + unseen * torch.eye(len(centre)).to(centre)
+        # The more the error hides, the more other curves would do as well, which the curvature at
+        # this one cannot show. Taken at its word, it would choose too smooth a kernel.
+        trust = survey.visible**TEMPERING
+        if "y_sd" in self.rows.known:
+            # Stated errors that exceed the scatter would pass real bends off as noise, so the
+            # kernel is chosen as if they were the size of the scatter.
+            scatter = min(1.0, max(LEAST_SCATTER, survey.scatter))
+            trust, seen = trust * 2 / (1 + scatter), seen / scatter
+        weights.adapt(trust * seen * information, centre, seen * gradient, supple=supple)
 
     def _row_information(self) -> float:
         width = self.weights.width

@@ -45,7 +45,9 @@ class Plan:
             steps, particles, batch_size = 240, 32, 400
         else:
             steps, particles, batch_size = 220, 16, 500
-        finer = 2 ** round(math.log2(growth))
+        # Where f is tabulated particles are cheap, and they grow as the root of the rows.
+        tabulated = isinstance(network, Basis) and network.inputs <= 2
+        finer = 2 ** round(math.log2(growth**2 if tabulated else growth) + 0.1)
         size = _even(rows, round(batch_size * growth))
         return cls(round(steps * growth), min(particles * finer, 64), size)
 
