@@ -4,12 +4,10 @@ A prior with freedom it does not need lets the curve slide sideways: mass moves 
 with it, and the data look the same. So this one is frugal.
 """
 
-import math
 from copy import deepcopy
 from typing import Any
 
 import torch
-from pyro.distributions import Categorical, Gamma, constraints
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
@@ -19,69 +17,21 @@ from pyro_me.priors.base import Conditional
 from pyro_me.priors.components import log_sum, staggered, weight_penalty
 from pyro_me.priors.deconvolution import deconvolve
 from pyro_me.priors.ellipsoid import Ellipsoid
-from pyro_me.priors.vector import VectorLaw
+from pyro_me.priors.shapes import Leaning, MixtureOfShapes
 
 MOST_COMPONENTS = 6
 SHAPE_SD = 1.0
 SKEW_SD = 0.15
-# Past a density of exp(-exp(_FAR)) of its peak, a tail falls as a power, so that an outlier's
-# gradient stays moderate. The mass this adds is under 1e-8.
-_FAR = 3.0
-
-
-class MixtureOfShapes(VectorLaw):
-    """A mixture in which t = A (x - shift - loc) has independent two-piece exponential powers.
-
-    Each has density ∝ exp(-(|t| / (a · exp(±skew)))^power), the sign being t's, and `a` such that
-    the variance is 1 without skew. Power 2 is the normal, 1 the Laplace, and 20 near the uniform.
-    `logits` is `(k,)`, `whitener` `(k, d, d)`, `shift` `(rows, d)` or None, the rest `(k, d)`.
-    """
-
-    support = constraints.real_vector
-
-    def __init__(
-        self,
-        logits: Tensor,
-        loc: Tensor,
-        whitener: Tensor,
-        power: Tensor,
-        skew: Tensor,
-        shift: Tensor | None,
-    ) -> None:
-        self.logits, self.loc, self.whitener, self.shift = logits, loc, whitener, shift
-        self.power, self.skew = power, skew
-        self.log_width = ((1 / power).lgamma() - (3 / power).lgamma()) / 2
-        super().__init__(loc.shape[-1], shift)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        with torch.no_grad():
-            k = Categorical(logits=self.logits).sample(self.shape(sample_shape)[:-1])
-            power, skew = self.power[k], self.skew[k]
-            side = 2 * (2 * skew).sigmoid().bernoulli() - 1
-            # Gamma(1/p) = Gamma(1 + 1/p) · Uniform^p, which does not underflow at a high power.
-            size = Gamma(1 + 1 / power, 1.0).sample() ** (1 / power) * torch.rand_like(power)
-            t = side * size * (self.log_width[k] + side * skew).exp()
-            x = self.loc[k] + (self.whitener.inverse()[k] @ t.unsqueeze(-1)).squeeze(-1)
-            return x if self.shift is None else x + self.shift
-
-    def _log_density(self, value: Tensor) -> Tensor:
-        k, d = self.loc.shape
-        x = value if self.shift is None else value - self.shift
-        # Components first and points last, so that each reduction runs along whole rows.
-        whitener = (self.whitener * (-self.log_width).exp().unsqueeze(-1)).to(x.dtype)
-        offset = whitener @ self.loc.to(x.dtype).unsqueeze(-1)
-        t = torch.addmm(-offset.view(-1, 1), whitener.reshape(-1, d), x.reshape(-1, d).T)
-        size = torch.addcmul((t.abs() + 1e-6).log(), t.detach().sign(), -self.skew.view(-1, 1))
-        level = size * self.power.view(-1, 1)
-        fall = level.clamp(-30, _FAR).exp() + math.exp(_FAR) * (level - _FAR).relu()
-        volume = (1 + 1 / self.power).lgamma() + (2 * self.skew.cosh()).log()
-        height = (whitener.diagonal(dim1=1, dim2=2).log() - volume).sum(1)
-        terms = (self.logits.log_softmax(0) + height)[:, None] - fall.view(k, d, -1).sum(1)
-        return (terms[0] if k == 1 else log_sum(terms)).view(x.shape[:-1])
+GATE_SD = 3.0
+GAIN_SD = 1.0
 
 
 class AdaptiveMixture(Conditional):
     """A mixture whose components may be normal, peaked, flat-topped or skewed.
+
+    Given z, the law moves by s = z · slope. With several components, each also gains `gate · s` in
+    log weight and moves a further `gain * s`: where x has two modes or a long tail, z tells which
+    part a row is in more than it moves the whole.
 
     Args:
         dim: The number of columns of x.
@@ -94,6 +44,9 @@ class AdaptiveMixture(Conditional):
         torch.Size([5, 2])
     """
 
+    gate: nn.Parameter | None
+    gain: nn.Parameter | None
+
     def __init__(
         self, dim: int = 1, components: int = 1, context: int = 0, grow: bool = True
     ) -> None:
@@ -105,21 +58,35 @@ class AdaptiveMixture(Conditional):
         self.skew = nn.Parameter(torch.zeros(self.components, self.dim))
         with torch.no_grad():
             self.ellipsoids.loc.copy_(staggered(self.components, self.dim))
+        self._reset_leaning()
+
+    def _reset_leaning(self) -> None:
+        leans = self.context > 0 and self.components > 1
+        for name in ("gate", "gain"):
+            zeros = nn.Parameter(torch.zeros_like(self.shape)) if leans else None
+            self.register_parameter(name, zeros)
 
     def forward(self, z: Tensor | None = None) -> MixtureOfShapes:
-        parts = self.ellipsoids
+        parts, shift, leaning = self.ellipsoids, self._effect(z), None
+        if shift is not None and self.gate is not None and self.gain is not None:
+            leaning = Leaning(shift @ self.gate.T, shift.unsqueeze(-2) * self.gain)
         power = 2 * self.shape.clamp(-0.7, 2.7).exp()
         return MixtureOfShapes(
-            self.logits, parts.loc, parts.whitener(), power, self.skew, self._effect(z)
+            self.logits, parts.loc, parts.whitener(), power, self.skew, shift, leaning
         )
 
     def penalty(self) -> Tensor:
         form = (self.shape / SHAPE_SD).square().sum() + (self.skew / SKEW_SD).square().sum()
+        if self.gate is not None and self.gain is not None:
+            form = (
+                form + (self.gate / GATE_SD).square().sum() + (self.gain / GAIN_SD).square().sum()
+            )
         mixing = self.ellipsoids.penalty() + weight_penalty(self.logits)
         return super().penalty() + mixing + form / 2
 
     def prepare(self, w: Tensor, error_variance: Tensor, z: Tensor, loc: Any, scale: Any) -> None:
         self._begin_at(self._regress(w, z), error_variance)
+        self._reset_leaning()
 
     @torch.no_grad()
     def _begin_at(self, values: Tensor, variance: Tensor) -> None:
@@ -128,6 +95,39 @@ class AdaptiveMixture(Conditional):
         self.ellipsoids.assign(*moments)
         self.shape.zero_()
         self.skew.zero_()
+
+    @torch.no_grad()
+    def _begin_tilted(self, x: Tensor, shift: Tensor) -> None:
+        """Start at a mixture for x alone, updated by Bayes' rule as if s were normal given x.
+
+        That multiplies it by exp(x s / r - λ x² / 2), where r is the variance of x - s and λ is
+        how far 1 / r exceeds the precision of x.
+        """
+        assert self.gate is not None and self.gain is not None
+        weights, means, covariances = deconvolve(x, torch.full_like(x[:1], 1e-4), self.components)
+        r = (x - shift).var(0).double().clamp(min=1e-4)
+        excess = (1 / r - 1 / x.var(0).double().clamp(min=1e-4)).clamp(min=0)
+        precisions = covariances.inverse()
+        narrowed = (precisions + excess.diag()).inverse()
+        pull = (precisions @ means[..., None])[..., 0]
+        loc = (narrowed @ pull[..., None])[..., 0]
+        change = (pull * (loc - means)).sum(1) + narrowed.logdet() - covariances.logdet()
+        logits = weights.log() + change / 2
+        self.logits.copy_(logits - logits.mean())
+        self.ellipsoids.assign(loc, narrowed)
+        self.gate.copy_((loc - loc.mean(0)) / r)
+        self.gain.copy_(narrowed.diagonal(dim1=1, dim2=2) / r - 1)
+
+    def _enlarged(self, x: Tensor, z: Tensor) -> list["AdaptiveMixture"]:
+        """Starting points with one more component, from a draw of each row's x."""
+        larger = AdaptiveMixture(self.dim, self.components + 1, self.context).to(x)
+        larger.slope, shift = self.slope, self._effect(z)
+        larger._begin_at(x if shift is None else x - shift.detach(), torch.full_like(x[:1], 1e-4))
+        if shift is None:
+            return [larger]
+        tilted = deepcopy(larger)
+        tilted._begin_tilted(x, shift)
+        return [larger, tilted]
 
     def refitted(
         self, x: Tensor, log_weights: Tensor, z: Tensor, price: float
@@ -141,19 +141,17 @@ class AdaptiveMixture(Conditional):
             price: What each further parameter must add to the log likelihood.
         """
         with torch.no_grad():
-            shift = self._effect(z)
-            x = x if shift is None else x - shift
-            others = log_weights - self().log_prob(x)
+            others = log_weights - self(z).log_prob(x)
             draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
         best = deepcopy(self)
-        record = _Trial(best, x, others).run(price)
+        record = _Trial(best, x, z, others).run(price)
         while self.grow and best.components < MOST_COMPONENTS:
-            larger = AdaptiveMixture(self.dim, best.components + 1, self.context).to(x)
-            larger.slope = best.slope
-            larger._begin_at(draws, torch.full_like(draws[:1], 1e-4))
-            if (cost := _Trial(larger, x, others).run(price)) >= record:
+            starts = best._enlarged(draws, z)
+            costs = [_Trial(start, x, z, others).run(price) for start in starts]
+            if not min(costs) < record:
                 break
-            best, record = larger, cost
+            record = min(costs)
+            best = starts[costs.index(record)]
         return best
 
     def options(self) -> dict[str, Any]:
@@ -163,13 +161,13 @@ class AdaptiveMixture(Conditional):
 class _Trial(nn.Module):
     """Fits a mixture to particles x whose log weights, but for the prior, are `others`."""
 
-    def __init__(self, mixture: AdaptiveMixture, x: Tensor, others: Tensor) -> None:
+    def __init__(self, mixture: AdaptiveMixture, x: Tensor, z: Tensor, others: Tensor) -> None:
         super().__init__()
-        self.mixture, self.x, self.others = mixture, x, others
+        self.mixture, self.x, self.z, self.others = mixture, x, z, others
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """Minus the log likelihood, and the penalty."""
-        terms = self.mixture().log_prob(self.x) + self.others
+        terms = self.mixture(self.z).log_prob(self.x) + self.others
         return -log_sum(terms).double().sum(), self.mixture.penalty()
 
     def run(self, price: float) -> float:
@@ -188,4 +186,6 @@ class _Trial(nn.Module):
         best, _ = minimise(objective, start, evaluations=20, reach=3.0)
         self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
-            return self()[0].item() + price * len(best)
+            # The logits' sum is free, and so is the gates'; the gains' merely rescales the slope.
+            idle = 0 if self.mixture.gate is None else 2 * self.mixture.dim
+            return self()[0].item() + price * (len(best) - idle)

@@ -75,3 +75,30 @@ def test_it_takes_as_many_components_as_x_has_modes(kind, components):
     assert prior.components == components
     # The error's variance, 0.09, has been taken out.
     assert prior().sample((50_000,)).var().item() == pytest.approx(w.var().item() - 0.09, abs=0.04)
+
+
+def test_each_row_of_a_batch_has_the_law_that_it_has_alone():
+    prior = AdaptiveMixture(2, components=3, context=2).double().requires_grad_(False)
+    for parameter in prior.parameters():
+        parameter.uniform_(-1, 1)
+    z, x = 2 * torch.randn(4, 2).double(), torch.randn(5, 4, 2).double()
+    alone = torch.stack([prior(z[i]).log_prob(x[:, i]) for i in range(4)], 1)
+    torch.testing.assert_close(prior(z).log_prob(x), alone)
+    means = torch.stack([prior(row).sample((20_000,)).mean(0) for row in z])
+    torch.testing.assert_close(prior(z).sample((20_000,)).mean(0), means, atol=0.25, rtol=0)
+
+
+def test_where_z_tells_the_modes_apart_it_finds_the_law_that_bayes_rule_gives():
+    n, modes = 3000, torch.tensor([-0.9, 0.9])
+    x = modes[torch.randint(2, (n, 1))] + 0.35 * torch.randn(n, 1)
+    w, z = x + 0.2 * torch.randn(n, 1), 0.6 * x + 0.8 * torch.randn(n, 1)
+    prior, particles = AdaptiveMixture(), w + 0.2 * torch.randn(16, n, 1)
+    prior.prepare(w, torch.full((1, 1), 0.04), z, torch.zeros(1), torch.ones(1))
+    prior = prior.refitted(particles, prior(z).log_prob(particles).detach(), z, price=1.5)
+    assert prior.components == 2
+    grid = np.linspace(-3, 3, 601)
+    for given in (-1.5, 0.0, 1.0):
+        joint = stats.norm.pdf(grid[:, None], modes, 0.35).sum(1)
+        joint *= stats.norm.pdf(given, 0.6 * grid, 0.8)
+        found = prior(torch.tensor([given])).log_prob(torch.tensor(grid).float()[:, None]).exp()
+        assert np.abs(0.01 * found.detach().numpy() - joint / joint.sum()).sum() / 2 < 0.05
