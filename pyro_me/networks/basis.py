@@ -20,9 +20,14 @@ class Basis(Part):
     Args:
         inputs: The number of columns of x.
         width: The number of features.
+
+    Attributes:
+        freedom: Where `adapt` chooses the prior, a band's scale is itself an estimate. Simultaneous
+            bands take it to rest on this many degrees of freedom. None if the scale is known.
     """
 
     weight_sd: ClassVar[float] = 1.0
+    freedom: ClassVar[int | None] = None
 
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()

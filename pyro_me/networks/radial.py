@@ -21,10 +21,12 @@ CANDIDATES = 8000
 EVALUATIONS = 8
 SUPPLE = -1.0  # the least log amplitude, early in training
 # The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, its other
-# log settings at least LEAST, and it has a finer copy of itself at up to HIDDEN of the amplitude.
+# log settings at least LEAST, and its variance LOOSER times what those give. It has a finer copy of
+# itself at up to HIDDEN of the amplitude, which sets in as the error passes BLIND length scales.
 UNSEEN = 2.0
-LEAST = {"trend": -0.5, "roughness": -2.3}
-HIDDEN = 0.7
+LEAST = {"trend": -0.5, "roughness": -2.7}
+LOOSER = 1.25
+HIDDEN, BLIND = 0.7, 0.7
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 GUESSES.append((0.0, -4.0))  # all but a straight line
@@ -41,6 +43,8 @@ class RadialBasis(Basis):
         inputs: The number of columns of x.
         width: The number of nodes.
     """
+
+    freedom = 5
 
     centre: Tensor
     spread: Tensor
@@ -185,11 +189,11 @@ class RadialBasis(Basis):
         unseen = UNSEEN / math.sqrt(max(float(constant @ information @ constant), UNSEEN**2))
         least = LEAST | {"amplitude": math.log(unseen)}
         settings = Kernel.raised(self.settings.double(), self.inputs, least)
-        # So may finer wiggles, the more so the nearer the error comes to the length scale.
+        # So may finer wiggles. The error hides those abruptly, as its normal transform falls.
         ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().mean()
-        hidden = math.log(HIDDEN * ratio**2 / (0.25 + ratio**2) + 1e-9)
+        hidden = math.log(HIDDEN / (1 + (BLIND**2 / ratio) ** 6) + 1e-9)
         finer = Kernel.changed(settings, self.inputs, length=-1.0, amplitude=hidden)
-        wide = torch.linalg.cholesky(self._gram(settings) + self._gram(finer))
+        wide = torch.linalg.cholesky(LOOSER * self._gram(settings) + self._gram(finer))
         white = torch.linalg.solve_triangular(wide, root, upper=False)
         return white.T @ white
 

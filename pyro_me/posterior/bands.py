@@ -20,6 +20,15 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def ends(
+    model: StandardModel, centre: Tensor, half: Tensor, derivative: bool
+) -> tuple[Tensor, Tensor]:
+    """`centre ± half`. The curve's band is made on the link scale, and the derivative's is not."""
+    if derivative:
+        return centre - half, centre + half
+    return model.likelihood.mean(centre - half), model.likelihood.mean(centre + half)
+
+
 def _piece(
     models: Sequence[StandardModel], laplace: Laplace, x: Tensor, z: Tensor, derivative: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,7 +61,8 @@ def band(
     """The lower and upper ends, `(m,)` for the curve and `(m, d)` for its derivative.
 
     The curve's band is symmetric on the link scale. A simultaneous band is as many sds wide as
-    the largest deviation over the points is in `level` of the posterior's draws.
+    the largest deviation over the points is in `level` of the posterior's draws. Those are from
+    Student's t where the network chose its own smoothness, since one missed wiggle loses the band.
 
     Args:
         models: The fit, then any restarts that did about as well; their spread counts too.
@@ -67,7 +77,10 @@ def band(
     generator = torch.Generator().manual_seed(0)
     size = len(laplace.root) + len(models) - 1, DRAWS * simultaneous
     noise = torch.randn(size, generator=generator, dtype=torch.float64).to(x.device)
-    largest = x.new_zeros(size[1])
+    network, largest = models[0].network, x.new_zeros(size[1])
+    if isinstance(network, Basis) and network.freedom and x.shape[0] > 1:
+        scales = torch.randn(network.freedom, size[1], generator=generator).to(noise)
+        noise = noise / scales.square().mean(0).sqrt()
     for at, given in zip(x.split(_CHUNK), z.split(_CHUNK), strict=True):
         estimate, loadings, missed = _piece(models, laplace, at, given, derivative)
         variance = loadings.square().sum(-1)
@@ -77,7 +90,4 @@ def band(
             unit = loadings / variance.sqrt().clamp(min=1e-300)[..., None]
             largest = largest.maximum((unit.flatten(0, -2) @ noise).abs().amax(0))
     reach = max(normal_quantile(level), float(largest.quantile(level)) if simultaneous else 0)
-    centre, half = torch.cat(estimates), reach * torch.cat(sds)
-    if derivative:
-        return centre - half, centre + half
-    return models[0].likelihood.mean(centre - half), models[0].likelihood.mean(centre + half)
+    return ends(models[0], torch.cat(estimates), reach * torch.cat(sds), derivative)

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_me.guides.encoder import Encoder
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
-from pyro_me.posterior import curves
+from pyro_me.posterior import bands, curves
 from pyro_me.training.isolation import isolated
 from pyro_me.training.standard import recipe
 from pyro_me.training.standard.recipe import Plan
@@ -127,7 +127,4 @@ def band(
             others = ((total - gaps.square()) / (count - 1)).clamp(min=1e-300).sqrt()
             largest = largest.maximum((gaps / others).flatten(1).amax(1))
     centre, half, scale = map(torch.cat, zip(*pieces, strict=True))
-    half = half.maximum(reach(largest, level) * scale)
-    if derivative:
-        return centre - half, centre + half
-    return model.likelihood.mean(centre - half), model.likelihood.mean(centre + half)
+    return bands.ends(model, centre, half.maximum(reach(largest, level) * scale), derivative)

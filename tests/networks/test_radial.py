@@ -65,7 +65,8 @@ def test_the_unwarped_kernel_is_scikit_learns(inputs):
     logs = {"amplitude": 0.3, "roughness": -0.7, "trend": -0.4, "length": -0.5}
     kernel = Kernel(Kernel.guess(inputs, **logs), inputs)
     length = np.exp(-0.5) * max(1, inputs - 1) ** 0.5
-    shape = RBF(length) + np.exp(-1.4) * Matern(length, nu=1.5) if inputs <= 2 else RBF(length)
+    rough = np.exp(-1.4) * Matern(length * (2 if inputs == 2 else 1), nu=1.5)
+    shape = RBF(length) + rough if inputs <= 2 else RBF(length)
     a, b = side(normal(7, inputs)), side(normal(5, inputs))
     curved = np.exp(0.6) * shape(a[1].numpy(), b[1].numpy())
     straight = np.exp(-0.8) * DotProduct(0)(a[0].numpy(), b[0].numpy()) + 1

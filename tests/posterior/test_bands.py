@@ -49,12 +49,19 @@ def loadings(fit, quantity, step=1e-2):
     return np.array(changes)
 
 
-def test_a_simultaneous_band_holds_the_stated_share_of_posterior_curves(fit):
+def test_bands_hold_the_stated_share_of_normal_points_and_of_students_curves(fit):
     moves = loadings(fit, lambda: fit.curve(GRID))
     gaps = np.abs(np.random.default_rng(1).normal(size=(40_000, len(moves))) @ moves)
     assert (gaps < half(fit.band(GRID, 0.9))).mean() == pytest.approx(0.9, abs=0.01)
-    inside = (gaps < half(fit.band(GRID, 0.9, simultaneous=True))).all(1)
+    law = stats.multivariate_t(shape=moves.T @ moves, df=5, allow_singular=True, seed=2)
+    inside = (np.abs(law.rvs(40_000)) < half(fit.band(GRID, 0.9, simultaneous=True))).all(1)
     assert inside.mean() == pytest.approx(0.9, abs=0.015)
+
+
+def test_a_simultaneous_band_at_one_point_is_the_pointwise_one(fit):
+    assert half(fit.band([0.3], simultaneous=True)) == pytest.approx(
+        half(fit.band([0.3])), rel=0.03
+    )
 
 
 def test_a_simultaneous_band_of_a_line_is_that_of_working_and_hotelling(data):
