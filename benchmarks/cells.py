@@ -11,7 +11,7 @@ import pandas as pd
 from benchmarks import problems
 from pyro_me import datasets
 
-# Seeds below this one are for tuning, so no reported figure has been tuned on.
+# Seeds below this one are for tuning, and are never reported.
 FIRST_SEED = 1000
 
 

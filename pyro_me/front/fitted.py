@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pyro_me.data import choose, fraction
-from pyro_me.front.results import Band, Moments, coefficient_table
+from pyro_me.front.results import DEFAULT_MULTIPLES, Band, Moments, coefficient_table
 from pyro_me.front.state import State, by_column
 from pyro_me.front.units import to_numpy
 from pyro_me.guides.encoder import Encoder
@@ -236,7 +236,7 @@ class Fit:
 
     def sensitivity(
         self,
-        multiples: Sequence[float] = (0.0, 0.5, 1.0, 1.5),
+        multiples: Sequence[float] = DEFAULT_MULTIPLES,
         *,
         jobs: int | None = None,
         progress: bool = True,

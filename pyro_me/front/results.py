@@ -10,6 +10,8 @@ from pyro_me.posterior.bands import normal_quantile
 if TYPE_CHECKING:
     import pandas as pd
 
+DEFAULT_MULTIPLES = (0.0, 0.5, 1.0, 1.5)  # of the error, in a sensitivity analysis
+
 
 class Band(NamedTuple):
     """The `lower` and `upper` ends of an interval at each point."""

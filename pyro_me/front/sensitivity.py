@@ -17,7 +17,7 @@ from pyro_me.front.door import error_and_spread
 from pyro_me.front.fitted import Fit
 from pyro_me.front.parallel import run_all
 from pyro_me.front.restarts import train_state
-from pyro_me.front.results import FitWarning
+from pyro_me.front.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.front.state import State
 from pyro_me.model.laws import Berkson, ErrorLaw, Normal
 from pyro_me.posterior import curves, integrals
@@ -26,7 +26,6 @@ from pyro_me.training.isolation import isolated
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_MULTIPLES = (0.0, 0.5, 1.0, 1.5)
 MAX_MULTIPLES = 100
 _SLOPE_ROWS = 1000
 _EXACT_PARTICLES = 4

@@ -50,7 +50,13 @@ class Units:
         }
         pairs = (self.w, table.w), (self.y, table.y), (self.z, table.z)
         w, y, z = (self.tensor(scaling.forward(values)) for scaling, values in pairs)
-        return Rows(w, y, z, self.law(error), known)
+        law, least = self.law(error), torch.finfo(self.dtype).tiny ** 0.4
+        if (law.sd(w) < least).any():  # its square would underflow
+            raise ValueError(
+                f"error has an sd under {least:.0e} of the spread of w, which is too small to "
+                "compute with. Check its units, and give 0 where a measurement is exact."
+            )
+        return Rows(w, y, z, law, known)
 
 
 def read_dtype(dtype: Any) -> torch.dtype:

@@ -190,7 +190,7 @@ class RadialBasis(Basis):
         least = LEAST | {"amplitude": math.log(unseen)}
         settings = Kernel.raised(self.settings.double(), self.inputs, least)
         # So may finer wiggles. The error hides those abruptly, as its normal transform falls.
-        ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().mean()
+        ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().max()
         hidden = math.log(HIDDEN / (1 + (BLIND**2 / ratio) ** 6) + 1e-9)
         finer = Kernel.changed(settings, self.inputs, length=-1.0, amplitude=hidden)
         wide = torch.linalg.cholesky(LOOSER * self._gram(settings) + self._gram(finer))

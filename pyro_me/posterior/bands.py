@@ -61,8 +61,9 @@ def band(
     """The lower and upper ends, `(m,)` for the curve and `(m, d)` for its derivative.
 
     The curve's band is symmetric on the link scale. A simultaneous band is as many sds wide as
-    the largest deviation over the points is in `level` of the posterior's draws. Those are from
-    Student's t where the network chose its own smoothness, since one missed wiggle loses the band.
+    the largest deviation over the points is in `level` of the posterior's draws. For two points
+    or more, and a network that chose its own smoothness, those are from Student's t: one missed
+    wiggle loses the band.
 
     Args:
         models: The fit, then any restarts that did about as well; their spread counts too.

@@ -31,7 +31,8 @@ class AdaptiveMixture(Conditional):
 
     Given z, the law moves by s = z · slope. With several components, each also gains `gate · s` in
     log weight and moves a further `gain * s`: where x has two modes or a long tail, z tells which
-    part a row is in more than it moves the whole.
+    part a row is in more than it moves the whole. In your own model, standardise x and z first, as
+    `me.fit` does, or the gates will saturate.
 
     Args:
         dim: The number of columns of x.

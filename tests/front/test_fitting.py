@@ -206,6 +206,7 @@ def test_noise_free_data_are_interpolated():
         ({"error": me.errors.Berkson(0.4), "prior": "nice"}, "leave prior out"),
         ({"particles": 10**6}, "particles must be"),
         ({"steps": 0}, "steps must be"),
+        ({"error": 1e-30}, "error has an sd under"),
         ({"dtype": "float16"}, "'float64'"),
         ({"device": "abacus"}, "device='abacus'"),
     ],

@@ -195,6 +195,17 @@ def test_slope_and_coefficient_beside_a_correlated_exact_covariate(rng, function
     assert fitted.coefficients["estimate"].iloc[0] == pytest.approx(0.5, abs=0.1)
 
 
+def test_curve_and_coefficient_where_z_tells_two_humps_of_x_apart(rng):
+    x = rng.choice([-1.2, 1.2], N) + 0.5 * rng.normal(size=N)
+    z = 0.4 * x + 0.85 * rng.normal(size=N)
+    w, y = x + 0.55 * rng.normal(size=N), wave(x) + 0.5 * z + 0.3 * rng.normal(size=N)
+    fitted = fit(w, y, 0.55, z=z)
+    # A prior that z only shifts leaves about 0.04.
+    assert np.mean((fitted.curve(GRID, z=0.0) - wave(GRID)) ** 2) < 0.01
+    effect = fitted.coefficients.iloc[0]
+    assert abs(effect["estimate"] - 0.5) < 3 * effect["se"] < 0.06
+
+
 def test_exact_covariate_inside_the_network_can_interact(rng, x, w):
     group = rng.choice(["a", "b"], N)
     y = np.where(group == "a", x, -x) + 0.2 * rng.normal(size=N)

@@ -33,6 +33,7 @@ QUICK = {"function": "linear", "prior": "student_t", "steps": 3, "progress": Fal
 
 CASES = {
     "adaptive": {"prior": "adaptive", "likelihood": "heteroscedastic", "z": Z, "dtype": "float64"},
+    "leaning": {"prior": me.priors.AdaptiveMixture(components=2), "z": Z},
     "mixture": {"prior": "mixture", "likelihood": me.likelihoods.StudentT(7), "function": "mlp"},
     "nice": {"w": REPLICATED[0], "error": REPLICATED[1], "prior": "nice", "function": "radial"},
     "spline": {"prior": "spline", "error": me.errors.Laplace(SD), "z": Z, "z_inside": True},

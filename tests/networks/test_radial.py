@@ -161,3 +161,13 @@ def test_the_cautious_precision_never_exceeds_the_priors(inputs, blur):
         sizes = torch.linalg.eigvalsh(precision)
         assert 0 < sizes.min() < 0.9
         assert sizes.max() < 1 + 1e-6
+
+
+def test_one_blurred_input_is_enough_to_allow_for_hidden_wiggles():
+    network, x = prepared(3, 30)
+    information = network.features(x).T @ network.features(x)
+    none, one, every = (
+        network.cautious_precision(information, torch.tensor(blur)).logdet()
+        for blur in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5])
+    )
+    assert none - one > 0.5 * (none - every) > 1

@@ -14,9 +14,12 @@ from pyro_me.networks import Linear
 from pyro_me.networks.basis import COEFFICIENT_SD
 from pyro_me.networks.kernel import Kernel
 from pyro_me.networks.radial import RadialBasis
+from pyro_me.training.adam import Adam
 from pyro_me.training.isolation import isolated
 from pyro_me.training.standard import recipe
+from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
 from pyro_me.training.standard.newton import LinearWeights, limited
+from pyro_me.training.standard.particles import Sampler
 
 N, SD = 120, 0.5
 
@@ -107,6 +110,26 @@ def test_the_kernel_is_fitted_with_the_coefficients_of_z_integrated_out(monkeypa
     whitened = torch.linalg.solve(noise, design[:, :-1])
     torch.testing.assert_close(received[0], design[:, :-1].T @ whitened)
     torch.testing.assert_close(received[1], rows.y @ whitened)
+
+
+@pytest.mark.parametrize("error", [0.01, 0.5, 1.0])
+def test_the_share_of_information_that_survives_the_error_is_that_of_a_line(error):
+    w = torch.randn(4000, 1, dtype=torch.float64)
+    y = w[:, 0] + np.hypot(error, SD) * torch.randn(len(w))
+    model = problem(RadialBasis)[0]
+    model.network.prepare(w, torch.full_like(w, 4 * error))
+    at = torch.linspace(-4, 4, 200).double()[:, None]
+    features = model.network.features(at)
+    model.network.weights.data = torch.linalg.solve(
+        features.T @ features + 1e-6 * torch.eye(features.shape[1]), features.T @ at[:, 0]
+    )
+    rows = Rows(w, y, torch.zeros_like(w), Berkson(error).conform(len(w), 1))
+    rest = GradientLearner(None, rows, 2000, Adam([([model.coefficients], 0.1)], 10))
+    sampler = Sampler(model, Encoder(1, 1).double(), 128)
+    with recipe.at_speed(model):
+        survey = NewtonLearner(rest, model, sampler)._survey(caution=0.0)
+    assert survey.visible == pytest.approx(SD**2 / (SD**2 + error**2), rel=0.1)
+    assert survey.scatter == pytest.approx(1, rel=0.25)
 
 
 def test_a_long_step_is_shortened_along_its_direction_and_a_short_one_kept():

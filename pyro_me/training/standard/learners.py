@@ -37,6 +37,7 @@ class Survey:
         information: The Fisher information that all the rows hold on them.
         scatter: The real scores' mean square over that of scores simulated from the fit.
         visible: The share of the information on the curve's level that survives the error.
+            Like `information`, it rests on real and simulated scores equally.
     """
 
     information: Tensor
@@ -183,14 +184,15 @@ class NewtonLearner:
         seen = min(1.0, float(self.counts[0]) * self.rest.batches.size / n)
         unseen = self._row_information() * max(0, n / (2 * INFORMATION_ROWS) - 1) / 4
         information = weights.information + unseen * torch.eye(len(centre)).to(centre)
-        # The more the error hides, the more other curves would do as well, which the curvature at
-        # this one cannot show. Taken at its word, it would choose too smooth a kernel.
-        trust = survey.visible**TEMPERING
+        understated = 1.0
         if "y_sd" in self.rows.known:
             # Stated errors that exceed the scatter would pass real bends off as noise, so the
             # kernel is chosen as if they were the size of the scatter.
             scatter = min(1.0, max(LEAST_SCATTER, survey.scatter))
-            trust, seen = trust * 2 / (1 + scatter), seen / scatter
+            understated, seen = 2 / (1 + scatter), seen / scatter
+        # The more the error hides, the more other curves would do as well, which the curvature at
+        # this one cannot show. Taken at its word, it would choose too smooth a kernel.
+        trust = understated * min(1.0, understated * survey.visible) ** TEMPERING
         weights.adapt(trust * seen * information, centre, seen * gradient, supple=supple)
 
     def _row_information(self) -> float:
