@@ -22,13 +22,13 @@ from threadpoolctl import threadpool_limits
 
 import pyro_me as me
 from benchmarks import ledger
-from benchmarks.cells import FIRST_SEED
 from benchmarks.problems import AWAY, Problem, normal, wave
 from benchmarks.report import judge, markdown
 from pyro_me.datasets import Simulation
 from pyro_me.front.parallel import run_each
 
 KEY = ["setting", "replicates", "seed"]  # 0 replicates stands for the Laplace approximation
+FIRST_SEED = 2000  # the bands were tuned on seeds below this one
 EFFECT = 0.5
 POINTS = 100
 

@@ -24,8 +24,8 @@ SUPPLE = -1.0  # the least log amplitude, early in training
 # log settings at least LEAST, and its variance LOOSER times what those give. It has a finer copy of
 # itself at up to HIDDEN of the amplitude, which sets in as the error passes BLIND length scales.
 UNSEEN = 2.0
-LEAST = {"trend": -0.5, "roughness": -2.7}
-LOOSER = 1.25
+LEAST = {"trend": -0.5, "roughness": -2.4}
+LOOSER = 1.3
 HIDDEN, BLIND = 0.7, 0.7
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
@@ -193,7 +193,8 @@ class RadialBasis(Basis):
         ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().max()
         hidden = math.log(HIDDEN / (1 + (BLIND**2 / ratio) ** 6) + 1e-9)
         finer = Kernel.changed(settings, self.inputs, length=-1.0, amplitude=hidden)
-        wide = torch.linalg.cholesky(LOOSER * self._gram(settings) + self._gram(finer))
+        looser = 1.0 if self.inputs == 2 else LOOSER  # the prior of two inputs is not frugal
+        wide = torch.linalg.cholesky(looser * self._gram(settings) + self._gram(finer))
         white = torch.linalg.solve_triangular(wide, root, upper=False)
         return white.T @ white
 
