@@ -10,6 +10,7 @@ from pyro_me.model.laws import ErrorLaw
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
 from pyro_me.networks.basis import Basis
+from pyro_me.posterior.interpolation import interpolated
 from pyro_me.training.standard.particles import Sampler, Weighted
 from pyro_me.training.standard.recipe import at_speed
 
@@ -17,6 +18,8 @@ PARTICLES = 128
 CHUNK = 512
 # Up to this many rows, a prediction evaluates f itself and not the table it was trained on.
 _FEW_ROWS = 2000
+# What interpolating between rows may cost: in sds of the error, and in standard units of y.
+_X_TOLERANCE, _Y_TOLERANCE = 5e-3, 1e-4
 
 
 def weighted_chunks(
@@ -56,12 +59,28 @@ def _under_flat_prior(guide: Encoder, w: Tensor, error: ErrorLaw) -> Weighted:
 
 def true_values(model: StandardModel, guide: Encoder, rows: Rows) -> tuple[Tensor, Tensor]:
     """The mean and the sd of each row's x given its w and y, each `(rows, d)`."""
+
+    def of_pairs(pairs: Tensor) -> Tensor:
+        given = Rows(pairs[:, :-1], pairs[:, -1], pairs[:, :0], rows.error)
+        return _moments(model, guide, given)
+
+    if rows.error.per_row or rows.known or model.context or model.likelihood.response != "real":
+        moments = _moments(model, guide, rows)
+    else:
+        tolerance = _X_TOLERANCE * float(rows.error.sd(rows.w).min())
+        moments = interpolated(of_pairs, torch.column_stack([rows.w, rows.y]), tolerance)
+    mean, sd = moments.chunk(2, 1)
+    return mean, sd
+
+
+def _moments(model: StandardModel, guide: Encoder, rows: Rows) -> Tensor:
+    """The means, then the sds, `(rows, 2 d)`."""
     means, sds = [], []
     for _, drawn in weighted_chunks(model, guide, rows):
         weights = drawn.weights[..., None]
         means.append((weights * drawn.x).sum(0))
         sds.append((weights * (drawn.x - means[-1]).square()).sum(0).sqrt())
-    return torch.cat(means), torch.cat(sds)
+    return torch.cat([torch.cat(means), torch.cat(sds)], 1)
 
 
 @torch.no_grad()
@@ -69,6 +88,16 @@ def predict(
     model: StandardModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
+    if error.per_row or model.context:
+        return _means(model, guide, w, z, error, flat)
+    return interpolated(
+        lambda at: _means(model, guide, at, at[:, :0], error, flat)[:, None], w, _Y_TOLERANCE
+    )[:, 0]
+
+
+def _means(
+    model: StandardModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+) -> Tensor:
     means, network = w.new_empty(len(w)), model.network
     for part, drawn in weighted_without_y(model, guide, w, z, error, flat):
         covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
