@@ -110,7 +110,7 @@ class State:
             law = Berkson(0.0).conform(*values.shape)
         self._warn_if_far(values, "w")
         w = self.units.tensor(self.units.w.forward(values))
-        return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law)
+        return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)
 
     def _standard_z(self, z: np.ndarray | None, m: int) -> np.ndarray:
         return np.zeros((m, self.model.context)) if z is None else self.units.z.forward(z)

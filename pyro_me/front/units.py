@@ -37,10 +37,17 @@ class Units:
         """A copy of the values in the model's precision, on its device."""
         return torch.tensor(np.ascontiguousarray(values), dtype=self.dtype, device=self.device)
 
-    def law(self, error: ErrorLaw) -> ErrorLaw:
-        """A conformed law in the user's units, ready for the model."""
+    def law(self, error: ErrorLaw, w: Tensor) -> ErrorLaw:
+        """A conformed law in the user's units, ready for the model, which has these `w`."""
         law = error.standardized(self.w.loc, self.w.scale)
-        return (law if law.exact is None else law.floored(EXACT)).to(self.dtype, self.device)
+        law = (law if law.exact is None else law.floored(EXACT)).to(self.dtype, self.device)
+        least = torch.finfo(self.dtype).tiny ** 0.4
+        if (law.sd(w) < least).any():  # its square would underflow
+            raise ValueError(
+                f"error has an sd under {least:.0e} of the spread of w, which is too small to "
+                "compute with. Check its units, and give 0 where a measurement is exact."
+            )
+        return law
 
     def rows(self, table: Table, error: ErrorLaw) -> Rows:
         """The table and its law, ready for the model."""
@@ -50,13 +57,7 @@ class Units:
         }
         pairs = (self.w, table.w), (self.y, table.y), (self.z, table.z)
         w, y, z = (self.tensor(scaling.forward(values)) for scaling, values in pairs)
-        law, least = self.law(error), torch.finfo(self.dtype).tiny ** 0.4
-        if (law.sd(w) < least).any():  # its square would underflow
-            raise ValueError(
-                f"error has an sd under {least:.0e} of the spread of w, which is too small to "
-                "compute with. Check its units, and give 0 where a measurement is exact."
-            )
-        return Rows(w, y, z, law, known)
+        return Rows(w, y, z, self.law(error, w), known)
 
 
 def read_dtype(dtype: Any) -> torch.dtype:

@@ -216,6 +216,11 @@ def test_bad_options_are_refused(options, message):
         fit(**options)
 
 
+def test_an_error_too_small_to_compute_with_is_refused_in_a_prediction(fitted):
+    with pytest.raises(ValueError, match="error has an sd under"):
+        fitted.predict([0.0], error=1e-30)
+
+
 def test_too_many_draws_in_a_step_are_refused_before_training():
     with pytest.raises(ValueError, match="the limit is 16,777,216"):
         fit(np.tile(W, 10), np.tile(Y, 10), particles=10_000, batch_size=2000)
