@@ -187,6 +187,14 @@ class _Trial(nn.Module):
         best, _ = minimise(objective, start, evaluations=20, reach=3.0)
         self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
-            # The logits' sum is free, and so is the gates'; the gains' merely rescales the slope.
-            idle = 0 if self.mixture.gate is None else 2 * self.mixture.dim
-            return self()[0].item() + price * (len(best) - idle)
+            return self()[0].item() + price * (len(best) - self._idle())
+
+    def _idle(self) -> int:
+        """How many entries of the gates and gains add no freedom."""
+        mixture = self.mixture
+        if mixture.gate is None:
+            return 0
+        # The gates' sum is free, and they see no more directions than z has. The gains' sum merely
+        # rescales the slope.
+        gates = (mixture.components - 1) * min(mixture.dim, mixture.context)
+        return mixture.gate.numel() - gates + mixture.dim
