@@ -43,7 +43,9 @@ class Cell:
 
     def seeds(self, count: int | None = None) -> range:
         # Example 3-2's cells all share their surfaces, whose luck is most of its standard error.
-        usual = {"collapse": 50, "example3_2": 20}.get(self.table, 10) // (1 + (self.n >= 4000))
+        usual = {"collapse": 50, "example3_2": 20}.get(self.table, 10)
+        if self.n >= 4000:
+            usual //= 2
         return range(FIRST_SEED, FIRST_SEED + (count or usual))
 
     def simulate(self, seed: int) -> datasets.Simulation:

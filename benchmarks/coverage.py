@@ -28,7 +28,7 @@ from pyro_me.datasets import Simulation
 from pyro_me.front.parallel import run_each
 
 KEY = ["setting", "replicates", "seed"]  # 0 replicates stands for the Laplace approximation
-FIRST_SEED = 2000  # the bands were tuned on seeds below this one
+FIRST_SEED = 3000  # the bands were tuned on seeds below this one
 EFFECT = 0.5
 POINTS = 100
 

@@ -1,6 +1,6 @@
-"""Minimising a small, smooth function."""
+"""Minimising a small, smooth function, and sampling from the density that it defines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -42,3 +42,27 @@ def minimise(
         options={"maxfun": evaluations, "maxiter": evaluations, "maxls": 5, "ftol": 1e-6},
     )
     return best
+
+
+@torch.no_grad()
+def sample(
+    energy: Callable[[Tensor], Tensor], start: Tensor, moves: Sequence[Tensor], sweeps: int
+) -> Tensor:
+    """`(sweeps, size)` correlated draws from the density exp(-energy), by Metropolis steps.
+
+    Args:
+        energy: From `(size,)` to a number.
+        start: `(size,)`.
+        moves: Each is `(size,)`: the typical step in each coordinate, with 0 where it stays.
+        sweeps: How many times to try each move.
+    """
+    point, level, draws = start, energy(start), []
+    for _ in range(sweeps):
+        for move in moves:
+            # Steps of several sizes serve a density of unknown width.
+            size = torch.empty_like(level).uniform_(-0.7, 0.7).exp()
+            tried = point + size * move * torch.randn_like(point)
+            if (tried_level := energy(tried)) - level < torch.empty_like(level).exponential_():
+                point, level = tried, tried_level
+        draws.append(point)
+    return torch.stack(draws)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,9 @@ from pyro_me.model.part import Part
 
 # The prior sd of a linear coefficient in standard units: it acts only where the data say nothing.
 COEFFICIENT_SD = 10.0
+# How a prior is refitted: towards the nearest mode, towards the best one from several starts, or
+# to the posterior mean.
+Search = Literal["near", "afresh", "mean"]
 
 
 class Basis(Part):
@@ -53,24 +56,25 @@ class Basis(Part):
         """The float64 triangular L for which `L @ weights` keeps its meaning through `adapt`."""
         return torch.eye(len(self.weights), dtype=torch.float64, device=self.weights.device)
 
-    def adapt(self, information: Tensor, pull: Tensor, afresh: bool = False) -> None:
+    def adapt(self, information: Tensor, pull: Tensor, search: Search = "near") -> None:
         """Refit the prior to data whose log likelihood is `pull·u - u·information·u / 2`.
 
-        Here `u = root() @ weights`. The caller sets the weights afterwards. With `afresh`, the
-        search does not start from the present prior.
+        Here `u = root() @ weights`. The caller sets the weights afterwards.
         """
 
     def stay_supple(self) -> None:
         """Undo any part of `adapt` that would rule out a bend before training could find it."""
 
-    def cautious_precision(self, information: Tensor, blur: Tensor) -> Tensor:
-        """A prior precision for the weights that allows for `adapt` having chosen too simply.
+    def cautious_precisions(self, information: Tensor) -> list[Tensor]:
+        """Prior precisions for the weights that allow for `adapt` having chosen wrongly.
 
         Args:
             information: The data's Fisher information on the weights, in float64.
-            blur: The typical sd of the error in each input.
+
+        Returns:
+            The one that bands rest on, then any others whose disagreement with it counts.
         """
-        return torch.eye(len(information)).to(information) / self.weight_sd**2
+        return [torch.eye(len(information)).to(information) / self.weight_sd**2]
 
     def missed_variance(self, x: Tensor) -> Tensor:
         """The prior variance of f at `(points, inputs)` that the features cannot express."""

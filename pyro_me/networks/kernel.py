@@ -1,6 +1,7 @@
 """The covariance of the radial-basis network's Gaussian-process prior."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,14 +16,39 @@ PRIOR = {
     "stretch": (0.0, 0.6),
     "swell": (0.0, 0.6),
 }
-# With two inputs, nothing varies along them. The Matérn term makes up for it: it reaches this many
-# length scales, to carry broad features and creases, and has a prior that keeps it in play.
-REACH = 2.0
-PRIOR_OF_TWO = PRIOR | {"roughness": (-0.5, 1.2)}
 LARGE = 1.0  # a log amplitude above this is resisted
 STATIONARY = 1.7
 BUMPS = 6
 SPAN = 2.0
+NEAR = 0.15  # the sd of log length scales that count as alike
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the kernel is made of, which depends on the number of inputs.
+
+    Attributes:
+        prior: As `PRIOR`.
+        extras: The number of each kind of setting beside the amplitude, trend and length scales.
+        reach: The Matérn term's length scale, in those of the smooth one.
+        alike: How strongly the length scales are drawn together, where the error hides wiggles.
+        looser: What bands multiply the variance by, to make up for a frugal prior.
+    """
+
+    prior: dict[str, tuple[float, float]]
+    extras: dict[str, int]
+    reach: float = 1.0
+    alike: float = 0.0
+    looser: float = 1.4
+
+
+FORMS = {
+    1: Form(PRIOR, {"roughness": 1, "stretch": BUMPS, "swell": BUMPS}),
+    # Nothing varies along two inputs. The Matérn term makes up for it: it reaches further, to
+    # carry broad features and creases, and has a prior that keeps it in play.
+    2: Form(PRIOR | {"roughness": (-0.5, 1.2)}, {"roughness": 1}, reach=2.0, alike=4.0, looser=1.0),
+}
+BEYOND = Form(PRIOR, {})
 
 
 class Kernel:
@@ -30,7 +56,7 @@ class Kernel:
 
     r is the distance between a and b in length scales. With one input, the length scale and the
     amplitude s each vary smoothly along it, so a curve can be wiggly in one place and flat in
-    another. With two, the Matérn term takes r / REACH. With three or more there is no such term,
+    another. With two, the Matérn term takes r / 2. With three or more there is no such term,
     which would cost more than it gains.
 
     Args:
@@ -40,7 +66,7 @@ class Kernel:
 
     def __init__(self, settings: Tensor, inputs: int) -> None:
         sizes, prior = self._sizes(inputs), self._prior(inputs)
-        self.settings, self.inputs = settings, inputs
+        self.settings, self.inputs, self.form = settings, inputs, FORMS.get(inputs, BEYOND)
         self.log = {
             name: prior[name][0] + prior[name][1] * part
             for name, part in zip(sizes, settings.split(list(sizes.values())), strict=True)
@@ -50,16 +76,11 @@ class Kernel:
 
     @staticmethod
     def _prior(inputs: int) -> dict[str, tuple[float, float]]:
-        return PRIOR_OF_TWO if inputs == 2 else PRIOR
+        return FORMS.get(inputs, BEYOND).prior
 
     @staticmethod
     def _sizes(inputs: int) -> dict[str, int]:
-        sizes = {"amplitude": 1, "trend": 1, "length": inputs}
-        if inputs <= 2:
-            sizes["roughness"] = 1
-        if inputs == 1:
-            sizes |= {"stretch": BUMPS, "swell": BUMPS}
-        return sizes
+        return {"amplitude": 1, "trend": 1, "length": inputs} | FORMS.get(inputs, BEYOND).extras
 
     @classmethod
     def size(cls, inputs: int) -> int:
@@ -82,16 +103,30 @@ class Kernel:
         return settings.maximum(cls.guess(inputs, **floors).to(settings))
 
     @classmethod
-    def changed(cls, settings: Tensor, inputs: int, **steps: float) -> Tensor:
-        """The settings, with the named ones moved by these steps on the log scale."""
+    def steps(cls, inputs: int, **steps: float) -> Tensor:
+        """What moves the named settings by these steps on the log scale, and no others."""
         moved = {name: cls._prior(inputs)[name][0] + step for name, step in steps.items()}
-        return settings + cls.guess(inputs, **moved).to(settings)
+        return cls.guess(inputs, **moved)
 
-    def penalty(self) -> Tensor:
-        """Minus the log prior of the settings, up to a constant."""
+    def stationary(self) -> list[Tensor]:
+        """The settings with nothing varying along the input; an empty list if nothing can."""
+        varying = Kernel.steps(self.inputs, stretch=1.0, swell=1.0).to(self.settings) > 0
+        return [self.settings.masked_fill(varying, 0)] if varying.any() else []
+
+    def penalty(self, hidden: float = 0.0) -> Tensor:
+        """Minus the log prior of the settings, up to a constant.
+
+        Args:
+            hidden: From 0 to 1, how far the error hides wiggles along every input.
+        """
         # A polynomial would draw the amplitude and the length scale off to infinity together.
         excess = (self.log["amplitude"] - LARGE).relu()
         total = self.settings.square().sum() / 2 + 4 * excess.square().sum()
+        if pull := hidden * self.form.alike:
+            # A surface that the error blurs can pass for one that is flat along an input. The pull
+            # against that fades with distance, so length scales that truly differ break free.
+            gap = (self.log["length"].var(correction=0) + 1e-3).sqrt()
+            total = total + pull * (gap / NEAR).log1p()
         if "stretch" not in self.log:
             return total
         # A cone, whose tip holds the kernel stationary unless the data pull hard.
@@ -114,8 +149,7 @@ class Kernel:
         smooth = (squared * -0.5).exp()
         if "roughness" not in self.log:
             return smooth
-        reach = REACH if self.inputs == 2 else 1.0
-        r = (3 / reach**2 * squared).clamp(min=1e-14).sqrt()
+        r = (3 / self.form.reach**2 * squared).clamp(min=1e-14).sqrt()
         return smooth + (2 * self.log["roughness"]).exp() * (1 + r) * (-r).exp()
 
     def _trend(self) -> Tensor:

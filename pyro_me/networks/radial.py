@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_me.model.search import minimise
-from pyro_me.networks.basis import Basis
+from pyro_me.networks.basis import Basis, Search
+from pyro_me.networks.evidence import Evidence
 from pyro_me.networks.kernel import Kernel
 from pyro_me.networks.nodes import lookalikes, octaves, spread_out
 from pyro_me.networks.table import SIDE, Table
@@ -18,19 +18,25 @@ WIDTH = {1: 64, 2: 256}
 WIDTH_BEYOND = 192
 JITTER = 1e-6
 CANDIDATES = 8000
-EVALUATIONS = 8
 SUPPLE = -1.0  # the least log amplitude, early in training
-# The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, its other
-# log settings at least LEAST, and its variance LOOSER times what those give. It has a finer copy of
-# itself at up to HIDDEN of the amplitude, which sets in as the error passes BLIND length scales.
+# The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, and its
+# other log settings at least LEAST. It has a finer copy of itself at up to HIDDEN of the amplitude,
+# which sets in as the error passes BLIND length scales.
 UNSEEN = 2.0
-LEAST = {"trend": -0.5, "roughness": -2.4}
-LOOSER = 1.3
-HIDDEN, BLIND = 0.7, 0.7
+LEAST = {"trend": -0.5, "roughness": -2.6}
+HIDDEN, BLIND = 0.6, 0.7
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 GUESSES.append((0.0, -4.0))  # all but a straight line
 _CHUNK = 512
+
+
+def _hiding(blur: Tensor) -> float:
+    """From 0 to 1, how far an error of this many length scales hides wiggles.
+
+    It sets in abruptly, as the transform of a normal error falls.
+    """
+    return float(1 / (1 + (BLIND / blur) ** 12))
 
 
 class RadialBasis(Basis):
@@ -49,6 +55,7 @@ class RadialBasis(Basis):
     centre: Tensor
     spread: Tensor
     knee: Tensor
+    blur: Tensor
     box: Tensor
     nodes: Tensor
     settings: Tensor
@@ -58,6 +65,7 @@ class RadialBasis(Basis):
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
         self.register_buffer("knee", torch.ones(inputs))
+        self.register_buffer("blur", torch.zeros(inputs))
         self.register_buffer("box", torch.zeros(2, inputs))
         self.register_buffer("nodes", torch.zeros(len(self.weights), inputs))
         self.register_buffer("settings", torch.zeros(Kernel.size(inputs)))
@@ -65,8 +73,10 @@ class RadialBasis(Basis):
         self._memo: dict[str, Any] = {}
 
     @torch.no_grad()
-    def prepare(self, x: Tensor, margin: Tensor) -> None:
+    def prepare(self, x: Tensor, margin: Tensor, blur: Tensor | float = 0.0) -> None:
         """Place the nodes over `(points, inputs)`, whose truth may lie `margin` further out.
+
+        `blur` is the typical sd of the error in each input.
 
         Only rounded and pooled figures are kept, so that no row can be read from a saved network.
         """
@@ -78,6 +88,7 @@ class RadialBasis(Basis):
         # Nearly a line for light tails, and a logarithm for heavy ones.
         furthest = ((x - self.centre) / self.spread).abs().amax(0).clamp(min=1)
         self.knee.copy_(octaves((100 / furthest).clamp(min=1.5)))
+        self.blur.copy_(octaves(blur / self.spread))
         self.box.copy_(self._around(x - margin, x + margin))
         first, last = self._around(x, x)
         if self.inputs == 1:
@@ -182,56 +193,38 @@ class RadialBasis(Basis):
         t = self._layer(x)[1]
         return bool(((t >= self.box[0]) & (t <= self.box[1])).all())
 
-    def cautious_precision(self, information: Tensor, blur: Tensor) -> Tensor:
+    def cautious_precisions(self, information: Tensor) -> list[Tensor]:
         # A trend or a bend too weak to be chosen may still be there, up to what the data can see.
-        root, inverse = self.root(), self._derived()["inverse"]
-        constant = inverse.sum(1)
+        constant = self._derived()["inverse"].sum(1)
         unseen = UNSEEN / math.sqrt(max(float(constant @ information @ constant), UNSEEN**2))
         least = LEAST | {"amplitude": math.log(unseen)}
-        settings = Kernel.raised(self.settings.double(), self.inputs, least)
-        # So may finer wiggles. The error hides those abruptly, as its normal transform falls.
-        ratio = (blur / self.spread / Kernel(settings, self.inputs).length).square().max()
-        hidden = math.log(HIDDEN / (1 + (BLIND**2 / ratio) ** 6) + 1e-9)
-        finer = Kernel.changed(settings, self.inputs, length=-1.0, amplitude=hidden)
-        looser = 1.0 if self.inputs == 2 else LOOSER  # the prior of two inputs is not frugal
-        wide = torch.linalg.cholesky(looser * self._gram(settings) + self._gram(finer))
-        white = torch.linalg.solve_triangular(wide, root, upper=False)
-        return white.T @ white
+        kernel = Kernel(Kernel.raised(self.settings.double(), self.inputs, least), self.inputs)
+        # So may finer wiggles.
+        hidden = math.log(HIDDEN * _hiding((self.blur / kernel.length).max()) + 1e-9)
+        finer = Kernel.steps(self.inputs, length=-1.0, amplitude=hidden).to(information)
+
+        def precision(settings: Tensor) -> Tensor:
+            gram = kernel.form.looser * self._gram(settings) + self._gram(settings + finer)
+            root = torch.linalg.cholesky(gram)
+            white = torch.linalg.solve_triangular(root, self.root(), upper=False)
+            return white.T @ white
+
+        # A kernel that varies along x was shaped to this very curve, and so flatters it.
+        return [precision(settings) for settings in (kernel.settings, *kernel.stationary())]
 
     def missed_variance(self, x: Tensor) -> Tensor:
         variance = self._kernel()[0].variance(self._layer(x.double()))
         return (variance - self.features(x.double()).square().sum(1)).clamp(min=0).to(x.dtype)
 
     @torch.no_grad()
-    def adapt(self, information: Tensor, pull: Tensor, afresh: bool = False) -> None:
-        # The data act like observations `seen = R.T @ u + N(0, I)`, with information = R R.T.
-        sizes, directions = torch.linalg.eigh(information)
-        kept = sizes > 1e-3
-        factor = directions[:, kept] * sizes[kept].sqrt()
-        seen = (pull @ directions[:, kept] / sizes[kept].sqrt())[:, None]
-        identity = torch.eye(len(seen)).to(seen)
-
-        def minus_log_evidence(settings: Tensor) -> Tensor:
-            gram = self._gram(settings)
-            with torch.no_grad():
-                root, failed = torch.linalg.cholesky_ex(identity + factor.T @ gram @ factor)
-                white = torch.linalg.solve_triangular(root, factor.T, upper=False)
-                residual = torch.linalg.solve_triangular(root, seen, upper=False)
-                value = residual.square().sum() / 2 + root.diagonal().log().sum()
-                fitted = white.T @ residual
-                slope = (white.T @ white - fitted @ fitted.T) / 2
-            # The gradient by hand, which is three times as fast as through the factorisation.
-            carrier = ((gram - gram.detach()) * slope).sum()
-            return (
-                (torch.inf if failed else value) + carrier + Kernel(settings, self.inputs).penalty()
-            )
-
+    def adapt(self, information: Tensor, pull: Tensor, search: Search = "near") -> None:
+        hidden = _hiding(self.blur.min() / self._kernel()[0].length.min())
+        evidence = Evidence(self._gram, self.inputs, information, pull, hidden)
         start = self.settings.double()
-        if afresh:  # from a long length scale, a fast wiggle looks like noise
+        if search == "afresh":  # from a long length scale, a fast wiggle looks like noise
             guesses = [self._guess(*pair) for pair in GUESSES]
-            start = min(guesses, key=lambda settings: float(minus_log_evidence(settings)))
-        best, _ = minimise(minus_log_evidence, start, evaluations=EVALUATIONS, reach=1.0)
-        self.settings.copy_(best)
+            start = min(guesses, key=lambda settings: float(evidence.energy(settings)))
+        self.settings.copy_(evidence.mean(start) if search == "mean" else evidence.climb(start))
 
     def stay_supple(self) -> None:
         # The error can blur a curve into a line, and a term that has vanished gets no gradient.

@@ -126,15 +126,15 @@ class Laplace:
         prior = _prior_precision(model)
         if not isinstance(model.network, Basis):
             return cls(_inverse_root(information + prior))
-        # Under a less frugal prior the estimate would lie elsewhere, and that counts as error too.
+        # Under another prior the estimate would lie elsewhere, and that counts as error too.
         m, weights = len(model.network.weights), model.network.weights.detach().double()
-        blur = model.inputs(rows.error.sd(rows.w).mean(0), None)
-        cautious = model.network.cautious_precision(information[:m, :m], blur)
-        released = (prior[:m, :m] - cautious) @ weights
-        prior[:m, :m] = cautious
-        root = _inverse_root(information + prior)
-        shift = root @ (released @ root[:m])
-        return cls(torch.linalg.qr(torch.cat([root.T, shift[None]]), mode="r").R.T.contiguous())
+        fitted, roots, shifts = prior[:m, :m].clone(), [], []
+        for cautious in model.network.cautious_precisions(information[:m, :m]):
+            prior[:m, :m] = cautious
+            roots.append(root := _inverse_root(information + prior))
+            shifts.append(root @ ((fitted - cautious) @ weights @ root[:m]))
+        moves = torch.stack([shifts[0], *(shift - shifts[0] for shift in shifts[1:])])
+        return cls(torch.linalg.qr(torch.cat([roots[0].T, moves]), mode="r").R.T.contiguous())
 
     def spread(self, jacobian: Tensor) -> Tensor:
         """S with S Sᵀ the covariance of quantities whose Jacobian covers the first parameters."""

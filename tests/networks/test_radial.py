@@ -6,6 +6,7 @@ import torch
 from scipy import optimize, stats
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
+from pyro_me.networks import evidence, radial
 from pyro_me.networks.kernel import Kernel
 from pyro_me.networks.radial import RadialBasis
 
@@ -30,11 +31,11 @@ def curved_settings(inputs):
     return Kernel.guess(inputs, amplitude=0.0, trend=-1.0) + 0.4 * normal(Kernel.size(inputs))
 
 
-def prepared(inputs, width=None):
+def prepared(inputs, width=None, blur=0.0):
     """A float64 network with random weights, and the points it was laid over."""
     x = 4 * torch.rand(150, inputs, dtype=torch.float64) - 2
     network = RadialBasis(inputs, width).double().requires_grad_(False)
-    network.prepare(x, torch.full_like(x, 0.3))
+    network.prepare(x, torch.full_like(x, 0.3), torch.tensor(blur))
     network.weights.normal_()
     return network, x
 
@@ -145,29 +146,73 @@ def test_adapt_recovers_the_length_scale_of_a_gaussian_process(length):
     gram = torch.tensor(RBF(length)(x.numpy())) + 0.05**2 * torch.eye(150)
     y = torch.linalg.cholesky(gram) @ normal(150)
     for number in range(4):
-        network.adapt(*regression(network, x, y, 0.05), afresh=number == 0)
+        network.adapt(*regression(network, x, y, 0.05), "near" if number else "afresh")
     found = Kernel(network.settings, 1).length * network.spread
     assert length / 1.5 < found.item() < length * 1.5
+
+
+def test_length_scales_are_drawn_together_only_where_the_error_hides_both_inputs():
+    def gap(blur, second):
+        torch.manual_seed(0)
+        network, x = prepared(2, 40, blur)
+        y = (2 * x[:, 0]).sin() + (second * x[:, 1]).cos() + 0.6 * normal(150)
+        for _ in range(4):
+            network.adapt(*regression(network, x, y, 0.6))
+        return Kernel(network.settings, 2).log["length"].diff().abs().item()
+
+    free = gap(0.0, 1.3)
+    assert gap([1.5, 0.0], 1.3) == free > 0.2
+    assert gap([1.5, 1.5], 1.3) < free / 2
+    assert gap([1.5, 1.5], 0.0) > 0.7  # an input that does nothing still breaks free
+
+
+def test_the_mean_of_the_settings_is_that_of_importance_sampling(monkeypatch):
+    monkeypatch.setattr(evidence, "SWEEPS", 1000)
+    network, x = prepared(2, 16)
+    x, sd = x[:30], 0.3
+    y = (2 * x[:, 0]).sin() + (2 * x[:, 1]).cos() + sd * normal(30)
+    design = network.features(x) @ network.root().inverse()
+    draws = normal(20_000, Kernel.size(2))
+    draws[:, 0] = 1.4 + 0.8 * torch.rand(len(draws))  # log amplitudes from -1 to 1
+    total = design @ torch.vmap(network._gram)(draws) @ design.T + sd**2 * torch.eye(30)
+    log_weights = torch.distributions.MultivariateNormal(torch.zeros_like(y), total).log_prob(y)
+    expected = (log_weights - draws[:, 0].square() / 2).softmax(0) @ draws
+    assert (network.settings - expected).abs().max() > 0.6
+    network.adapt(*regression(network, x, y, sd), "mean")
+    torch.testing.assert_close(network.settings, expected, atol=0.3, rtol=0)
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 3])
 @pytest.mark.parametrize("blur", [0.0, 0.5])
 def test_the_cautious_precision_never_exceeds_the_priors(inputs, blur):
-    network, x = prepared(inputs, 30)
+    network, x = prepared(inputs, 30, blur)
     for _ in range(3):
         network.settings.normal_()
         features = network.features(x)
-        precision = network.cautious_precision(features.T @ features, torch.full((inputs,), blur))
-        sizes = torch.linalg.eigvalsh(precision)
+        sizes = torch.linalg.eigvalsh(network.cautious_precisions(features.T @ features)[0])
         assert 0 < sizes.min() < 0.9
         assert sizes.max() < 1 + 1e-6
 
 
+def test_the_second_cautious_prior_of_a_curve_is_the_same_all_along_it():
+    network, x = prepared(1, 20)
+    network.settings.copy_(curved_settings(1))
+    information = network.features(x).T @ network.features(x)
+    straight = np.exp(2 * radial.LEAST["trend"]) * network._undone(network.nodes)[0].square()[:, 0]
+    # The prior has 1.4 times the trend, and its finer copy has it once more.
+    uneven, even = (
+        (network.root() @ precision.inverse() @ network.root().T).diagonal() - 2.4 * straight
+        for precision in network.cautious_precisions(information)
+    )
+    assert uneven.std() > 0.05
+    assert even.std() < 1e-4
+
+
 def test_one_blurred_input_is_enough_to_allow_for_hidden_wiggles():
     network, x = prepared(3, 30)
-    information = network.features(x).T @ network.features(x)
-    none, one, every = (
-        network.cautious_precision(information, torch.tensor(blur)).logdet()
-        for blur in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5])
-    )
+    information, volumes = network.features(x).T @ network.features(x), []
+    for blur in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5]):
+        network.blur.copy_(torch.tensor(blur) / network.spread)
+        volumes.append(network.cautious_precisions(information)[0].logdet())
+    none, one, every = volumes
     assert none - one > 0.5 * (none - every) > 1

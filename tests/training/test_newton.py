@@ -31,7 +31,7 @@ def seeded():
 
 
 class FixedKernel(RadialBasis):
-    def adapt(self, information, pull, afresh=False):
+    def adapt(self, information, pull, search="near"):
         """Keep the prior, so that the posterior has a closed form."""
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
+from pyro_me.networks.basis import Search
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
 from pyro_me.training.standard.newton import LinearWeights, limited
@@ -27,6 +28,7 @@ LEAST_SCATTER = 0.25
 DAMPING = 0.06
 FIRST_CAUTION, LAST_CAUTION = 0.4, 0.02
 TEMPERING = 0.25
+WIDE = 100
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,15 @@ class Survey:
         information: The Fisher information that all the rows hold on them.
         scatter: The real scores' mean square over that of scores simulated from the fit.
         visible: The share of the information on the curve's level that survives the error.
-            Like `information`, it rests on real and simulated scores equally.
     """
 
     information: Tensor
     scatter: float
     visible: float
+
+
+def _mean_square(pieces: list[Tensor]) -> Tensor:
+    return torch.cat(pieces).square().mean()
 
 
 class GradientLearner:
@@ -113,16 +118,19 @@ class NewtonLearner:
         self._pace = 1.0
         self._roots: tuple[Tensor, Tensor] | None = None
 
-    def _round_starts(self) -> dict[int, bool]:
-        """The first step of each round, and whether it refits the kernel."""
-        starts: dict[int, bool] = {}
+    def _round_starts(self) -> dict[int, Search | None]:
+        """The first step of each round, and how it refits the kernel, if it does."""
+        starts: dict[int, Search | None] = {}
         index, longest = 0, max(ROUND, self.steps // 16)
-        # A wide layer is slow to refit, and has few settings.
-        every = 1 if self.weights.width < 100 else 2
+        wide = self.weights.width >= WIDE  # slow to refit, so that is done every other round
         while index < self.steps:
-            due = len(starts) % every == 0
-            starts[index] = due and ROUND // 2 < index <= self.averaging
+            due = not (wide and len(starts) % 2) and ROUND // 2 < index <= self.averaging
+            starts[index] = "near" if due else None
             index += min(longest, 8 + index // 2)  # the information changes fastest at first
+        refits = [index for index, search in starts.items() if search]
+        if wide and len(refits) > 1:
+            # So few refits may end at a lesser mode, such as a trend that the bends explain too.
+            starts[refits[-1]] = "mean"
         return starts
 
     def _scores(self, rows: Rows) -> tuple[Tensor, Weighted]:
@@ -141,7 +149,7 @@ class NewtonLearner:
                 known. The error hides fine wiggles, so without it noise alone could grow them.
         """
         size = max(250, self.rest.batches.size)
-        marginal, complete = [], []
+        observed, expected, complete = [], [], []
         for chunk in self.rows.sample(max(INFORMATION_ROWS, 2 * size)).chunks(size):
             real, drawn = self._scores(chunk)
             # Few rows are each simulated several times.
@@ -149,16 +157,23 @@ class NewtonLearner:
             copies = chunk[torch.arange(len(chunk)).repeat(len(x))]
             x = x.flatten(0, 1)
             simulated = self.model.respond(x, copies)
-            marginal += [real.repeat(len(copies) // len(chunk), 1), self._scores(simulated)[0]]
+            observed.append(real)
+            expected.append(self._scores(simulated)[0])
             factors = slopes(self.model, simulated, x[None])
             complete.append(self.model.linear_gradients(x[None], simulated.z, factors))
-        hidden, plain = (self.weights.from_model(torch.cat(s)) for s in (marginal, complete))
-        width, share = self.weights.width, len(self.rows) / len(hidden)
-        ratio = hidden[:, :width].square().sum() / plain[:, :width].square().sum()
-        observed, expected = (sum(s.square().sum() for s in marginal[i::2]) for i in (0, 1))
-        information = (hidden.T @ hidden + caution * ratio * plain.T @ plain) * share
-        noisy, exact = (s[:, :width].sum(1).square().mean() for s in (hidden, plain))
-        return Survey(information, float(observed / expected), min(1.0, float(noisy / exact)))
+        seen, foreseen, plain = map(self._outer_product, (observed, expected, complete))
+        hidden, layer = (seen + foreseen) / 2, (slice(self.weights.width),) * 2
+        ratio = hidden[layer].trace() / plain[layer].trace()
+        return Survey(
+            information=(hidden + caution * ratio * plain) * len(self.rows),
+            scatter=float(_mean_square(observed) / _mean_square(expected)),
+            visible=min(1.0, float(foreseen[layer].sum() / plain[layer].sum())),
+        )
+
+    def _outer_product(self, pieces: list[Tensor]) -> Tensor:
+        """The mean outer product of rows' scores, as information on `LinearWeights.mean`."""
+        scores = torch.cat(pieces).double()
+        return self.weights.from_model(self.weights.from_model(scores.T @ scores).T) / len(scores)
 
     def _begin_round(self, index: int) -> None:
         weights = self.weights
@@ -172,11 +187,11 @@ class NewtonLearner:
         # While the noise shrinks the information grows, and the old estimate is in error by that.
         growth = (fresh.trace() / weights.information.trace().clamp(min=1e-30)).clamp(1, 1e6)
         weights.information = memory * growth * weights.information + (1 - memory) * fresh
-        if self.starts.get(index) and self.counts[0] > 0:
-            self._refit_kernel(survey, supple=elapsed < 0.45)
+        if (search := self.starts.get(index)) and self.counts[0] > 0:
+            self._refit_kernel(survey, search, supple=elapsed < 0.45)
         self.sums[:2], self.counts[:2], self._roots = 0, 0, None
 
-    def _refit_kernel(self, survey: Survey, supple: bool) -> None:
+    def _refit_kernel(self, survey: Survey, search: Search, supple: bool) -> None:
         """Choose the kernel by a normal approximation to the likelihood over the last round."""
         weights, n = self.weights, len(self.rows)
         centre, gradient = self.sums[:2] / self.counts[0]
@@ -192,8 +207,9 @@ class NewtonLearner:
             understated, seen = 2 / (1 + scatter), seen / scatter
         # The more the error hides, the more other curves would do as well, which the curvature at
         # this one cannot show. Taken at its word, it would choose too smooth a kernel.
-        trust = understated * min(1.0, understated * survey.visible) ** TEMPERING
-        weights.adapt(trust * seen * information, centre, seen * gradient, supple=supple)
+        trust = understated * survey.visible**TEMPERING
+        information, gradient = trust * seen * information, seen * gradient
+        weights.adapt(information, centre, gradient, search=search, supple=supple)
 
     def _row_information(self) -> float:
         width = self.weights.width

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.model.standard import StandardModel
-from pyro_me.networks.basis import COEFFICIENT_SD, Basis
+from pyro_me.networks.basis import COEFFICIENT_SD, Basis, Search
 
 
 class LinearWeights:
@@ -74,12 +74,12 @@ class LinearWeights:
         centre: Tensor,
         gradient: Tensor,
         *,
-        afresh: bool = False,
+        search: Search = "near",
         supple: bool = False,
     ) -> None:
         """Refit the kernel to a log likelihood with this curvature and gradient at `centre`.
 
-        For `afresh` see `Basis.adapt`, and for `supple` see `Basis.stay_supple`.
+        For `supple` see `Basis.stay_supple`.
         """
         pull, m = information @ centre + gradient, self.width
         # z's coefficients are integrated out.
@@ -88,7 +88,7 @@ class LinearWeights:
         self.network.adapt(
             information[:m, :m] - through @ information[m:, :m],
             pull[:m] - through @ pull[m:],
-            afresh,
+            search,
         )
         if supple:
             self.network.stay_supple()

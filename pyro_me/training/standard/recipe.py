@@ -14,6 +14,7 @@ from pyro_me.model.part import unannounced
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import PLATE, StandardModel
 from pyro_me.networks.basis import Basis
+from pyro_me.networks.table import SIDE
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
 from pyro_me.training.archive import PathLike
@@ -46,8 +47,9 @@ class Plan:
         else:
             steps, particles, batch_size = 220, 16, 500
         # Where f is tabulated particles are cheap, and they grow as the root of the rows.
-        tabulated = isinstance(network, Basis) and network.inputs <= 2
-        finer = 2 ** round(math.log2(growth**2 if tabulated else growth) + 0.1)
+        tabulated = isinstance(network, Basis) and network.inputs in SIDE
+        doublings = math.log2(growth**2 if tabulated else growth)
+        finer = 2 ** math.floor(doublings + 0.6)  # a little early, so that 4,000 rows double them
         size = _even(rows, round(batch_size * growth))
         return cls(round(steps * growth), min(particles * finer, 64), size)
 

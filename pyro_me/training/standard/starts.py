@@ -87,7 +87,9 @@ def start_curve(model: StandardModel, rows: Rows) -> Encoder:
     if isinstance(model.network, RadialBasis):
         margin = 3 / root.diagonal(dim1=1, dim2=2).expand_as(centre)
         inputs = model.inputs(centre, rows.z)
-        model.network.prepare(inputs, torch.nn.functional.pad(margin, (0, inputs.shape[1] - d)))
+        blur = model.inputs(rows.error.sd(rows.w).mean(0), None)
+        margin = torch.nn.functional.pad(margin, (0, inputs.shape[1] - d))
+        model.network.prepare(inputs, margin, blur)
     exact = Normal(0.0).conform(1, d)
     with at_speed(model):
         warm_start(model, replace(rows, w=calibrated, error=exact))

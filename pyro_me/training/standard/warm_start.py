@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_me.model.rows import Rows
 from pyro_me.model.standard import StandardModel
-from pyro_me.networks.basis import Basis
+from pyro_me.networks.basis import Basis, Search
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
 from pyro_me.training.standard.learners import GradientLearner
@@ -50,9 +50,8 @@ def _by_scoring(model: StandardModel, rows: Rows) -> None:
         weights.information = design.T * (expected / dispersion) @ design
         gradient = real / dispersion @ design
         if number in (2, 4):
-            weights.adapt(
-                weights.information, weights.mean, gradient, afresh=number == 2, supple=True
-            )
+            search: Search = "afresh" if number == 2 else "near"
+            weights.adapt(weights.information, weights.mean, gradient, search=search, supple=True)
         root = weights.covariance_root()
         step = root @ ((gradient + weights.prior_gradient(weights.mean)) @ root)
         # Under a link, a full step from far away overshoots.

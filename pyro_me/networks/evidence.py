@@ -1,0 +1,70 @@
+"""Choosing a kernel's settings by how well they explain the data."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pyro_me.model.search import minimise, sample
+from pyro_me.networks.kernel import Kernel
+
+EVALUATIONS = 8
+# The moves by which the settings are sampled, each a step on the log scale.
+MOVES = [{"amplitude": 0.12, "length": 0.07}, {"trend": 2.5}, {"roughness": 0.6}]
+SWEEPS = 60
+
+
+class Evidence:
+    """The marginal likelihood of a kernel's settings, with f at the nodes, u, integrated out.
+
+    The data's log likelihood is taken to be `pull·u - u·information·u / 2`. They then act like
+    observations `seen = factor.T @ u + N(0, I)`, one for each direction that they say anything of.
+
+    Args:
+        gram: From one vector of settings to the prior covariance of u.
+        inputs: The kernel's number of inputs.
+        information: `(nodes, nodes)`, in float64.
+        pull: `(nodes,)`.
+        hidden: See `Kernel.penalty`.
+    """
+
+    def __init__(
+        self,
+        gram: Callable[[Tensor], Tensor],
+        inputs: int,
+        information: Tensor,
+        pull: Tensor,
+        hidden: float,
+    ) -> None:
+        self.gram, self.inputs, self.hidden = gram, inputs, hidden
+        sizes, directions = torch.linalg.eigh(information)
+        kept = sizes > 1e-3
+        self.factor = directions[:, kept] * sizes[kept].sqrt()
+        self.seen = (pull @ directions[:, kept] / sizes[kept].sqrt())[:, None]
+
+    def energy(self, settings: Tensor) -> Tensor:
+        """Minus the log posterior of the settings, up to a constant."""
+        gram, penalty = self.gram(settings), Kernel(settings, self.inputs).penalty(self.hidden)
+        with torch.no_grad():
+            covariance = self.factor.T @ gram @ self.factor
+            covariance.diagonal().add_(1)
+            root, failed = torch.linalg.cholesky_ex(covariance)
+            white = torch.linalg.solve_triangular(root, self.seen, upper=False)
+            misfit = torch.inf if failed else white.square().sum() / 2 + root.diagonal().log().sum()
+            if not gram.requires_grad:
+                return misfit + penalty
+            # The gradient by hand, which is three times as fast as through the factorisation.
+            design = torch.linalg.solve_triangular(root, self.factor.T, upper=False)
+            fitted = design.T @ white
+            slope = (design.T @ design - fitted @ fitted.T) / 2
+        return misfit + penalty + ((gram - gram.detach()) * slope).sum()
+
+    def climb(self, start: Tensor) -> Tensor:
+        """Settings a few steps nearer to a mode of the posterior."""
+        return minimise(self.energy, start, evaluations=EVALUATIONS, reach=1.0)[0]
+
+    def mean(self, start: Tensor) -> Tensor:
+        """The posterior mean of the settings that `MOVES` names, by one short chain."""
+        steps = [Kernel.steps(self.inputs, **move).to(start) for move in MOVES]
+        draws = sample(self.energy, start, [step for step in steps if step.any()], SWEEPS)
+        return draws[SWEEPS // 5 :].mean(0)
