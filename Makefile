@@ -19,8 +19,10 @@ lint: $(READY)
 
 include tests/arviz1.mk
 
-test: lint arviz1
-	$(BIN)/pytest -n 2
+# Installing and linting each use one core, so they run side by side.
+test:
+	$(MAKE) --jobs 2 lint arviz1
+	$(BIN)/pytest -n 2 --dist worksteal
 
 tutorials: $(READY)
 	$(BIN)/python tutorials/execute.py

@@ -242,7 +242,7 @@ def test_a_step_that_is_not_finite_is_skipped(monkeypatch, fitted):
 
 
 def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(monkeypatch):
-    spoil(monkeypatch, 70, lambda: signal.raise_signal(signal.SIGINT))
+    spoil(monkeypatch, 70, lambda: signal.default_int_handler(signal.SIGINT, None))
     with pytest.warns(me.FitWarning, match="interrupted"):
         result = fit(steps=1000, restarts=3)
     assert not result.finished and not result.converged and "unfinished" in repr(result)
