@@ -128,7 +128,7 @@ class NewtonLearner:
             starts[index] = "near" if due else None
             index += min(longest, 8 + index // 2)  # the information changes fastest at first
         refits = [index for index, search in starts.items() if search]
-        if wide and len(refits) > 1:
+        if wide and refits:
             # So few refits may end at a lesser mode, such as a trend that the bends explain too.
             starts[refits[-1]] = "mean"
         return starts
