@@ -19,6 +19,7 @@ WIDTH_BEYOND = 192
 JITTER = 1e-6
 CANDIDATES = 8000
 SUPPLE = -1.0  # the least log amplitude, early in training
+CURVED = 10.0  # how much more log evidence than a plane makes a bend certain
 # The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, and its
 # other log settings at least LEAST. It has a finer copy of itself at up to HIDDEN of the amplitude,
 # which sets in as the error passes BLIND length scales.
@@ -224,7 +225,13 @@ class RadialBasis(Basis):
         if search == "afresh":  # from a long length scale, a fast wiggle looks like noise
             guesses = [self._guess(*pair) for pair in GUESSES]
             start = min(guesses, key=lambda settings: float(evidence.energy(settings)))
-        self.settings.copy_(evidence.mean(start) if search == "mean" else evidence.climb(start))
+        # Where a plane does nearly as well, it and the bends are rival accounts of the slope. The
+        # chain cannot cross between them, and their mean would have too little of either.
+        plane = Kernel.guess(self.inputs, trend=-1.0).to(start)
+        if search == "mean" and evidence.energy(plane) - evidence.energy(start) > CURVED:
+            self.settings.copy_(evidence.mean(start))
+        else:
+            self.settings.copy_(evidence.climb(start))
 
     def stay_supple(self) -> None:
         # The error can blur a curve into a line, and a term that has vanished gets no gradient.

@@ -182,6 +182,13 @@ def test_the_mean_of_the_settings_is_that_of_importance_sampling(monkeypatch):
     torch.testing.assert_close(network.settings, expected, atol=0.3, rtol=0)
 
 
+def test_the_last_refit_leaves_a_weak_slope_to_the_trend():
+    network, x = prepared(2, 16)
+    network.adapt(*regression(network, x, 0.3 * x.sum(1) + normal(150), 1.0), "mean")
+    log = Kernel(network.settings, 2).log
+    assert log["trend"] > -2 > log["amplitude"]
+
+
 @pytest.mark.parametrize("inputs", [1, 2, 3])
 @pytest.mark.parametrize("blur", [0.0, 0.5])
 def test_the_cautious_precision_never_exceeds_the_priors(inputs, blur):
