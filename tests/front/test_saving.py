@@ -1,11 +1,8 @@
 import copy
 import dataclasses
-import json
 import pickle
-import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +18,6 @@ from pyro_me.front import saving
 from pyro_me.training import archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 N = 61
 rng = np.random.default_rng(0)
 X, SD = 5 + rng.normal(size=(N, 2)), rng.uniform(0.1, 0.3, N)
@@ -297,12 +293,3 @@ def test_a_bad_file_gets_a_clear_error(rich, damage, message, tmp_path):
     damage(tmp_path / "fit")
     with pytest.raises(ValueError, match=message):
         me.load(tmp_path / "fit")
-
-
-def test_a_file_of_format_1_gives_the_numbers_it_gave_when_it_was_written():
-    numbers = runpy.run_path(FIXTURES / "make_version_1.py")["numbers"]
-    found = numbers(me.load(FIXTURES / "version_1.safetensors"))
-    for name, expected in json.loads((FIXTURES / "version_1.json").read_text()).items():
-        # A band rests on simulated responses, and torch's draws may change between releases.
-        tolerance = 0.02 if name == "band" else 1e-4
-        np.testing.assert_allclose(found[name], expected, atol=tolerance, err_msg=name)

@@ -1,0 +1,88 @@
+"""Release 1's interface and files. The fixtures stand for users' own: never regenerate them."""
+
+import inspect
+import json
+import runpy
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pyro_me as me
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+FOLDER = Path(__file__).parent / "fixtures" / "release_1"
+SIGNATURES, EXPECTED, ANSWERS, LABELLED = (
+    json.loads((FOLDER / f"{name}.json").read_text())
+    for name in ("signatures", "expected", "answers", "labelled")
+)
+answers = runpy.run_path(FOLDER.parent / "answers.py")["answers"]
+# These rest on simulated responses, so they are held to a share of their width.
+INTERVALS = ("band", "prediction_interval")
+
+
+def load(name):
+    return me.load(FOLDER / f"{name}.safetensors")
+
+
+def assert_same_interval(found, expected):
+    lower, upper = np.asarray(expected)
+    assert (np.abs(np.asarray(found) - expected) <= 0.06 * (upper - lower)).all()
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_call_that_release_1_took_is_still_taken(name):
+    thing = reduce(getattr, name.split("."), me)
+    if SIGNATURES[name] is None:
+        return
+    now = inspect.signature(thing).parameters
+    for position, (argument, kind, required) in enumerate(SIGNATURES[name]):
+        assert now[argument].kind.name == kind
+        assert required or now[argument].default is not inspect.Parameter.empty
+        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
+    added = [p for key, p in now.items() if key not in {each[0] for each in SIGNATURES[name]}]
+    assert [p.name for p in added if p.default is p.empty] == []
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_saved_fit_gives_its_curve_and_band(name):
+    fit, expected = load(name), EXPECTED[name]
+    x = expected["x"]
+    np.testing.assert_allclose(fit.curve(x), expected["curve"], atol=1e-4)
+    np.testing.assert_allclose(fit.derivative(x), expected["derivative"], atol=1e-4)
+    np.testing.assert_allclose(fit.coefficients["estimate"], expected["coefficients"], atol=1e-6)
+    assert_same_interval(fit.band(x), [expected["lower"], expected["upper"]])
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_saved_fit_gives_all_its_numbers_and_again_once_saved_anew(name, tmp_path):
+    x, known, expected = ANSWERS[name].values()
+    fit = load(name)
+    found = answers(fit, x, known)
+    assert found.keys() == expected.keys()
+    for key in INTERVALS:
+        assert_same_interval(found[key], expected[key])
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.08)
+    for key in found.keys() - {*INTERVALS, "se"}:
+        np.testing.assert_allclose(found[key], expected[key], atol=2e-4, err_msg=key)
+    fit.save(tmp_path / "again")
+    assert answers(me.load(tmp_path / "again"), x, known) == found
+
+
+def test_a_saved_fit_keeps_its_labels_and_categories():
+    fit, x, z = load("labelled"), [-1.0, 0.0, 1.5], {"group": "b"}
+    np.testing.assert_allclose(fit.curve(x, z), LABELLED["curve"], atol=1e-4)
+    np.testing.assert_allclose(fit.density(x, z), LABELLED["density"], atol=1e-4)
+    np.testing.assert_allclose(fit.predict(x, 0.3, z), LABELLED["predict"], atol=1e-4)
+    np.testing.assert_allclose(fit.band(x, z=z), LABELLED["band"], atol=0.02)
+    assert list(fit.diagnostics().rows.index[:2]) == ["r0", "r1"]
+
+
+def test_a_saved_fit_can_be_reported_exported_and_refitted():
+    fit, x = load("per_row_with_z"), EXPECTED["per_row_with_z"]["x"]
+    assert "Coefficients" in fit.summary().tables
+    drawn = fit.to_arviz(draws=40, grid=x).posterior["curve"].mean(("chain", "draw"))
+    refits = fit.bootstrap(2, progress=False).curves(x), fit.sensitivity([0.9]).curves(x)
+    for curves in drawn, *refits:
+        assert np.abs(np.asarray(curves) - fit.curve(x)).max() < 0.25
