@@ -25,7 +25,7 @@ from benchmarks import ledger
 from benchmarks.problems import AWAY, Problem, normal, wave
 from benchmarks.report import judge, markdown
 from pyro_me.datasets import Simulation
-from pyro_me.front.parallel import run_each
+from pyro_me.workflows.parallel import run_each
 
 KEY = ["setting", "replicates", "seed"]  # 0 replicates stands for the Laplace approximation
 FIRST_SEED = 3000  # the bands were tuned on seeds below this one

@@ -21,7 +21,7 @@ from benchmarks import ledger, plain
 from benchmarks.cells import Cell
 from benchmarks.methods import DEPTHS
 from benchmarks.report import ABSENT, judge, markdown, score
-from pyro_me.training.isolation import isolated
+from pyro_me.core.isolation import isolated
 
 MAIN, EASIER, SURFACE = "Example 1, error 0.2", "Example 1, error 0.1", "Example 3-1, steeper"
 PROBLEMS = {

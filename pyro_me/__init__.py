@@ -28,29 +28,29 @@ __all__ = [
 
 # Names load on first use, so that importing the package costs next to nothing.
 _HOMES = {
-    "Fit": "front.fitted",
-    "FitWarning": "front.results",
-    "MeasurementErrorClassifier": "front.estimators",
-    "MeasurementErrorRegressor": "front.estimators",
-    "cross_validate": "front.tuning",
-    "fit": "front.fitting",
-    "load": "front.saving",
-    "to_arviz": "front.own_export",
-    "train": "front.own_model",
+    "Fit": "api.fitted",
+    "FitWarning": "core.results",
+    "MeasurementErrorClassifier": "api.estimators",
+    "MeasurementErrorRegressor": "api.estimators",
+    "cross_validate": "api.tuning",
+    "fit": "api.fitting",
+    "load": "storage.fits",
+    "to_arviz": "report.export",
+    "train": "api.training",
     "true_value": "model.true_value",
 }
 
 if TYPE_CHECKING:
     from pyro_me import baselines, datasets, errors, guides, infer, likelihoods, networks, priors
-    from pyro_me.front.estimators import MeasurementErrorClassifier, MeasurementErrorRegressor
-    from pyro_me.front.fitted import Fit
-    from pyro_me.front.fitting import fit
-    from pyro_me.front.own_export import to_arviz
-    from pyro_me.front.own_model import train
-    from pyro_me.front.results import FitWarning
-    from pyro_me.front.saving import load
-    from pyro_me.front.tuning import cross_validate
+    from pyro_me.api.estimators import MeasurementErrorClassifier, MeasurementErrorRegressor
+    from pyro_me.api.fitted import Fit
+    from pyro_me.api.fitting import fit
+    from pyro_me.api.training import train
+    from pyro_me.api.tuning import cross_validate
+    from pyro_me.core.results import FitWarning
     from pyro_me.model.true_value import true_value
+    from pyro_me.report.export import to_arviz
+    from pyro_me.storage.fits import load
 else:  # hidden from type checkers, which would take any misspelt name for valid
 
     def __getattr__(name: str) -> Any:

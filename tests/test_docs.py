@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pyro_me as me
-from pyro_me.front import own_model
+from pyro_me.api import training as own_model
 from pyro_me.training.standard.recipe import Plan
 
 ROOT = Path(__file__).parents[1]

@@ -83,7 +83,7 @@ def test_importing_is_silent_and_loads_nothing_slow(tmp_path):
     bare, in_use = (set(line.split()) for line in done.stdout.splitlines())
     assert done.stderr == ""
     assert "pyro_me" in bare and not bare & {*SLOW, "torch", "numpy"}
-    assert "pyro_me.front.fitting" in in_use and not in_use & SLOW
+    assert "pyro_me.api.fitting" in in_use and not in_use & SLOW
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
+from pyro_me.core.part import Part, unannounced
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.likelihoods import Likelihood
-from pyro_me.model.part import Part, unannounced
+from pyro_me.model.regression import RegressionModel, plate_of_rows
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel, plate_of_rows
 from pyro_me.networks.mlp import MLP, squared_norm
 from pyro_me.priors import Prior
 from pyro_me.training import loop
@@ -58,7 +58,7 @@ class Noise(Likelihood):
         self.log_sigma.copy_(variance.clamp(min=LEAST_VARIANCE).log() / 2)
 
 
-class Decoder(StandardModel):
+class Decoder(RegressionModel):
     """The standard model over a ReLU network, with its penalties left to the training."""
 
     likelihood: Noise

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from pyro_me.data import Table, choose, whole_number
-from pyro_me.front.door import admit
-from pyro_me.model.laws import ErrorLaw, Laplace, MultivariateNormal, Normal
+from pyro_me.errors import Laplace, MultivariateNormal, Normal
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.regression.validation import admit
 
 RESPONSES = {"normal": "real", "bernoulli": "binary"}
 # Draws an error for each of n rows.

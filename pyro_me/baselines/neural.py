@@ -11,13 +11,14 @@ from pyro_me import priors
 from pyro_me.baselines import autoencoder, inputs
 from pyro_me.baselines.autoencoder import Decoder, Objective, Settings
 from pyro_me.baselines.estimate import Estimate
+from pyro_me.core.checks import positive
+from pyro_me.core.isolation import isolated
 from pyro_me.data import MAX_PARTICLES, Table, choose, whole_number
-from pyro_me.front.door import admit
-from pyro_me.front.units import EXACT, Units, to_numpy
+from pyro_me.errors import Normal
+from pyro_me.errors.base import ErrorLaw
 from pyro_me.infer import TraceGraph_DReG
-from pyro_me.model.laws import ErrorLaw, Normal
-from pyro_me.model.naming import positive
-from pyro_me.training.isolation import isolated
+from pyro_me.regression.units import EXACT, Units, to_numpy
+from pyro_me.regression.validation import admit
 
 MAX_DEPTH = 100
 _COUNTS = {

@@ -7,14 +7,14 @@ import pyro
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.checks import count
+from pyro_me.core.part import Part
 from pyro_me.guides import mistakes
 from pyro_me.guides.resampling import resample
 from pyro_me.guides.rows import RowGuide
 from pyro_me.guides.shared import SharedGuide
 from pyro_me.guides.sites import Site, plate_of, transform_of, typical_value
 from pyro_me.guides.survey import Call, Survey
-from pyro_me.model.naming import count
-from pyro_me.model.part import Part
 
 PROPOSALS = ("diagonal", "full", "mixture")
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyro_me.core.part import Part
+from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.proposal import FAR, Proposal, Sampling, transformed
-from pyro_me.model.laws import ErrorLaw
-from pyro_me.model.part import Part
+from pyro_me.model.regression import plate_of_rows
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import plate_of_rows
 from pyro_me.networks.mlp import MLP
 from pyro_me.priors import Prior
 

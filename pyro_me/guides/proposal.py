@@ -8,8 +8,8 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor, nn
 
-from pyro_me.model.lattice import lattice
-from pyro_me.priors.vector import VectorLaw
+from pyro_me.core.lattice import lattice
+from pyro_me.core.vector import VectorLaw
 
 Sampling = Literal["independent", "stratified", "lattice"]
 

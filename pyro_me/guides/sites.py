@@ -9,8 +9,8 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyro_me.core.columns import bare_support
 from pyro_me.infer.sites import core
-from pyro_me.model.columns import bare_support
 
 Site = dict[str, Any]
 

@@ -13,9 +13,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
+from pyro_me.core.pyro_internals import outside_handlers
 from pyro_me.guides import mistakes
 from pyro_me.guides.sites import Site, plate_of, row_frame, typical_value
-from pyro_me.model.handlers import outside_handlers
 
 
 @dataclass(frozen=True)

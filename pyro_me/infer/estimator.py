@@ -16,9 +16,9 @@ from torch import Tensor
 from pyro_me.infer.bound import Bound, is_linear
 from pyro_me.infer.draw import Draw
 from pyro_me.infer.gradient import surrogate
+from pyro_me.infer.inspection import Needs, survey
 from pyro_me.infer.layout import Layout
 from pyro_me.infer.sampling import Call, RandomState
-from pyro_me.infer.survey import Needs, survey
 
 
 @dataclass(frozen=True)

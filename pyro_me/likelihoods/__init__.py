@@ -2,10 +2,10 @@
 
 from copy import deepcopy
 
+from pyro_me.core.checks import look_up
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.continuous import Censored, Heteroscedastic, Normal, StudentT
 from pyro_me.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
-from pyro_me.model.naming import look_up
 
 __all__ = [
     "Bernoulli",

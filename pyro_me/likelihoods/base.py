@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pyro_me.model.part import Part
+from pyro_me.core.part import Part
 
 # For each known quantity: what it holds, and the likelihoods that take it.
 _KNOWN = {

@@ -7,9 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.checks import count, positive
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.censoring import CensoredNormal, censor_like
-from pyro_me.model.naming import count, positive
 from pyro_me.networks.mlp import MLP, squared_norm
 
 # The least σ, which keeps the density of noise-free data finite.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_me.model.laws import ErrorLaw
+from pyro_me.errors.base import ErrorLaw
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from pyro.distributions import is_validation_enabled
 from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 
-from pyro_me.model.columns import EachColumn, OnlyColumn
-from pyro_me.model.laws import ErrorLaw, as_law
+from pyro_me.core.columns import EachColumn, OnlyColumn
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.reading import as_law
 
 FLOOR = 1e-3
 

@@ -6,14 +6,18 @@ from copy import deepcopy
 import torch
 from torch import nn
 
-from pyro_me.model.naming import look_up
+from pyro_me.core.checks import look_up
+from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.linear import Linear
 from pyro_me.networks.mlp import MLP
-from pyro_me.networks.radial import RadialBasis
 
 __all__ = ["MLP", "Linear"]
 
-NAMED: dict[str, Callable[[int], nn.Module]] = {"radial": RadialBasis, "linear": Linear, "mlp": MLP}
+NAMED: dict[str, Callable[[int], nn.Module]] = {
+    "radial": GaussianProcess,
+    "linear": Linear,
+    "mlp": MLP,
+}
 
 
 def resolve(function: str | nn.Module, inputs: int) -> nn.Module:

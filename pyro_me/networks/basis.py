@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count
-from pyro_me.model.part import Part
+from pyro_me.core.checks import count
+from pyro_me.core.part import Part
 
 # The prior sd of a linear coefficient in standard units: it acts only where the data say nothing.
 COEFFICIENT_SD = 10.0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyro_me.model.search import minimise, sample
+from pyro_me.core.search import minimise, sample
 from pyro_me.networks.kernel import Kernel
 
 EVALUATIONS = 8

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count
+from pyro_me.core.checks import count
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 
 

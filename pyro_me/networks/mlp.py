@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count, look_up
-from pyro_me.model.part import Part
+from pyro_me.core.checks import count, look_up
+from pyro_me.core.part import Part
 
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,

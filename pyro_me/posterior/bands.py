@@ -1,27 +1,22 @@
 """Confidence bands from the linearised Laplace approximation."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from pyro_me.model.standard import StandardModel
+from pyro_me.core.results import normal_quantile
+from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
-from pyro_me.posterior import curves
 from pyro_me.posterior.laplace import Laplace
+from pyro_me.regression import curves
 
 DRAWS = 4000
 _CHUNK = 1024
 
 
-def normal_quantile(level: float) -> float:
-    """How many sds a two-sided interval of this level reaches."""
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
 def ends(
-    model: StandardModel, centre: Tensor, half: Tensor, derivative: bool
+    model: RegressionModel, centre: Tensor, half: Tensor, derivative: bool
 ) -> tuple[Tensor, Tensor]:
     """`centre ± half`. The curve's band is made on the link scale, and the derivative's is not."""
     if derivative:
@@ -30,7 +25,7 @@ def ends(
 
 
 def _piece(
-    models: Sequence[StandardModel], laplace: Laplace, x: Tensor, z: Tensor, derivative: bool
+    models: Sequence[RegressionModel], laplace: Laplace, x: Tensor, z: Tensor, derivative: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The estimate, its loadings on standard normal variables, and the variance they leave out."""
     best, *rivals = models
@@ -49,7 +44,7 @@ def _piece(
 
 @torch.no_grad()
 def band(
-    models: Sequence[StandardModel],
+    models: Sequence[RegressionModel],
     laplace: Laplace,
     x: Tensor,
     z: Tensor,

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
-from pyro_me.posterior import curves
 from pyro_me.posterior.laplace import moved
 from pyro_me.posterior.reweighting import POOL, Weights, particle_count, take, thin
+from pyro_me.regression import curves
 from pyro_me.training.standard.recipe import at_speed
 
 CHUNK = 512  # rows at a time
@@ -35,7 +35,7 @@ class RowParticles:
         ess: The effective size of the pool that they were taken from, `(rows,)`.
     """
 
-    def __init__(self, model: StandardModel, guide: Encoder, rows: Rows) -> None:
+    def __init__(self, model: RegressionModel, guide: Encoder, rows: Rows) -> None:
         self.model, self.rows = model, rows
         w, error, d = rows.w, rows.error, rows.w.shape[1]
         laws = [
@@ -99,7 +99,7 @@ def _of_chunk(particles: RowParticles, deviations: Tensor) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def row_draws(
-    model: StandardModel, guide: Encoder, rows: Rows, deviations: Tensor
+    model: RegressionModel, guide: Encoder, rows: Rows, deviations: Tensor
 ) -> dict[str, Tensor]:
     """What each row gives under each of the `(draws, parameters)` deviations, `(draws, rows, ...)`.
 
@@ -112,7 +112,7 @@ def row_draws(
     return {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
 
 
-def predictor_draws(model: StandardModel, x: Tensor, z: Tensor, deviations: Tensor) -> Tensor:
+def predictor_draws(model: RegressionModel, x: Tensor, z: Tensor, deviations: Tensor) -> Tensor:
     """The curve on the link scale at x `(m, d)` and z `(m, q)`, `(draws, m)`."""
     pieces = zip(x.split(_POINTS), z.split(_POINTS), strict=True)
     jacobians = (curves.jacobian(model, *piece) for piece in pieces)
@@ -121,7 +121,7 @@ def predictor_draws(model: StandardModel, x: Tensor, z: Tensor, deviations: Tens
 
 
 @torch.no_grad()
-def parameter_draws(model: StandardModel, x: Tensor, deviations: Tensor) -> dict[str, Tensor]:
+def parameter_draws(model: RegressionModel, x: Tensor, deviations: Tensor) -> dict[str, Tensor]:
     """z's `coefficients` `(draws, q)`, and `sigma` at x `(draws, m)`, if the model has them."""
     found = defaultdict(list)
     for deviation in deviations:

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.posterior.curves import learned, predictor_gradients, row_gradients
+from pyro_me.regression.curves import learned, predictor_gradients, row_gradients
 from pyro_me.training.standard.particles import Sampler, Weighted, slopes
 from pyro_me.training.standard.recipe import at_speed
 
@@ -28,18 +28,18 @@ FEWEST_ROWS, MOST_ROWS = 4000, 50_000
 _VAGUE = 0.01
 
 
-def _nuisance(model: StandardModel) -> list[nn.Module]:
+def _nuisance(model: RegressionModel) -> list[nn.Module]:
     return [model.likelihood] if model.prior is None else [model.likelihood, model.prior]
 
 
-def parameters(model: StandardModel) -> list[Tensor]:
+def parameters(model: RegressionModel) -> list[Tensor]:
     """The model's parameters in our order: the network's, z's, the likelihood's, the prior's."""
     rest = [value for part in _nuisance(model) for value in learned(part).values()]
     return [*learned(model.network).values(), model.coefficients, *rest]
 
 
 @torch.no_grad()
-def scores(model: StandardModel, rows: Rows, drawn: Weighted) -> Tensor:
+def scores(model: RegressionModel, rows: Rows, drawn: Weighted) -> Tensor:
     """The gradient of each row's log marginal likelihood, `(rows, parameters)`."""
     x, weights = drawn.x, drawn.weights
     blocks = [predictor_gradients(model, x, rows.z, weights * slopes(model, rows, x))]
@@ -81,14 +81,14 @@ def _curvature(part: nn.Module) -> Tensor:
     return directions * sizes.clamp(min=_VAGUE) @ directions.T
 
 
-def _prior_precision(model: StandardModel) -> Tensor:
+def _prior_precision(model: RegressionModel) -> Tensor:
     weights = sum(value.numel() for value in learned(model.network).values())
     diagonal = [model.weight_precision] * weights + [COEFFICIENT_SD**-2] * len(model.coefficients)
     blocks = torch.tensor(diagonal, dtype=torch.float64).diag(), *map(_curvature, _nuisance(model))
     return torch.block_diag(*blocks).to(model.offset.device)
 
 
-def _information(model: StandardModel, guide: Encoder, rows: Rows) -> Tensor:
+def _information(model: RegressionModel, guide: Encoder, rows: Rows) -> Tensor:
     some = rows.sample(MOST_ROWS)
     some = some[torch.arange(len(some)).repeat(-(-FEWEST_ROWS // len(some)))]
     given_w, given_both = Sampler(model.covariates, guide, 16), Sampler(model, guide, PARTICLES)
@@ -114,7 +114,7 @@ class Laplace:
     root: Tensor
 
     @classmethod
-    def of(cls, model: StandardModel, guide: Encoder, rows: Rows) -> "Laplace":
+    def of(cls, model: RegressionModel, guide: Encoder, rows: Rows) -> "Laplace":
         """The approximation at the model's present parameters. It draws random numbers."""
         if (size := sum(value.numel() for value in parameters(model))) > MOST_PARAMETERS:
             raise ValueError(
@@ -140,7 +140,7 @@ class Laplace:
         """S with S Sᵀ the covariance of quantities whose Jacobian covers the first parameters."""
         return jacobian @ self.root[: jacobian.shape[-1]]
 
-    def coefficient_sd(self, model: StandardModel) -> Tensor:
+    def coefficient_sd(self, model: RegressionModel) -> Tensor:
         """The posterior sd of z's coefficients."""
         first = sum(value.numel() for value in learned(model.network).values())
         return self.root[first : first + len(model.coefficients)].norm(dim=1)
@@ -151,7 +151,7 @@ class Laplace:
 
 
 @contextmanager
-def moved(model: StandardModel, deviation: Tensor) -> Iterator[None]:
+def moved(model: RegressionModel, deviation: Tensor) -> Iterator[None]:
     """Inside, the model's parameters are shifted by a row of `Laplace.draw`."""
     values = parameters(model)
     originals = [value.data for value in values]

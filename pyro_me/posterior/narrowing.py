@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
-from pyro_me.posterior.curves import learned
 from pyro_me.posterior.draws import CHUNK, RowParticles
 from pyro_me.posterior.laplace import Laplace, parameters
+from pyro_me.regression.curves import learned
 from pyro_me.training.standard.recipe import at_speed
 
 PAIRS = 16
@@ -50,7 +50,7 @@ def _narrow_block(root: Tensor, block: Tensor, particles: RowParticles, size: in
 
 
 @torch.no_grad()
-def narrowed(laplace: Laplace, model: StandardModel, guide: Encoder, rows: Rows) -> Laplace:
+def narrowed(laplace: Laplace, model: RegressionModel, guide: Encoder, rows: Rows) -> Laplace:
     """The approximation to draw from. It draws random numbers."""
     root = laplace.root
     with at_speed(model):

@@ -5,7 +5,7 @@ from copy import deepcopy
 
 from torch.distributions import Distribution
 
-from pyro_me.model.naming import look_up
+from pyro_me.core.checks import look_up
 from pyro_me.priors.adaptive import AdaptiveMixture
 from pyro_me.priors.base import Prior
 from pyro_me.priors.fixed import Fixed

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from pyro_me.model.naming import count
-from pyro_me.model.search import minimise
+from pyro_me.core.checks import count
+from pyro_me.core.deconvolution import deconvolve
+from pyro_me.core.search import minimise
 from pyro_me.priors.base import Conditional
 from pyro_me.priors.components import log_sum, staggered, weight_penalty
-from pyro_me.priors.deconvolution import deconvolve
 from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.shapes import Leaning, MixtureOfShapes
 

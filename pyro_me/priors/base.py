@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count
-from pyro_me.model.part import Part
+from pyro_me.core.checks import count
+from pyro_me.core.part import Part
 
 # The prior sd of locations and slopes: it barely acts in standard units, but leaves no
 # direction flat for the Laplace approximation.

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.deconvolution import PRIOR_VARIANCE
 from pyro_me.priors.base import vague
-
-# The prior on a covariance counts as one extra row with this variance, in standard units.
-PRIOR_VARIANCE = 0.1
 
 
 class Ellipsoid(nn.Module):

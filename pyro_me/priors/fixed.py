@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform, constraints
 
-from pyro_me.model.distributions import bounds_of, describe, rebuild
+from pyro_me.core.distributions import bounds_of, describe, rebuild
+from pyro_me.core.vector import VectorLaw
 from pyro_me.priors.base import Prior
 from pyro_me.priors.bounds import box
-from pyro_me.priors.vector import VectorLaw
 
 
 def _copied(thing: Any, dtype: torch.dtype | None = None) -> Any:

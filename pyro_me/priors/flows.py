@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count
+from pyro_me.core.checks import count
 from pyro_me.networks.mlp import MLP, squared_norm
 from pyro_me.priors.location_scale import LocationScale
 from pyro_me.priors.transforms import Coupling, Warp, spline, translate

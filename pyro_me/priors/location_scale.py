@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from pyro_me.model.naming import positive
+from pyro_me.core.checks import positive
+from pyro_me.core.deconvolution import deconvolve
 from pyro_me.priors.base import Conditional
-from pyro_me.priors.deconvolution import deconvolve
 from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.transforms import Colouring
 

@@ -7,12 +7,12 @@ import torch
 from pyro.distributions import Categorical, constraints
 from torch import Tensor, nn
 
-from pyro_me.model.naming import count
+from pyro_me.core.checks import count
+from pyro_me.core.deconvolution import deconvolve
+from pyro_me.core.vector import VectorLaw
 from pyro_me.priors.base import Conditional
 from pyro_me.priors.components import log_sum, staggered, weight_penalty
-from pyro_me.priors.deconvolution import deconvolve
 from pyro_me.priors.ellipsoid import Ellipsoid
-from pyro_me.priors.vector import VectorLaw
 
 
 class MixtureOfNormals(VectorLaw):

@@ -8,8 +8,8 @@ import torch
 from pyro.distributions import Categorical, Gamma, constraints
 from torch import Tensor
 
+from pyro_me.core.vector import VectorLaw
 from pyro_me.priors.components import log_sum
-from pyro_me.priors.vector import VectorLaw
 
 # Past a density of exp(-exp(_FAR)) of its peak, a tail falls as a power, so that an outlier's
 # gradient stays moderate. The mass this adds is under 1e-8.

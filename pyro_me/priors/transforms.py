@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.nn.functional import pad
 
-from pyro_me.priors.vector import check_columns
+from pyro_me.core.vector import check_columns
 
 # A warp maps (values, raw parameters, to_noise) to (new values, log |d noise / d data|).
 Warp = Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor]]

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me.training import archive
-from pyro_me.training.archive import PathLike
+from pyro_me.core import archive
+from pyro_me.core.archive import PathLike
 
 VERSION = 1
 State = dict[str, Tensor]

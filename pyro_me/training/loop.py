@@ -10,10 +10,10 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from pyro_me.core.archive import PathLike
+from pyro_me.core.isolation import random_state, set_random_state
 from pyro_me.training import checkpoint as checkpoints
-from pyro_me.training.archive import PathLike
 from pyro_me.training.checkpoint import Position, State
-from pyro_me.training.isolation import random_state, set_random_state
 
 WINDOW = 20  # steps between snapshots, and the span over which the loss is smoothed
 PATIENCE = 5  # non-finite steps in a row before a rollback

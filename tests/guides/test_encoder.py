@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_me.errors import Berkson, MultivariateNormal, Normal
 from pyro_me.guides.encoder import Encoder
 from pyro_me.guides.proposal import FAR, SCALE, Proposal
-from pyro_me.model.laws import Berkson, MultivariateNormal, Normal
 from pyro_me.model.rows import Rows
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
+from pyro_me.core.isolation import isolated
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
 from pyro_me.training.checkpoint import fingerprint
-from pyro_me.training.isolation import isolated
 
 VALUES = torch.linspace(1, 3, 50)
 

@@ -6,16 +6,16 @@ import torch
 from scipy import stats
 
 from pyro_me import likelihoods
+from pyro_me.core.isolation import isolated
+from pyro_me.errors import Berkson
 from pyro_me.guides.encoder import Encoder
-from pyro_me.model.laws import Berkson
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import COEFFICIENT_SD
+from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.kernel import Kernel
-from pyro_me.networks.radial import RadialBasis
 from pyro_me.training.adam import Adam
-from pyro_me.training.isolation import isolated
 from pyro_me.training.standard import recipe
 from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
 from pyro_me.training.standard.newton import LinearWeights, limited
@@ -30,7 +30,7 @@ def seeded():
         yield
 
 
-class FixedKernel(RadialBasis):
+class FixedKernel(GaussianProcess):
     def adapt(self, information, pull, search="near"):
         """Keep the prior, so that the posterior has a closed form."""
 
@@ -42,7 +42,7 @@ def problem(kind):
     y = (2 * x[:, 0]).sin() + 0.7 * z[:, 0] + SD * torch.randn(N)
     likelihood = likelihoods.Normal().requires_grad_(False)
     likelihood.prepare(torch.tensor([-SD, SD]), 1)
-    model = StandardModel(kind(1), None, likelihood, context=1).double()
+    model = RegressionModel(kind(1), None, likelihood, context=1).double()
     if kind is Linear:
         gram = COEFFICIENT_SD**2 * (x @ x.T + 1)
     else:
@@ -68,7 +68,7 @@ def informed(model, rows):
     return weights, design
 
 
-@pytest.mark.parametrize("kind", [Linear, RadialBasis])
+@pytest.mark.parametrize("kind", [Linear, GaussianProcess])
 def test_one_full_step_from_anywhere_gives_the_posterior_and_the_evidence(kind):
     model, rows, prior = problem(kind)
     model.network.weights.data.normal_()
@@ -100,7 +100,7 @@ def test_training_reaches_the_posterior_mean_whatever_the_batch_size(kind, batch
 
 
 def test_the_kernel_is_fitted_with_the_coefficients_of_z_integrated_out(monkeypatch):
-    model, rows, _ = problem(RadialBasis)
+    model, rows, _ = problem(GaussianProcess)
     weights, design = informed(model, rows)
     received = []
     monkeypatch.setattr(model.network, "adapt", lambda *arguments: received.extend(arguments))
@@ -116,7 +116,7 @@ def test_the_kernel_is_fitted_with_the_coefficients_of_z_integrated_out(monkeypa
 def test_the_share_of_information_that_survives_the_error_is_that_of_a_line(error):
     w = torch.randn(4000, 1, dtype=torch.float64)
     y = w[:, 0] + np.hypot(error, SD) * torch.randn(len(w))
-    model = problem(RadialBasis)[0]
+    model = problem(GaussianProcess)[0]
     model.network.prepare(w, torch.full_like(w, 4 * error))
     at = torch.linspace(-4, 4, 200).double()[:, None]
     features = model.network.features(at)

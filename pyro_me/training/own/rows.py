@@ -12,12 +12,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyro_me.errors.arguments import as_tensor
+from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.mistakes import SquareShape
 from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
 from pyro_me.guides.survey import Call, Survey, log_density
 from pyro_me.infer.sites import core
-from pyro_me.model.laws import ErrorLaw
-from pyro_me.model.laws.arguments import as_tensor
 from pyro_me.training.own.parameters import Inherit
 
 Index = Tensor | slice

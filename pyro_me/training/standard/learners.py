@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
 from pyro_me.networks.basis import Search
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
@@ -106,7 +106,7 @@ class NewtonLearner:
         sampler: Its importance sampler.
     """
 
-    def __init__(self, rest: GradientLearner, model: StandardModel, sampler: Sampler) -> None:
+    def __init__(self, rest: GradientLearner, model: RegressionModel, sampler: Sampler) -> None:
         self.rest, self.model, self.sampler = rest, model, sampler
         self.weights = LinearWeights(model)
         self.rows, self.steps = rest.rows, rest.adam.steps

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyro_me.model.standard import StandardModel
+from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis, Search
 
 
@@ -18,7 +18,7 @@ class LinearWeights:
         information: The Fisher information that all the rows hold on it.
     """
 
-    def __init__(self, model: StandardModel) -> None:
+    def __init__(self, model: RegressionModel) -> None:
         assert isinstance(model.network, Basis)
         self.network, self.coefficients = model.network, model.coefficients
         self.width = len(self.network.weights)

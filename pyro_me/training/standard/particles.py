@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_me.core.part import unannounced
 from pyro_me.infer import TraceGraph_DReG
-from pyro_me.model.part import unannounced
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import PLATE, StandardModel
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Sampler:
         return Weighted(x if exact is None else x.where(~exact, arguments["w"]), drawn.log_weights)
 
 
-def slopes(model: StandardModel, rows: Rows, x: Tensor) -> Tensor:
+def slopes(model: RegressionModel, rows: Rows, x: Tensor) -> Tensor:
     """∂ log p(y | x) / ∂ predictor, `(particles, rows)`, for x `(particles, rows, d)`."""
     with torch.no_grad():
         eta = model.predictor(x, rows.z)

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_me.core.archive import PathLike
+from pyro_me.core.part import unannounced
 from pyro_me.guides.encoder import Encoder
 from pyro_me.infer import TraceGraph_DReG
-from pyro_me.model.part import unannounced
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import PLATE, StandardModel
 from pyro_me.networks.basis import Basis
-from pyro_me.networks.table import SIDE
+from pyro_me.networks.lookup import SIDE
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
-from pyro_me.training.archive import PathLike
 from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
 from pyro_me.training.standard.particles import Sampler
 
@@ -34,7 +34,7 @@ class Plan:
     batch_size: int
 
     @classmethod
-    def default(cls, rows: int, model: StandardModel) -> "Plan":
+    def default(cls, rows: int, model: RegressionModel) -> "Plan":
         """All grow slowly with the rows, to keep the bound's bias below the sampling error."""
         growth = min(max(1.0, rows / 2000) ** 0.25, 3.5)
         network = model.network
@@ -63,14 +63,14 @@ def _even(rows: int, size: int) -> int:
 class Run:
     """A trained model and guide, how the run went, and a log evidence to compare runs by."""
 
-    model: StandardModel
+    model: RegressionModel
     guide: Encoder
     history: loop.History
     log_evidence: float
 
 
 @contextmanager
-def at_speed(model: StandardModel, interpolate: bool = True) -> Iterator[None]:
+def at_speed(model: RegressionModel, interpolate: bool = True) -> Iterator[None]:
     """The model as it is trained: f may be interpolated, and SVI is not told of parameters."""
     network = model.network
     approximate = interpolate and isinstance(network, Basis)
@@ -78,7 +78,7 @@ def at_speed(model: StandardModel, interpolate: bool = True) -> Iterator[None]:
         yield
 
 
-def _adam(model: StandardModel, guide: Encoder, steps: int) -> Adam:
+def _adam(model: RegressionModel, guide: Encoder, steps: int) -> Adam:
     groups = [(list(guide.parameters()), RATES["guide"])]
     if model.prior is not None:
         parameters = list(model.prior.parameters())
@@ -92,7 +92,7 @@ def _adam(model: StandardModel, guide: Encoder, steps: int) -> Adam:
 
 
 def train(
-    model: StandardModel,
+    model: RegressionModel,
     guide: Encoder,
     rows: Rows,
     plan: Plan,

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from pyro_me.errors import Normal
 from pyro_me.guides.encoder import Encoder
-from pyro_me.model.laws import Normal
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
-from pyro_me.networks.radial import RadialBasis
+from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.priors import AdaptiveMixture
 from pyro_me.training.standard.particles import Sampler
 from pyro_me.training.standard.recipe import Plan, Run, at_speed
@@ -32,7 +32,7 @@ def _refitted_prior(
     return prior.refitted(x[:, possible], log_weights[:, possible], some.z[possible], price)
 
 
-def start_prior(model: StandardModel, rows: Rows, loc: np.ndarray, scale: np.ndarray) -> None:
+def start_prior(model: RegressionModel, rows: Rows, loc: np.ndarray, scale: np.ndarray) -> None:
     """Start the law of x from the measurements alone.
 
     Args:
@@ -71,20 +71,20 @@ def enrich_prior(run: Run, rows: Rows, plan: Plan) -> bool:
     return grown
 
 
-def _guide(model: StandardModel, rows: Rows) -> Encoder:
+def _guide(model: RegressionModel, rows: Rows) -> Encoder:
     guide = Encoder(rows.w.shape[1], model.context, tuple(rows.known)).to(rows.w)
     guide.prepare(rows, model.prior)
     return guide
 
 
-def start_curve(model: StandardModel, rows: Rows) -> Encoder:
+def start_curve(model: RegressionModel, rows: Rows) -> Encoder:
     """Set all but the prior to starting values, in place, and return a guide for the model."""
     centre, d = rows.error.center(rows.w), rows.w.shape[1]
     model.offset.fill_(model.likelihood.prepare(rows.y, d, **rows.known))
     model.to(rows.w).train()  # preparing may have made new parameters
     guide = _guide(model, rows)
     calibrated, root = guide.start(rows.w, rows.z, rows.error)
-    if isinstance(model.network, RadialBasis):
+    if isinstance(model.network, GaussianProcess):
         margin = 3 / root.diagonal(dim1=1, dim2=2).expand_as(centre)
         inputs = model.inputs(centre, rows.z)
         blur = model.inputs(rows.error.sd(rows.w).mean(0), None)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.model.standard import StandardModel
 from pyro_me.networks.basis import Basis, Search
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
@@ -18,7 +18,7 @@ MOST_ROWS = 4000
 _REPLICATES = 8
 
 
-def warm_start(model: StandardModel, rows: Rows) -> None:
+def warm_start(model: RegressionModel, rows: Rows) -> None:
     """Fit the network, z's coefficients and the noise as if `rows.w` were the true values."""
     rows = rows.sample(MOST_ROWS)
     if isinstance(model.network, Basis):
@@ -28,7 +28,7 @@ def warm_start(model: StandardModel, rows: Rows) -> None:
 
 
 @torch.no_grad()
-def _match_noise(model: StandardModel, rows: Rows, freedom: float) -> None:
+def _match_noise(model: RegressionModel, rows: Rows, freedom: float) -> None:
     """Set the noise to the size of the residuals of a fit with that many degrees of freedom."""
     if model.likelihood.response == "real":
         residuals = rows.y - model.predictor(rows.w, rows.z)
@@ -37,7 +37,7 @@ def _match_noise(model: StandardModel, rows: Rows, freedom: float) -> None:
 
 
 @torch.no_grad()
-def _by_scoring(model: StandardModel, rows: Rows) -> None:
+def _by_scoring(model: RegressionModel, rows: Rows) -> None:
     weights, x = LinearWeights(model), rows.w[None]
     for number in range(7):
         design = weights.from_model(model.linear_gradients(x, rows.z, torch.ones_like(x[..., 0])))
@@ -60,7 +60,7 @@ def _by_scoring(model: StandardModel, rows: Rows) -> None:
         _match_noise(model, rows, float((root * (weights.information @ root)).sum()))
 
 
-def _by_descent(model: StandardModel, rows: Rows, steps: int = 200) -> None:
+def _by_descent(model: RegressionModel, rows: Rows, steps: int = 200) -> None:
     def loss(batch: Rows, index: int) -> Tensor:
         law = model.response(model.predictor(batch.w, batch.z), batch.w, batch)
         return model.penalty() / len(rows) - law.log_prob(batch.y).mean()

@@ -1,0 +1,297 @@
+"""The object that `me.fit` returns."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from pyro_me.core.archive import PathLike
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Moments, coefficient_table
+from pyro_me.data import choose, fraction
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
+from pyro_me.posterior import bands
+from pyro_me.regression import curves, integrals
+from pyro_me.regression.state import State, by_column
+from pyro_me.regression.units import to_numpy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pyro_me.report.diagnostics import Diagnostics
+    from pyro_me.report.summary import Summary
+    from pyro_me.workflows.bootstrapping import Bootstrap
+    from pyro_me.workflows.sensitivity import Sensitivity
+
+_DENSITY_ROWS = 256
+
+
+class Fit:
+    """A regression corrected for measurement error. `me.fit` and `me.load` make these.
+
+    Points x are `(m,)` for one covariate and otherwise `(m, d)` or a frame with w's columns. z is
+    one row or m, with the columns it had in training, and defaults to its training mean. Results
+    are numpy arrays in the units of the data.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def __repr__(self) -> str:
+        state = self._state
+        names = ", ".join(state.schema.w_names)
+        note = "" if self.finished else ", unfinished"
+        return f"<Fit of {state.schema.y_name} on {names}: {state.size:,} rows{note}>"
+
+    @property
+    def model(self) -> RegressionModel:
+        """The Pyro model, in standard units. Call it with `**fit.data`."""
+        return self._state.model
+
+    @property
+    def guide(self) -> Encoder:
+        """The Pyro guide, which takes the model's arguments."""
+        return self._state.guide
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The training rows in standard units, as keyword arguments of `model` and `guide`."""
+        return self._state.rows.arguments()
+
+    @property
+    def finished(self) -> bool:
+        """False if training was interrupted, and this is the best fit up to then."""
+        return self._state.history.finished
+
+    @property
+    def converged(self) -> bool:
+        """Whether training finished and the bound had stopped rising."""
+        return self._state.history.converged
+
+    @property
+    def dropped(self) -> int:
+        """How many incomplete rows `missing="drop"` left out."""
+        return self._state.dropped
+
+    def curve(self, x: Any, z: Any = None) -> np.ndarray:
+        """E[y | true x, z], `(m,)`: for counts, per trial or per unit of exposure."""
+        eta = curves.predictor(self.model, *self._state.points(x, z))
+        return self._state.response(self.model.likelihood.mean(eta))
+
+    def derivative(self, x: Any, z: Any = None) -> np.ndarray:
+        """The slope of `curve`: `(m,)` for one covariate, otherwise `(m, d)`."""
+        return self._state.slopes(curves.derivative(self.model, *self._state.points(x, z)))
+
+    def band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        z: Any = None,
+        derivative: bool = False,
+    ) -> Band:
+        """A confidence band, from a Laplace approximation to the marginal likelihood.
+
+        It allows for a curve somewhat less smooth than the one that was fitted.
+
+        Args:
+            x: The true values at which to give it.
+            level: The probability that it covers the truth.
+            simultaneous: Cover all the points at once, rather than each on its own.
+            z: The exact covariates.
+            derivative: Give the band of `derivative`, in its shape, rather than of `curve`.
+        """
+        state, level = self._state, fraction("level", level)
+        points = state.points(x, z)
+        ends = bands.band(
+            [state.model, *state.rivals],
+            state.laplace,
+            *points,
+            level=level,
+            simultaneous=choose("simultaneous", simultaneous, (True, False)),
+            derivative=choose("derivative", derivative, (True, False)),
+        )
+        return Band(*map(state.slopes if derivative else state.response, ends))
+
+    def predict(
+        self, w: Any, error: Any = None, z: Any = None, *, prior: str = "learned"
+    ) -> np.ndarray:
+        """E[y | noisy w, z], `(m,)`: the curve averaged over what x may be.
+
+        Args:
+            w: New measurements.
+            error: Their error, as for `me.fit`. The default is the training law, unless that
+                differed from row to row.
+            z: The exact covariates.
+            prior: `"learned"` takes the new x to come from the population of the training rows.
+                `"flat"` assumes nothing of them.
+        """
+        flat = choose("prior", prior, ("learned", "flat")) == "flat"
+        measured = self._state.measurements(w, error, z)
+        with isolated(0):
+            means = integrals.predict(self.model, self.guide, *measured, flat)
+        return self._state.response(self._state.possible(means))
+
+    def prediction_interval(
+        self, w: Any, error: Any = None, z: Any = None, *, level: float = 0.95, **known: Any
+    ) -> Band:
+        """An interval for the y of a new row, given its noisy w.
+
+        It takes in the unknown x, the noise in y and the uncertainty of the curve. The arguments
+        are those of `predict`, and the new rows' `y_sd`, `trials` or `exposure`.
+        """
+        from pyro_me.regression.forecasting import prediction_interval
+
+        return prediction_interval(self._state, w, error, z, level, known)
+
+    def true_values(self) -> Moments:
+        """The `mean` and `sd` of each training row's x given its w and y, shaped `(n[, d])`."""
+        state = self._state
+        table, law = state.training_data()
+        with isolated(0):
+            mean, sd = map(to_numpy, integrals.true_values(self.model, self.guide, state.rows))
+        exact = False if law.exact is None else law.exact.numpy()
+        mean = np.where(exact, table.w, state.units.w.inverse(mean))
+        return Moments(by_column(mean), by_column(np.where(exact, 0.0, sd * state.units.w.scale)))
+
+    def density(self, x: Any, z: Any = None) -> np.ndarray:
+        """The deconvolved density of x, `(m,)`: given z, or by default over all the rows' z."""
+        state = self._state
+        if self.model.prior is None:
+            raise ValueError(
+                "A fit with a Berkson error learns no density of x, which is w plus the error. "
+                "See true_values()."
+            )
+        at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
+        with isolated(0):
+            if z is None and self.model.context:
+                contexts = state.rows.sample(_DENSITY_ROWS).z[:, None]
+            else:
+                contexts = given[None]
+            return (
+                to_numpy(integrals.density(self.model, at, contexts)) / state.units.w.scale.prod()
+            )
+
+    @property
+    def sigma(self) -> float | None:
+        """The sd of the noise in y, beyond any `y_sd`; None for a binary y or a count.
+
+        Where it varies with x, this is its value at the mean of w; see `sigma_at`.
+        """
+        if self.model.likelihood.response != "real":
+            return None
+        return float(self.sigma_at(self._state.units.w.loc[None])[0])
+
+    def sigma_at(self, x: Any) -> np.ndarray:
+        """The sd of the noise in y at each true x, `(m,)`."""
+        state = self._state
+        with torch.no_grad():
+            sigma = self.model.likelihood.sigma(state.points(x)[0].to(state.units.dtype))
+        if sigma is None:
+            kind = type(self.model.likelihood).__name__
+            raise ValueError(f"The {kind} likelihood has no sigma: its mean sets its spread.")
+        return to_numpy(sigma) * state.units.y.scale
+
+    @property
+    def coefficients(self) -> "pd.DataFrame":
+        """z's linear effects by name: `estimate`, `se`, and the 95% interval `lower`, `upper`.
+
+        They are on the link scale: log odds ratios for a binary y, log rate ratios for a count.
+        """
+        state = self._state
+        estimate = self.model.coefficients.detach().double()
+        variance = state.laplace.coefficient_sd(self.model) ** 2 if len(estimate) else estimate
+        for rival in state.rivals:
+            variance = variance + (rival.coefficients - estimate) ** 2 / (1 + len(state.rivals))
+        return coefficient_table(
+            state.schema.z_names[: len(estimate)],
+            state.coefficients(estimate),
+            state.coefficients(variance.sqrt()),
+        )
+
+    def bootstrap(
+        self,
+        replicates: int = 100,
+        *,
+        conditional: bool | None = None,
+        jobs: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> "Bootstrap":
+        """Refit to data simulated from this fit, for bands that need no normal approximation.
+
+        Args:
+            replicates: How many data sets to simulate.
+            conditional: Keep each row's x at its estimate, rather than draw it from the prior.
+                That is the default where the error differs from row to row.
+            jobs: The number of joblib workers.
+            seed: The same seed gives the same result, on any number of workers.
+            progress: Whether to show a progress bar.
+        """
+        from pyro_me.workflows.bootstrapping import bootstrap
+
+        return bootstrap(self._state, replicates, conditional, jobs, seed, progress)
+
+    def sensitivity(
+        self,
+        multiples: Sequence[float] = DEFAULT_MULTIPLES,
+        *,
+        jobs: int | None = None,
+        progress: bool = True,
+    ) -> "Sensitivity":
+        """Refit with the error's sd multiplied by each of `multiples`; 0 ignores the error."""
+        from pyro_me.workflows.sensitivity import sensitivity
+
+        return sensitivity(self._state, multiples, jobs, progress)
+
+    def diagnostics(self) -> "Diagnostics":
+        """Each row's effective sample size and Pareto k, convergence and the reliability."""
+        from pyro_me.report.diagnostics import diagnostics
+
+        return diagnostics(self._state)
+
+    def summary(self) -> "Summary":
+        """A short report, for a terminal or a notebook."""
+        from pyro_me.report.summary import summary
+
+        return summary(self)
+
+    def plot(self, kind: str = "curve", *, ax: Any = None, **options: Any) -> Any:
+        """Draw the fit on matplotlib axes, and return them.
+
+        Args:
+            kind: `"curve"`, `"derivative"`, `"density"`, `"true_values"`, `"training"` or
+                `"weights"`.
+            ax: The axes to draw on. By default, new ones.
+            **options: Those of that kind of plot, which the manual lists.
+        """
+        from pyro_me.report.plots import plot
+
+        return plot(self, kind, ax, options)
+
+    def to_arviz(
+        self, *, draws: int = 500, max_rows: int = 2000, grid: Any = None, seed: int = 0
+    ) -> Any:
+        """The fit as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
+
+        Args:
+            draws: The number of independent posterior draws.
+            max_rows: With more rows than this, a random sample of them is kept.
+            grid: The points at which the curve is drawn. By default they span the data.
+            seed: The same seed gives the same draws.
+        """
+        from pyro_me.report.regression_export import to_arviz
+
+        return to_arviz(self._state, draws, max_rows, grid, seed)
+
+    def save(self, path: PathLike, *, data: bool = True) -> None:
+        """Write the fit to one file, which `me.load` reads.
+
+        The file holds the training rows, which may be confidential, unless `data` is False.
+        """
+        from pyro_me.storage.fits import save
+
+        save(self._state, path, data)

@@ -1,0 +1,120 @@
+"""`me.fit`: from the user's table to a trained standard model."""
+
+import secrets
+import warnings
+from typing import Any
+
+from torch import nn
+
+from pyro_me import likelihoods
+from pyro_me.api.fitted import Fit
+from pyro_me.core.archive import PathLike
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import FitWarning
+from pyro_me.data import choose, whole_number
+from pyro_me.likelihoods import Likelihood
+from pyro_me.regression.restarts import train_state
+from pyro_me.regression.settings import MAX_RESTARTS, assemble, make_plan
+from pyro_me.regression.units import Units
+from pyro_me.regression.validation import admit
+from pyro_me.report.diagnostics import warn_of_trouble
+
+
+def fit(
+    w: Any,
+    y: Any,
+    error: Any,
+    *,
+    z: Any = None,
+    y_sd: Any = None,
+    censored: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    likelihood: str | Likelihood = "normal",
+    prior: Any = None,
+    function: str | nn.Module = "radial",
+    z_inside: bool = False,
+    penalty: float | None = None,
+    missing: str = "raise",
+    steps: int | None = None,
+    particles: int | None = None,
+    batch_size: int | None = None,
+    restarts: int = 1,
+    seed: int | None = 0,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    dtype: Any = None,
+    device: Any = "cpu",
+) -> Fit:
+    """Estimate E[y | x] from y and a noisy measurement w of x.
+
+    Data may be lists, arrays, tensors, pandas or polars, and results are in their units. The
+    objects passed are copied, never changed.
+
+    Args:
+        w: The measured covariates, `(n,)` or `(n, d)`.
+        y: The response, `(n,)`.
+        error: The sd of a normal error in w, as a number, `(d,)`, `(n,)` when d = 1, or `(n, d)`;
+            or a law from `me.errors`; or a Pyro distribution of the error. An sd of 0 is exact.
+        z: Covariates measured exactly, `(n,)` or `(n, k)`. Categories are coded for you.
+        y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
+        censored: -1 or `"left"` where the true y is at most the value given, 1 or `"right"` where
+            it is at least that, and 0 or `"none"` where it is exact.
+        trials: The number of trials behind each binomial count.
+        exposure: The time or size behind each Poisson or negative binomial count.
+        likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
+            `"binomial"`, `"poisson"`, `"negative_binomial"`, or an object from `me.likelihoods`.
+        prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
+            `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
+        function: `"radial"`, a network that takes its smoothness from the data; `"linear"`;
+            `"mlp"`; or a `torch.nn.Module` from standardised inputs `(points, d)` to the
+            standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act
+            only while its starting values are found.
+        z_inside: Make z further inputs of the function, rather than a linear term.
+        penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
+            by and taken from the log likelihood. The default is 0.1.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        steps: The number of training steps.
+        particles: The number of draws of each row's x in a step.
+        batch_size: The number of rows in a step.
+        restarts: How many times to fit. The best is kept, and bands take in their disagreement.
+        seed: The same seed gives the same fit. None draws one.
+        progress: Whether to show a progress bar.
+        checkpoint: A file to save progress to, and to resume from if it exists. Restarts and second
+            passes add `.1`, `.2` and so on to its name.
+        dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's.
+        device: The torch device to train on.
+
+    Example:
+        >>> import pyro_me as me
+        >>> data = me.datasets.example1(500)
+        >>> fit = me.fit(data.w, data.y, error=data.error, progress=False)
+        >>> fit.curve([0.2, 0.4]).shape
+        (2,)
+    """
+    response = likelihoods.resolve(likelihood)
+    given = {"y_sd": y_sd, "censored": censored, "trials": trials, "exposure": exposure}
+    known = {name: value for name, value in given.items() if value is not None}
+    response.check(known)
+    restarts = whole_number("restarts", restarts, 1, MAX_RESTARTS)
+    seed = secrets.randbits(32) if seed is None else whole_number("seed", seed)
+    choose("progress", progress, (True, False))
+    table, law = admit(
+        w, y, error=error, z=z, known=known, response=response.response, missing=missing
+    )
+    units = Units.of(table, response.response, dtype, device)
+    with isolated(seed):
+        model = assemble(table, law, function, prior, response, z_inside, penalty)
+    plan = make_plan(table, model, steps, particles, batch_size)
+    if table.dropped:
+        warnings.warn(
+            f"Dropped {table.dropped:,} of {table.dropped + len(table.y):,} rows, which had "
+            "missing values.",
+            FitWarning,
+            stacklevel=2,
+        )
+    state = train_state(
+        model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
+    )
+    warn_of_trouble(state)
+    return Fit(state)

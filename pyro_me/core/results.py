@@ -1,0 +1,44 @@
+"""The small things that a fit hands back."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_MULTIPLES = (0.0, 0.5, 1.0, 1.5)  # of the error, in a sensitivity analysis
+
+
+class Band(NamedTuple):
+    """The `lower` and `upper` ends of an interval at each point."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Moments(NamedTuple):
+    """The posterior `mean` and `sd` of each row's latent value."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class FitWarning(UserWarning):
+    """A fit, or something asked of it, should not be trusted as it stands."""
+
+
+def normal_quantile(level: float) -> float:
+    """How many sds a two-sided interval of this level reaches."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def coefficient_table(names: Sequence[str], estimate: np.ndarray, se: np.ndarray) -> "pd.DataFrame":
+    """Estimates with their standard errors and 95% normal intervals."""
+    import pandas as pd
+
+    half = normal_quantile(0.95) * se
+    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+    return pd.DataFrame(columns, index=list(names))

@@ -1,0 +1,84 @@
+"""The input of `me.train` and `me.to_arviz`, checked and as the tensors a Pyro model expects."""
+
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pyro_me.data.cells import Cells, read_cells, shared_index
+
+
+def require_callable(argument: str, value: Any) -> None:
+    """Refuse a model or guide that cannot be run, or that is a class."""
+    if not callable(value) or isinstance(value, type):
+        raise TypeError(f"{argument} must be a function or a module instance, not {value!r}.")
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, list):
+        return bool(value) and np.asarray(value[0]).dtype.kind in "biuf"
+    return hasattr(value, "shape") and hasattr(value, "__array__")
+
+
+def _as_tensor(value: Any, cells: Cells, like: Tensor) -> Tensor:
+    numbers = torch.from_numpy(cells.numbers())
+    kind = np.asarray(value).dtype.kind
+    # Columns of whole numbers and of truth values keep their kind, to serve as indexes and masks.
+    if kind in "iub" and not cells.is_frame and not numbers.isnan().any():
+        return numbers.to(like.device, torch.bool if kind == "b" else torch.long)
+    return numbers.to(like)
+
+
+def read_data(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    """Arrays, lists and frames become tensors; anything else is passed on as it is."""
+    if not isinstance(data, Mapping):
+        raise TypeError(
+            f"data must be a dict of the model's arguments, such as {{'w': w, 'y': y}}, not a "
+            f"{type(data).__name__}."
+        )
+    try:
+        inspect.signature(model.forward if isinstance(model, nn.Module) else model).bind(**data)
+    except TypeError as cause:
+        raise TypeError(f"data does not match the model's arguments: {cause}.") from None
+    floats = (v for v in data.values() if isinstance(v, Tensor) and v.is_floating_point())
+    like = next(floats, torch.empty(0))
+    ready, labelled = dict(data), dict[int, list[Cells]]()
+    for name, value in data.items():
+        title = f"data[{name!r}]"
+        if isinstance(value, Tensor):
+            # A copy made in inference mode could not enter a graph.
+            ready[name] = value.clone() if value.is_inference() else value.detach()
+        elif _is_table(value):
+            cells = read_cells(value, title)
+            labelled.setdefault(cells.rows, []).append(cells)
+            ready[name] = _as_tensor(value, cells, like)
+        if isinstance(ready[name], Tensor) and ready[name].isnan().any():
+            rows = torch.atleast_1d(ready[name]).isnan().nonzero()[:, 0].unique()[:5].tolist()
+            raise ValueError(f"{title} is missing (NaN) at positions {rows}. Drop those rows.")
+    for same_length in labelled.values():
+        shared_index(same_length)
+    return ready
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What turning the data into tensors loses: row `indexes` by length, `columns` by argument."""
+
+    indexes: dict[int, Any] = field(default_factory=dict)
+    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Mapping[str, Any]) -> "Labels":
+        """The labels of the Series and frames among a model's arguments."""
+        labels, pandas = cls(), sys.modules.get("pandas")
+        for name, value in data.items():
+            if pandas and isinstance(value, pandas.Series | pandas.DataFrame):
+                labels.indexes[len(value)] = value.index
+            if hasattr(value, "columns") and (names := read_cells(value, name).names):
+                labels.columns[name] = names
+        return labels

@@ -1,0 +1,21 @@
+"""The laws of measurement error, for the `error` argument of `fit` and `true_value`."""
+
+from pyro_me.errors.additive import Additive
+from pyro_me.errors.berkson import Berkson
+from pyro_me.errors.correlated import Correlated
+from pyro_me.errors.independent import Laplace, Normal, StudentT
+from pyro_me.errors.lognormal import LogNormal
+from pyro_me.errors.multivariate import MultivariateNormal
+from pyro_me.errors.replicates import from_replicates
+
+__all__ = [
+    "Additive",
+    "Berkson",
+    "Correlated",
+    "Laplace",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+    "StudentT",
+    "from_replicates",
+]

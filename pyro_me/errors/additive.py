@@ -1,0 +1,181 @@
+"""An additive error with any distribution."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_me.core.distributions import bounds_of, describe, map_parameters, rebuild, under
+from pyro_me.errors.arguments import as_tensor, lay_out, require
+from pyro_me.errors.base import ErrorLaw, State, as_columns, row_index
+from pyro_me.errors.measurement import IMPOSSIBLE, ErrorDistribution
+from pyro_me.errors.noise import draws_of, moments, safe_log_prob
+
+
+class Additive(ErrorLaw):
+    """Any additive error: w = x + u, u ~ `distribution`. A distribution as `error` means this.
+
+    The error need not have mean zero. Outside a bounded support the log density is very negative
+    but finite, so that training can find its way back.
+
+    Args:
+        distribution: A continuous Pyro or torch distribution, in the units of w. A scalar one
+            has a batch shaped as the sd of `Normal`; one with event shape (d,) has the batch
+            shape () or (n,).
+
+    Example:
+        >>> from pyro.distributions import Uniform
+        >>> Additive(Uniform(0.0, 1.0)).center(torch.tensor([[3.0]]))
+        tensor([[2.5000]])
+    """
+
+    # w = x + unit · u, which is how the law follows a change of units.
+    _axes: ClassVar[dict[str, int]] = {"unit": 1}
+
+    def __init__(self, distribution: Distribution) -> None:
+        if not isinstance(distribution, Distribution):
+            raise TypeError(
+                "Additive takes a Pyro or torch distribution of the error, such as "
+                f"Uniform(-0.5, 0.5), not {distribution!r:.60}."
+            )
+        try:
+            continuous = bounds_of(distribution) and len(distribution.event_shape) <= 1
+        except ValueError:
+            continuous = False
+        if not continuous:
+            raise ValueError(
+                "error must be a continuous distribution of a number or a vector, on a line, an "
+                f"interval or a box, and this {type(distribution).__name__} is not. For rounding, "
+                "use a Uniform."
+            )
+        super().__init__(unit=torch.ones((), dtype=torch.float64))
+        self.distribution: Any = distribution
+
+    def conform(self, rows: int, d: int) -> Self:
+        if self._d is not None:
+            return super().conform(rows, d)
+        batch, event = tuple(self.distribution.batch_shape), tuple(self.distribution.event_shape)
+        if event and (event != (d,) or batch not in ((), (1,), (rows,))):
+            raise ValueError(
+                f"error's distribution has batch shape {batch} and event shape {event}, but w has "
+                f"{rows:,} rows and {d} column(s). Give event shape ({d},), with batch shape () "
+                f"or ({rows},)."
+            )
+        if not event:
+            batch = lay_out(batch, "error's distribution", 1, rows, d)
+        law = self._copy(_d=d, _rows=batch[0] if batch else 1)
+        if law._rows != 1:
+            law.distribution = self.distribution.expand(self.distribution.batch_shape)
+        return law._with(unit=self._given["unit"].expand(1, d))
+
+    @property
+    def per_row(self) -> bool:
+        return bool(self.distribution.batch_shape) and self._conformed()._rows != 1
+
+    def __getitem__(self, index: Any) -> Self:
+        law = super().__getitem__(index)
+        if law is self:
+            return self
+        rows = row_index(index)
+        law.distribution = map_parameters(self.distribution, lambda value: value[rows])
+        if law.distribution is None:
+            raise TypeError(
+                f"error's {type(self.distribution).__name__} differs from row to row, and cannot "
+                "be split into batches of rows. Use a standard family of torch or Pyro, or one "
+                "distribution for all rows."
+            )
+        return law
+
+    def to(self, dtype: torch.dtype | None = None, device: Any = None) -> Self:
+        law = super().to(dtype, device)
+        # The distribution stays in the user's units, so it never loses precision.
+        wide = dtype if dtype == torch.float64 else None
+        moved = map_parameters(self.distribution, lambda value: value.to(device, wide))
+        if moved is not None:
+            law.distribution = moved
+            if self._d is not None:
+                law._probe = self._probe.to(device, wide)
+        return law
+
+    def center(self, w: Tensor) -> Tensor:
+        w = as_columns(w)
+        return w - self._like(w)._derived["bias"]
+
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        w = as_columns(w)
+        derived = self._like(w)._derived
+        return (w - derived["most"], w - derived["least"]) if "most" in derived else None
+
+    def scaled(self, factor: float) -> Self:
+        if factor == 0:
+            raise ValueError("factor must be positive for this law. For no error, use error=0.")
+        return super().scaled(factor)
+
+    def floored(self, floor: Any) -> Self:
+        return self
+
+    def state(self) -> State:
+        saved, tensors = super().state()
+        saved["distribution"], inner = describe(self.distribution)
+        return saved, tensors | {f"distribution.{name}": value for name, value in inner.items()}
+
+    def arguments(self) -> dict[str, tuple[Any, int]]:
+        return {}
+
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"Additive({self.distribution})"
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        law = cls(rebuild(saved["distribution"], under("distribution.", tensors)))
+        return law._copy(_d=saved["d"], _rows=saved["rows"])._with(unit=tensors["unit"])
+
+    def _stretch(self, factor: Any) -> dict[str, Tensor]:
+        return {"unit": as_tensor(self._given["unit"], "unit") * factor}
+
+    def _derive(self) -> dict[str, Tensor]:
+        mean, sd, correlation = moments(self.distribution)
+        self._probe = draws_of(self.distribution, 1).new_zeros(())
+        unit = self._given["unit"].to(mean.device)
+        bias, sd = (value.reshape(self._rows, -1).to(unit) * unit for value in (mean, sd))
+        require(sd > 0, "error's distribution has no spread", "For exact entries use an sd of 0.")
+        derived = {"bias": bias, "sd": sd}
+        ends = [end.reshape(self._rows, -1).to(unit) * unit for end in bounds_of(self.distribution)]
+        if any(end.isfinite().any() for end in ends):
+            derived |= {"least": ends[0], "most": ends[1]}
+        if correlation is not None:
+            derived["cov"] = sd[:, :, None] * correlation.to(sd) * sd[:, None, :]
+        return derived
+
+    def _distribution(self, x: Tensor) -> ErrorDistribution:
+        return ErrorDistribution(self, x, self.distribution.has_rsample)
+
+    @property
+    def _runs_down_rows(self) -> bool:
+        """Whether the batch is (rows,) of scalars, and so lacks an axis for the one column."""
+        noise = self.distribution
+        return self._d == 1 and not noise.event_shape and len(noise.batch_shape) == 1
+
+    def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
+        unit, error = self._given["unit"], w - x
+        u = (error / unit).to(self._probe)
+        density = safe_log_prob(self.distribution, u[..., 0] if self._runs_down_rows else u).to(x)
+        if not (self._runs_down_rows or self.distribution.event_shape):
+            density = density.sum(-1)
+        # Outside the support, a gentle slope leads back to it.
+        distance = ((error - self._derived["bias"]) / self._derived["sd"]).abs().sum(-1)
+        return density - (density < IMPOSSIBLE / 2) * distance - unit.log().sum()
+
+    def _draw(self, x: Tensor) -> Tensor:
+        lacks_columns = self._runs_down_rows or self.distribution.event_shape
+        noise = self.distribution.expand(x.shape[:-1] if lacks_columns else x.shape)
+        u = noise.rsample() if noise.has_rsample else noise.sample()
+        return x + self._given["unit"] * u.reshape(x.shape).to(x)
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return x + self._derived["bias"]

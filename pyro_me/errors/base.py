@@ -1,0 +1,283 @@
+"""What every error law can do."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+
+from pyro_me.errors.arguments import as_tensor, is_plain_number, lay_out, require
+
+State = tuple[dict[str, Any], dict[str, Tensor]]
+
+
+class ErrorLaw:
+    """The law of a measurement w given the true value x. Laws are immutable.
+
+    A law keeps its arguments as they were given until `conform` learns the number of rows and
+    columns. From then on each is a tensor whose first axis has length 1 or `rows`, and so is all
+    that is derived from them, once, so that a training step only has to pick its rows.
+
+    Attributes:
+        berkson: Whether the roles are swapped, so that `law(w)` is the distribution of x.
+        additive: Whether w - x is independent of x and of the response.
+    """
+
+    berkson: ClassVar[bool] = False
+    additive: ClassVar[bool] = True
+    # For each argument, its number of column axes: 1 for a vector, 2 for a matrix.
+    _axes: ClassVar[dict[str, int]] = {}
+
+    def __init__(self, **arguments: Any) -> None:
+        self._given: dict[str, Any] = arguments
+        self._derived: dict[str, Tensor] = {}
+        self._floor: Tensor | None = None
+        self._d: int | None = None
+        self._rows = 1
+        for name, value in arguments.items():
+            if value is None or isinstance(value, str | bool) or is_plain_number(value):
+                self._check(name, as_tensor(value, self._title(name)))
+
+    def __call__(self, x: Tensor) -> TorchDistribution:
+        """The distribution of w given x, (..., rows, d), with one event dimension."""
+        if x.ndim < 2 and x.shape != (self._d,):
+            raise ValueError(
+                f"An error law takes x of shape (..., rows, d), not {tuple(x.shape)}. For one "
+                "covariate, pass x.unsqueeze(-1)."
+            )
+        return self._like(x)._distribution(x)
+
+    def conform(self, rows: int, d: int) -> Self:
+        """The law for a w of shape (rows, d), with its arguments checked."""
+        if self._d == d and self._rows in (1, rows):
+            return self
+        if self._d is not None:
+            size = f"{self._rows:,} rows and " if self._rows != 1 else ""
+            raise ValueError(
+                f"error describes {size}{self._d} column(s), but w has {rows:,} rows and {d} "
+                "column(s). Give the error of these rows, such as error[rows]."
+            )
+        given = {}
+        for name, value in self._given.items():
+            title, axes = self._title(name), self._axes[name]
+            tensor = as_tensor(value, title)
+            tensor = tensor.reshape(lay_out(tuple(tensor.shape), title, axes, rows, d))
+            given[name] = tensor.expand(len(tensor), *[d] * axes)
+            self._check(name, given[name])
+        per_row = any(len(tensor) != 1 for tensor in given.values())
+        return self._copy(_d=d, _rows=rows if per_row else 1)._with(**given)
+
+    @property
+    def per_row(self) -> bool:
+        """Whether the law differs from row to row."""
+        if self._d is None:
+            return any(self._has_rows(name) for name in self._given)
+        return self._rows != 1
+
+    def __getitem__(self, index: Any) -> Self:
+        """The law of some rows: a slice, positions or a mask."""
+        if not self.per_row or (isinstance(index, slice) and index == slice(None)):
+            return self
+        index = row_index(index)
+        if self._d is None:
+            names = filter(self._has_rows, self._given)
+            picked = {name: as_tensor(self._given[name], name)[index] for name in names}
+            return self._copy(_given=self._given | picked)
+        given, derived = (
+            {name: value if len(value) == 1 else value[index] for name, value in group.items()}
+            for group in (self._given, self._derived)
+        )
+        sizes = {len(value) for value in (*given.values(), *derived.values())} - {1}
+        return self._copy(_given=given, _derived=derived, _rows=sizes.pop() if sizes else 1)
+
+    # Without this, Python would iterate through `__getitem__`, for ever.
+    __iter__ = None
+
+    def to(self, dtype: torch.dtype | None = None, device: Any = None) -> Self:
+        """The law with its tensors in another precision or on another device."""
+
+        def move(value: Any) -> Tensor:
+            if isinstance(value, Tensor) and value.dtype == torch.bool:
+                return value.to(device=device)
+            return as_tensor(value, "error").to(device=device, dtype=dtype)
+
+        return self._copy(
+            _given={name: move(value) for name, value in self._given.items()},
+            _derived={name: move(value) for name, value in self._derived.items()},
+            _floor=None if self._floor is None else move(self._floor),
+        )
+
+    def standardized(self, loc: Any, scale: Any) -> Self:
+        """The law of (w - loc) / scale given (x - loc) / scale. Both are scalars or (d,)."""
+        loc, scale = self._by_column(loc), self._by_column(scale)
+        floor = None if self._floor is None else self._floor / scale
+        return self._copy(_floor=floor)._with(**self._standardize(loc, scale))
+
+    def scaled(self, factor: float) -> Self:
+        """The law of an error `factor` times as large, for sensitivity analysis."""
+        if not is_plain_number(factor) or not 0 <= factor < np.inf:
+            raise ValueError(f"factor must be a finite number, zero or more, not {factor!r}.")
+        return self._with(**self._stretch(float(factor)))
+
+    def floored(self, floor: Any) -> Self:
+        """The law whose exact entries have the tiny sd `floor`, so that it has a density."""
+        return self._copy(_floor=self._by_column(floor))._with()
+
+    def resampled(self, rng: np.random.Generator) -> Self:
+        """A draw from the law's sampling distribution if it was estimated, and else itself."""
+        return self
+
+    def center(self, w: Tensor) -> Tensor:
+        """(rows, d) measurements with the error's bias removed."""
+        return as_columns(w)
+
+    def sd(self, w: Tensor) -> Tensor:
+        """(rows, d) sd of `center(w) - x`: 0 where exact, a finite stand-in for heavy tails."""
+        w = as_columns(w)
+        return self._like(w)._derived["sd"].expand_as(w)
+
+    def covariance(self, w: Tensor) -> Tensor:
+        """(1 or rows, d, d) covariance of the error, with `sd` squared on its diagonal."""
+        derived = self._like(as_columns(w))._derived
+        return derived["cov"] if "cov" in derived else torch.diag_embed(derived["sd"].square())
+
+    @property
+    def exact(self) -> Tensor | None:
+        """(1 or rows, d) mask of the entries measured without error, or None if none is."""
+        return self._conformed()._derived.get("exact")
+
+    @property
+    def lower(self) -> Tensor | None:
+        """(d,) bound that x must exceed, or None."""
+        return None
+
+    def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The least and greatest x that can go with w, each (rows, d); None if any x can."""
+        return None
+
+    def response_shift(self, w: Tensor, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """How the error in w bears on that in y, or None if they are independent.
+
+        Returns:
+            `shift` (..., rows) and `kept` (1 or rows,). Given x and w, y has the mean
+            `f(x) + y_sd * shift`, and its known sd becomes `y_sd * kept`.
+        """
+        return None
+
+    def state(self) -> State:
+        """JSON values and tensors from which `from_state` rebuilds the law."""
+        if not type(self).__module__.startswith(f"{__package__}."):
+            raise TypeError(
+                f"The error law {type(self).__name__} is not one of me.errors, so it cannot be "
+                "saved to a file. Use pickle instead."
+            )
+        tensors = self._given | ({} if self._floor is None else {"floor": self._floor})
+        saved = {name: as_tensor(value, name).detach().cpu() for name, value in tensors.items()}
+        layout = torch.contiguous_format
+        return (
+            {"law": type(self).__name__, "d": self._d, "rows": self._rows},
+            {name: value.clone(memory_format=layout) for name, value in saved.items()},
+        )
+
+    def arguments(self) -> dict[str, tuple[Any, int]]:
+        """What the law was given, by name, each with its number of column axes."""
+        return {name: (value, self._axes[name]) for name, value in self._given.items()}
+
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        """The same kind of law with other arguments, not yet conformed."""
+        return self._copy(_given=self._given | dict(arguments), _derived={}, _d=None, _rows=1)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._given.items())
+        return f"{type(self).__name__}({shown})"
+
+    # What a law defines.
+
+    def _distribution(self, x: Tensor) -> TorchDistribution:
+        raise NotImplementedError
+
+    def _derive(self) -> dict[str, Tensor]:
+        """What steps need of the conformed arguments: "sd", and "exact" if any entry is."""
+        raise NotImplementedError
+
+    def _stretch(self, factor: Any) -> dict[str, Tensor]:
+        """The arguments that change when the error is multiplied by a number or (1, d) factor."""
+        raise NotImplementedError
+
+    def _standardize(self, loc: Tensor, scale: Tensor) -> dict[str, Tensor]:
+        return self._stretch(1 / scale)
+
+    def _check(self, name: str, value: Tensor) -> None:
+        problem = f"{self._title(name)} is missing or infinite (NaN, inf)"
+        require(value.isfinite(), problem, "Give finite values.")
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        law = cls.__new__(cls)
+        ErrorLaw.__init__(law, **{name: tensors[name] for name in cls._axes if name in tensors})
+        law._d, law._rows, law._floor = saved["d"], saved["rows"], tensors.get("floor")
+        return law._with()
+
+    # Shared machinery.
+
+    def _copy(self, **changes: Any) -> Self:
+        law = object.__new__(type(self))
+        law.__dict__ = self.__dict__ | changes
+        return law
+
+    def _with(self, **arguments: Tensor) -> Self:
+        law = self._copy(_given=self._given | arguments)
+        if law._d is not None:
+            law._derived = law._derive()
+        return law
+
+    def _like(self, x: Tensor) -> Self:
+        """The law conformed to x, in its precision and on its device."""
+        law = self if self._d == x.shape[-1] else self.conform(*x.shape[-2:])
+        held = law._derived["sd"]
+        if x.is_floating_point() and (held.dtype != x.dtype or held.device != x.device):
+            return law.to(x.dtype, x.device)
+        return law
+
+    def _conformed(self) -> Self:
+        if self._d is None:
+            raise ValueError("The error law does not know its shape yet: call .conform(rows, d).")
+        return self
+
+    def _by_column(self, value: Any) -> Tensor:
+        held = self._conformed()._derived["sd"]
+        return as_tensor(value, "A value for each column").to(held).expand(1, held.shape[-1])
+
+    def _has_rows(self, name: str) -> bool:
+        shape = np.shape(self._given[name])
+        if len(shape) == 1 and shape != (1,):
+            self._conformed()  # A vector may run along either the rows or the columns.
+        return len(shape) > self._axes[name] and shape[0] != 1
+
+    def _title(self, name: str) -> str:
+        return f"error's {name}"
+
+
+def as_columns(w: Tensor) -> Tensor:
+    """A (rows,) tensor as (rows, 1)."""
+    return w.unsqueeze(-1) if w.ndim == 1 else w
+
+
+def row_index(index: Any) -> slice | Tensor:
+    """An index that keeps the axis of rows."""
+    if isinstance(index, slice):
+        return index
+    if not isinstance(index, Tensor):
+        array = np.array(index)
+        index = torch.from_numpy(array if array.size else array.astype(np.int64))
+    return index if index.ndim else index[None]
+
+
+def _brief(value: Any) -> str:
+    array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+    if array.size > 9 or array.dtype.kind not in "iuf":
+        return f"<shape {array.shape}>"
+    text = np.array2string(array.squeeze(), separator=", ", formatter={"all": "{:.4g}".format})
+    return text.replace("\n", "")

@@ -1,0 +1,100 @@
+"""Normal errors that are correlated from column to column."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from pyro_me.errors.arguments import as_tensor, require
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.measurement import ErrorDistribution
+
+
+class MultivariateNormal(ErrorLaw):
+    """Correlated normal errors: w = x + u, u ~ N(0, cov).
+
+    Args:
+        cov: The covariance, (d, d), or (n, d, d) for one a row. It must be positive definite,
+            except that a row and column of zeros mark an exact entry.
+
+    Example:
+        >>> MultivariateNormal([[4.0, 1.0], [1.0, 9.0]]).sd(torch.zeros(1, 2))
+        tensor([[2., 3.]])
+    """
+
+    _axes: ClassVar[dict[str, int]] = {"cov": 2}
+
+    def __init__(self, cov: Any) -> None:
+        super().__init__(cov=cov)
+
+    @property
+    def cov(self) -> Any:
+        """The covariance of the error."""
+        return self._given["cov"]
+
+    def _check(self, name: str, value: Tensor) -> None:
+        super()._check(name, value)
+        variance = value.diagonal(dim1=-2, dim2=-1) if value.ndim else value
+        problem = f"{self._title(name)} is not positive definite: it has a negative variance"
+        require(variance >= 0, problem, "Give variances on the diagonal.")
+
+    def _stretch(self, factor: Any) -> dict[str, Tensor]:
+        return {"cov": stretch_matrix(self.cov, factor)}
+
+    def _derive(self) -> dict[str, Tensor]:
+        # Factorising the correlations makes the checks blind to the columns' units.
+        cov = self.cov.double()
+        variance = cov.diagonal(dim1=-2, dim2=-1)
+        exact = variance == 0
+        sd = torch.where(exact, 1.0, variance).sqrt()
+        correlation = cov / (sd[:, :, None] * sd[:, None, :]) + torch.diag_embed(exact)
+        symmetric = ((correlation - correlation.mT).abs() < 1e-5).flatten(1).all(1)
+        remedy = "Give the whole covariance matrix, not a triangle or a factor of it."
+        require(symmetric, "error's cov is not symmetric", remedy)
+        root, failed = torch.linalg.cholesky_ex(correlation)
+        pivots = root.diagonal(dim1=-2, dim2=-1)
+        stray = (exact[:, :, None] & (cov != 0)).flatten(1).any(1)
+        require(
+            (failed == 0) & (pivots > 1e-6).all(1) & ~stray,
+            "error's cov is not positive definite",
+            "Each covariance must be smaller in size than the product of the two sds, and an "
+            "exact column needs zeros in its whole row and column.",
+        )
+        sd = torch.where(exact, 0.0 if self._floor is None else self._floor.double(), sd)
+        identity = torch.eye(sd.shape[-1]).to(root)
+        derived = {
+            "sd": sd,
+            "cov": cov + torch.diag_embed(exact * sd.square()),
+            "root": sd[:, :, None] * root,
+            "whiten": torch.linalg.solve_triangular(root, identity, upper=False) / sd[:, None, :],
+            "constant": -(math.sqrt(2 * math.pi) * sd * pivots).log().sum(1),
+        }
+        derived = {name: value.to(self.cov.dtype) for name, value in derived.items()}
+        return derived | {"exact": exact} if exact.any() else derived
+
+    def _distribution(self, x: Tensor) -> ErrorDistribution:
+        return ErrorDistribution(self, x)
+
+    def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
+        white = _apply(self._derived["whiten"], w - x)
+        return self._derived["constant"] - 0.5 * white.square().sum(-1)
+
+    def _draw(self, x: Tensor) -> Tensor:
+        return x + _apply(self._derived["root"], torch.randn_like(x))
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return x
+
+
+def stretch_matrix(cov: Any, factor: Any) -> Tensor:
+    """The covariance of an error that is multiplied by a number or a (1, d) factor."""
+    matrix = as_tensor(cov, "error's cov")
+    return matrix * (factor.mT * factor if isinstance(factor, Tensor) else factor**2)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(1 or rows, d, d) matrices times (..., rows, d) vectors."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].mT
+    return torch.einsum("rij,...rj->...ri", matrices, vectors)

@@ -1,0 +1,23 @@
+"""Whatever is given as `error`, as a law."""
+
+from typing import Any
+
+from torch.distributions import Distribution
+
+from pyro_me.errors.additive import Additive
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.independent import Normal
+
+
+def as_law(error: Any) -> ErrorLaw:
+    """A law as it is, a distribution as `Additive`, and numbers as the sd of a `Normal`."""
+    if isinstance(error, ErrorLaw):
+        return error
+    if isinstance(error, Distribution):
+        return Additive(error)
+    if error is None or isinstance(error, str | bool) or callable(error) or hasattr(error, "rvs"):
+        raise TypeError(
+            "error must be the standard deviation of the error in w (a number or an array), a law "
+            f"such as me.errors.Laplace(0.2), or a Pyro distribution, not {error!r:.60}."
+        )
+    return Normal(error)

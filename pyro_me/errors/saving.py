@@ -1,0 +1,40 @@
+"""An error law from the JSON values and tensors that a file holds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from pyro_me.errors.additive import Additive
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.berkson import Berkson
+from pyro_me.errors.correlated import Correlated
+from pyro_me.errors.independent import Laplace, Normal, StudentT
+from pyro_me.errors.lognormal import LogNormal
+from pyro_me.errors.multivariate import MultivariateNormal
+from pyro_me.errors.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
+
+_SAVED: tuple[type[ErrorLaw], ...] = (
+    Additive,
+    Correlated,
+    Laplace,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    ReplicatedMultivariateNormal,
+    ReplicatedNormal,
+    StudentT,
+)
+
+
+def from_state(saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> ErrorLaw:
+    """The law whose `state()` gave these JSON values and tensors."""
+    if saved["law"] == "Berkson":
+        return Berkson(from_state(saved["of"], tensors))
+    for kind in _SAVED:
+        if kind.__name__ == saved["law"]:
+            return kind._restore(saved, tensors)
+    raise ValueError(
+        f"The saved error law {saved['law']!r} is unknown. The file is damaged, or needs a newer "
+        "pyro_me."
+    )

@@ -1,0 +1,68 @@
+"""`fit.prediction_interval`."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import Band
+from pyro_me.data import Cells, choose, fraction, read_cells, shared_index
+from pyro_me.data.responses import read_known
+from pyro_me.errors import Correlated
+from pyro_me.regression import intervals as forecasts
+from pyro_me.regression.state import State
+
+# What a new row can be said to have, and what to pass where it does not apply.
+_KNOWN = {
+    "y_sd": "0 for a y measured exactly",
+    "trials": "1 for a single trial",
+    "exposure": "1 for one unit",
+}
+
+
+def prediction_interval(
+    state: State, w: Any, error: Any, z: Any, level: float, known: dict[str, Any]
+) -> Band:
+    """The work of `Fit.prediction_interval`."""
+    level = fraction("level", level)
+    measured = state.measurements(w, error, z)
+    known = {name: value for name, value in known.items() if value is not None}
+    _check_names(state, list(known), isinstance(measured[2], Correlated))
+    values = _read(state, known, state.schema.x_cells(w, "w"))
+    models, laplace = [state.model, *state.rivals], state.laplace
+    with isolated(0):
+        ends = forecasts.interval(models, state.guide, laplace, *measured, values, level)
+    return Band(*state.response(state.possible(ends.T).T))
+
+
+def _check_names(state: State, names: list[str], correlated: bool) -> None:
+    if "censored" in names:
+        raise ValueError(
+            "censored does not apply to a prediction: the interval is that of y before any "
+            "censoring. Leave it out."
+        )
+    for name in names:
+        choose("A further argument of prediction_interval", name, _KNOWN)
+    likelihood = state.model.likelihood
+    likelihood.check([*names, *{"censored"}.intersection(likelihood.requires)])
+    for name in (*state.guide.known, *["y_sd"] * correlated):
+        if name in _KNOWN and name not in names:
+            raise ValueError(
+                f"{name} is needed for the new rows, as the spread of their y depends on it. Pass "
+                f"{name}=..., one number or one for each row: {_KNOWN[name]}."
+            )
+
+
+def _read(state: State, known: dict[str, Any], w: Cells) -> dict[str, Tensor]:
+    """The known quantities of the rows of w, checked and in standard units, each `(m,)`."""
+    given = {name: read_cells(value, name) for name, value in known.items()}
+    for name, cells in given.items():
+        if len(cells.shape) > 2 or len(cells.columns) != 1:
+            raise ValueError(f"{name} has shape {cells.shape}. Give a number, or one for each row.")
+        cells.require_complete("Give finite values.")
+    shared_index([w, *(cells for cells in given.values() if cells.shape)])
+    values = read_known(given, np.zeros(w.rows), w)
+    if "y_sd" in values:
+        values["y_sd"] /= state.units.y.scale
+    return {name: state.units.tensor(each) for name, each in values.items()}

@@ -1,0 +1,122 @@
+"""Averages over each row's unknown x, worked out in chunks of rows."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
+from pyro_me.model.rows import Rows
+from pyro_me.networks.basis import Basis
+from pyro_me.regression.interpolation import interpolated
+from pyro_me.training.standard.particles import Sampler, Weighted
+from pyro_me.training.standard.recipe import at_speed
+
+PARTICLES = 128
+CHUNK = 512
+# Up to this many rows, a prediction evaluates f itself and not the table it was trained on.
+_FEW_ROWS = 2000
+# What interpolating between rows may cost: in sds of the error, and in standard units of y.
+_X_TOLERANCE, _Y_TOLERANCE = 5e-3, 1e-4
+
+
+def weighted_chunks(
+    model: RegressionModel, guide: Encoder, rows: Rows, particles: int = PARTICLES
+) -> Iterator[tuple[Rows, Weighted]]:
+    """Each chunk of the rows, with weighted particles of x given w and y. Nothing is random."""
+    sampler = Sampler(model, guide.quadrature, particles)
+    for chunk in rows.chunks(CHUNK):
+        with at_speed(model):
+            drawn = sampler(**chunk.arguments())
+        yield chunk, drawn
+
+
+def weighted_without_y(
+    model: RegressionModel,
+    guide: Encoder,
+    w: Tensor,
+    z: Tensor,
+    error: ErrorLaw,
+    flat: bool = False,
+) -> Iterator[tuple[slice, Weighted]]:
+    """Each chunk's positions, with weighted particles of x given w alone.
+
+    With `flat`, the prior of x is left out, so x given w is the error's law turned around.
+    """
+    sampler = Sampler(model.covariates, guide.quadrature, PARTICLES)
+    for start in range(0, len(w), CHUNK):
+        part = slice(start, start + CHUNK)
+        if flat and not error.berkson:
+            yield part, _under_flat_prior(guide, w[part], error[part])
+        else:
+            yield part, sampler(w=w[part], z=z[part], error=error[part])
+
+
+@torch.no_grad()
+def _under_flat_prior(guide: Encoder, w: Tensor, error: ErrorLaw) -> Weighted:
+    proposal = guide.around_measurement(w, error)
+    x = proposal.sample((PARTICLES,))
+    log_weights = error(x).log_prob(w) - proposal.log_prob(x)
+    return Weighted(x if error.exact is None else x.where(~error.exact, w), log_weights)
+
+
+def true_values(model: RegressionModel, guide: Encoder, rows: Rows) -> tuple[Tensor, Tensor]:
+    """The mean and the sd of each row's x given its w and y, each `(rows, d)`."""
+
+    def of_pairs(pairs: Tensor) -> Tensor:
+        given = Rows(pairs[:, :-1], pairs[:, -1], pairs[:, :0], rows.error)
+        return _moments(model, guide, given)
+
+    if rows.error.per_row or rows.known or model.context or model.likelihood.response != "real":
+        moments = _moments(model, guide, rows)
+    else:
+        tolerance = _X_TOLERANCE * float(rows.error.sd(rows.w).min())
+        moments = interpolated(of_pairs, torch.column_stack([rows.w, rows.y]), tolerance)
+    mean, sd = moments.chunk(2, 1)
+    return mean, sd
+
+
+def _moments(model: RegressionModel, guide: Encoder, rows: Rows) -> Tensor:
+    """The means, then the sds, `(rows, 2 d)`."""
+    means, sds = [], []
+    for _, drawn in weighted_chunks(model, guide, rows):
+        weights = drawn.weights[..., None]
+        means.append((weights * drawn.x).sum(0))
+        sds.append((weights * (drawn.x - means[-1]).square()).sum(0).sqrt())
+    return torch.cat([torch.cat(means), torch.cat(sds)], 1)
+
+
+@torch.no_grad()
+def predict(
+    model: RegressionModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+) -> Tensor:
+    """E[y | w, z], `(rows,)`."""
+    if error.per_row or model.context:
+        return _means(model, guide, w, z, error, flat)
+    return interpolated(
+        lambda at: _means(model, guide, at, at[:, :0], error, flat)[:, None], w, _Y_TOLERANCE
+    )[:, 0]
+
+
+def _means(
+    model: RegressionModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+) -> Tensor:
+    means, network = w.new_empty(len(w)), model.network
+    for part, drawn in weighted_without_y(model, guide, w, z, error, flat):
+        covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
+        with at_speed(model, interpolate=covered and len(w) > _FEW_ROWS):
+            values = model.likelihood.mean(model.predictor(drawn.x, z[part]))
+        means[part] = (drawn.weights * values).sum(0)
+    return means
+
+
+@torch.no_grad()
+def density(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
+    """The prior's density at x `(m, d)`, averaged over the first axis of z `(draws, m or 1, q)`."""
+    assert model.prior is not None
+    if not model.context:
+        return torch.cat([model.prior().log_prob(part).exp() for part in x.split(CHUNK**2)])
+    total = sum(model.prior(each).log_prob(x).exp() for each in z)
+    return total / len(z)  # type: ignore[return-value]

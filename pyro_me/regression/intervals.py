@@ -1,0 +1,99 @@
+"""Intervals for the response of a new row, of which only w and z are known.
+
+Given the parameters, y is a mixture of the likelihood over weighted particles of x given w. Their
+uncertainty enters as a normal shift of the predictor, with the variance that the Laplace
+approximation gives its mean E[η | w]. That mean moves with the prior of x as well as with the
+curve, and the two largely cancel: the data pin down y given w far better than y given x.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from pyro_me.core.lattice import lattice
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
+from pyro_me.networks.basis import Basis
+from pyro_me.posterior.laplace import Laplace
+from pyro_me.regression.curves import predictor_gradients, row_gradients
+from pyro_me.regression.integrals import weighted_without_y
+from pyro_me.regression.mixtures import quantiles
+from pyro_me.training.standard.particles import Weighted
+
+
+def _variance_of_mean(
+    model: RegressionModel, laplace: Laplace, drawn: Weighted, eta: Tensor, z: Tensor, berkson: bool
+) -> Tensor:
+    """The posterior variance of Σₖ weights[k] eta[k], `(rows,)`."""
+    x, weights = drawn.x, drawn.weights
+    loadings = laplace.spread(predictor_gradients(model, x, z, weights).double())
+    if model.prior is not None and not berkson:
+        # ∂ E[η | w] = Cov(η, ∂ log prior(x) | w), and the prior's parameters come last.
+        def covariance(run: nn.Module, factors: Tensor, x: Tensor, z: Tensor) -> Tensor:
+            return (factors * run(z if model.context else None).log_prob(x)).sum()
+
+        factors = weights * (eta - (weights * eta).sum(0))
+        by_prior = row_gradients(model.prior, covariance, factors.T, x.transpose(0, 1), z).double()
+        loadings += by_prior @ laplace.root[len(laplace.root) - by_prior.shape[1] :]
+    variance = loadings.square().sum(1)
+    if isinstance(model.network, Basis):
+        variance += model.network.missed_variance(model.inputs((weights[..., None] * x).sum(0), z))
+    return variance
+
+
+def _shifts(weights: Tensor, d: int) -> Tensor:
+    """Standard normal scores `(2 · particles, rows)`, for each particle taken twice.
+
+    The two have opposite signs, so under any weights the scores are uncorrelated with x.
+    """
+    # The particles took the lattice's first d columns, and the next is spread evenly against them.
+    sizes = torch.special.ndtri((1 + lattice(len(weights), d + 1)[:, -1:].to(weights)) / 2)
+    sizes = sizes / (weights * sizes.square()).sum(0).sqrt()
+    return torch.cat([sizes, -sizes])
+
+
+@torch.no_grad()
+def interval(
+    models: Sequence[RegressionModel],
+    guide: Encoder,
+    laplace: Laplace,
+    w: Tensor,
+    z: Tensor,
+    error: ErrorLaw,
+    known: dict[str, Tensor],
+    level: float,
+) -> Tensor:
+    """The equal-tailed interval's ends, `(2, rows)`; NaN for a row that no x could give.
+
+    Args:
+        models: The fit, then any restarts that did about as well; their spread counts too.
+        guide: The guide of the first.
+        laplace: The approximation at the first.
+        w: `(rows, d)` new measurements.
+        z: `(rows, q)`.
+        error: Their law.
+        known: What the likelihood needs of them, each `(rows,)`.
+        level: The probability of covering.
+    """
+    model = models[0]
+    levels = laplace.root.new_tensor([(1 - level) / 2, (1 + level) / 2])
+    ends = levels.new_empty(2, len(w))
+    samplers = (weighted_without_y(each, guide, w, z, error) for each in models)
+    for (part, drawn), *others in zip(*samplers, strict=True):
+        eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
+        shift, given = model.conditioned(w[part], drawn.x, error[part], given)
+        variance = _variance_of_mean(model, laplace, drawn, eta + shift, z[part], error.berkson)
+        for rival, (_, theirs) in zip(models[1:], others, strict=True):
+            gap = theirs.weights * rival.predictor(theirs.x, z[part]) - drawn.weights * eta
+            variance += gap.sum(0).square() / len(models)
+        weights = drawn.log_weights.double().softmax(0)
+        eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights, w.shape[1])
+        possible = eta.isfinite().all(0)
+        law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
+        found = quantiles(
+            law, weights.repeat(2, 1) / 2, levels, model.likelihood.response != "real"
+        )
+        ends[:, part] = found.where(possible, torch.nan)
+    return ends

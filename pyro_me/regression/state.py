@@ -1,0 +1,159 @@
+"""Everything a fit consists of, for the modules that answer its methods."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import FitWarning
+from pyro_me.data import Schema, Table, shared_index
+from pyro_me.errors import Berkson
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
+from pyro_me.model.rows import Rows
+from pyro_me.posterior.laplace import Laplace
+from pyro_me.regression.units import Units, to_numpy
+from pyro_me.regression.validation import admit_new
+from pyro_me.training.loop import History
+from pyro_me.training.standard.recipe import Plan
+
+# How far beyond the data, as a fraction of their range, a point draws a warning.
+FAR_OUTSIDE = 0.25
+
+
+@dataclass(eq=False)
+class State:
+    """A trained standard model, with what ties it to the user's data.
+
+    Attributes:
+        schema: The names and categories of the columns.
+        units: Their scalings.
+        model: The model of the best restart.
+        guide: Its guide.
+        rivals: The models of the other restarts that did about as well.
+        history: How the best restart's training went.
+        plan: Its steps, particles and batch size.
+        seed: The seed of the fit.
+        extent: `(2, d)`, the least and greatest w, in the user's units.
+        size: The number of training rows.
+        dropped: The number of incomplete rows left out.
+        table: The training rows; None if the fit was saved without them.
+        error: Their law in the user's units; None if it is per row and went with them.
+    """
+
+    schema: Schema
+    units: Units
+    model: RegressionModel
+    guide: Encoder
+    rivals: list[RegressionModel]
+    history: History
+    plan: Plan
+    seed: int
+    extent: np.ndarray
+    size: int
+    dropped: int
+    table: Table | None
+    error: ErrorLaw | None
+
+    def training_data(self) -> tuple[Table, ErrorLaw]:
+        """The training rows and their law, in the user's units."""
+        if self.table is None or self.error is None:
+            raise ValueError(
+                "This needs the training rows, and the fit was saved without them. Use the "
+                "original fit, or one saved with data=True."
+            )
+        return self.table, self.error
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The training rows, as the model takes them."""
+        return self.units.rows(*self.training_data())
+
+    @cached_property
+    def laplace(self) -> Laplace:
+        """The posterior of the parameters, worked out when first needed."""
+        with isolated(self.seed):
+            return Laplace.of(self.model, self.guide, self.rows)
+
+    def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
+        """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""
+        values = self.schema.read_x(x)
+        if z is not None:
+            cells = self.schema.x_cells(x), self.schema.z_cells(z)
+            if cells[0].rows == cells[1].rows > 1:
+                shared_index(list(cells))
+            z = self.schema.read_z(z, len(values))
+        if warn:
+            self._warn_if_far(values, "x")
+        x = torch.tensor(self.units.w.forward(values), device=self.units.device)
+        return x, torch.tensor(self._standard_z(z, len(x)), device=self.units.device)
+
+    def measurements(self, w: Any, error: Any, z: Any) -> tuple[Tensor, Tensor, ErrorLaw]:
+        """Checked new w `(m, d)`, z `(m, q)` and error law, as the model takes them."""
+        if error is None and (self.error is None or self.error.per_row):
+            raise ValueError(
+                "error is needed: each training row had an error of its own, so none applies to "
+                "new rows. Pass error=..., as to me.fit."
+            )
+        values, law, z = admit_new(self.schema, w, self.error if error is None else error, z)
+        if self.model.prior is None and not law.berkson:
+            if law.exact is None or not law.exact.all():
+                raise ValueError(
+                    "error must be a Berkson law, as in training: this fit has no law of x with "
+                    "which to undo a classical error. Use me.errors.Berkson(sd)."
+                )
+            law = Berkson(0.0).conform(*values.shape)
+        self._warn_if_far(values, "w")
+        w = self.units.tensor(self.units.w.forward(values))
+        return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)
+
+    def _standard_z(self, z: np.ndarray | None, m: int) -> np.ndarray:
+        return np.zeros((m, self.model.context)) if z is None else self.units.z.forward(z)
+
+    def _warn_if_far(self, values: np.ndarray, argument: str) -> None:
+        low, high = self.extent
+        slack = FAR_OUTSIDE * (high - low)
+        far = (values < low - slack) | (values > high + slack)
+        if far.any():
+            j = int(far.any(0).argmax())
+            warnings.warn(
+                f"{far.any(1).sum():,} of the points in {argument} lie far outside the data: "
+                f"{self.schema.w_names[j]} was measured from {low[j]:.6g} to {high[j]:.6g}. The "
+                "data say nothing of the curve there. Check the units, or keep to that range.",
+                FitWarning,
+                stacklevel=4,
+            )
+
+    @staticmethod
+    def possible(values: Tensor) -> Tensor:
+        """Results `(m, ...)` for new rows, refused if a row had no x that the model allows."""
+        if values.isnan().any():
+            positions = values.isnan().nonzero()[:, 0].unique()[:5].tolist()
+            raise ValueError(
+                f"w is impossible under this prior and error in rows {positions}: no true value "
+                "could have been measured so. Check those rows, or widen the prior's support."
+            )
+        return values
+
+    def response(self, values: Tensor) -> np.ndarray:
+        """Values of y, or of its mean, in the user's units."""
+        return self.units.y.inverse(to_numpy(values))
+
+    def slopes(self, values: Tensor) -> np.ndarray:
+        """Derivatives `(..., m, d)` in the user's units, without the last axis if d = 1."""
+        return by_column(to_numpy(values) * (self.units.y.scale / self.units.w.scale))
+
+    def coefficients(self, values: Tensor) -> np.ndarray:
+        """z's coefficients `(..., q)`, or their sds, in the user's units."""
+        return to_numpy(values) * (self.units.y.scale / self.units.z.scale[: values.shape[-1]])
+
+
+def by_column(values: np.ndarray) -> np.ndarray:
+    """`(..., d)` values, without the last axis if d = 1."""
+    return values[..., 0] if values.shape[-1] == 1 else values

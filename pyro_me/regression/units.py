@@ -1,0 +1,83 @@
+"""Between the user's units and the standard units in which the model lives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.data import Scaling, Table, choose
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.model.rows import Rows
+
+# The sd given to an exact entry, in standard units: too small to matter, yet a density.
+EXACT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The scalings of w, y and z, and the precision and device of the model."""
+
+    w: Scaling
+    y: Scaling
+    z: Scaling
+    dtype: torch.dtype
+    device: torch.device
+
+    @classmethod
+    def of(cls, table: Table, response: str, dtype: Any, device: Any) -> "Units":
+        """Means and sds. A y that is not real, being a count or a label, stays as it is."""
+        y = Scaling.of(table.y) if response == "real" else Scaling(np.zeros(()), np.ones(()))
+        return cls(
+            Scaling.of(table.w), y, Scaling.of(table.z), read_dtype(dtype), read_device(device)
+        )
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """A copy of the values in the model's precision, on its device."""
+        return torch.tensor(np.ascontiguousarray(values), dtype=self.dtype, device=self.device)
+
+    def law(self, error: ErrorLaw, w: Tensor) -> ErrorLaw:
+        """A conformed law in the user's units, ready for the model, which has these `w`."""
+        law = error.standardized(self.w.loc, self.w.scale)
+        law = (law if law.exact is None else law.floored(EXACT)).to(self.dtype, self.device)
+        least = torch.finfo(self.dtype).tiny ** 0.4
+        if (law.sd(w) < least).any():  # its square would underflow
+            raise ValueError(
+                f"error has an sd under {least:.0e} of the spread of w, which is too small to "
+                "compute with. Check its units, and give 0 where a measurement is exact."
+            )
+        return law
+
+    def rows(self, table: Table, error: ErrorLaw) -> Rows:
+        """The table and its law, ready for the model."""
+        known = {
+            name: self.tensor(values / self.y.scale if name == "y_sd" else values)
+            for name, values in table.known.items()
+        }
+        pairs = (self.w, table.w), (self.y, table.y), (self.z, table.z)
+        w, y, z = (self.tensor(scaling.forward(values)) for scaling, values in pairs)
+        return Rows(w, y, z, self.law(error, w), known)
+
+
+def read_dtype(dtype: Any) -> torch.dtype:
+    """float32 or float64, from a name or torch's or numpy's type; None is torch's default."""
+    if dtype is None:
+        dtype = torch.get_default_dtype()
+    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    return getattr(torch, choose("dtype", name, ("float32", "float64")))
+
+
+def read_device(device: Any) -> torch.device:
+    """The device, refused unless it can hold the float64 numbers that a fit needs."""
+    try:
+        probe = torch.zeros((), dtype=torch.float64, device=device)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError) as cause:
+        raise ValueError(f"device={device!r} cannot be used ({cause}). Use 'cpu'.") from cause
+    return probe.device
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    """A float64 array of the values."""
+    return values.detach().cpu().double().numpy()

@@ -1,0 +1,1 @@
+"""Summaries, diagnostics, plots and the export to ArviZ."""

@@ -1,0 +1,198 @@
+"""Signs that a fit should not be trusted."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from pyro_me import errors as laws
+from pyro_me import likelihoods
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import FitWarning
+from pyro_me.data import listed
+from pyro_me.posterior import weights
+from pyro_me.regression.state import State
+from pyro_me.regression.units import to_numpy
+from pyro_me.report import outliers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HIGH_K = 0.7
+# Weights are poor if this share of the rows had under one effective particle in a training step.
+POOR_SHARE = 0.25
+_QUICK_DRAWS = 8192
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """How far a fit can be trusted.
+
+    Attributes:
+        rows: By the labels of the training rows: `ess`, the effective sample size out of
+            `particles`, and `pareto_k`, the shape of the weights' tail. Above 0.7, that row's
+            true value is unreliable.
+        particles: The number of independent draws of each row's x behind `rows`.
+        reliability: By column of w: var(x) / var(w), or its inverse for a Berkson error.
+        finished: False if training was interrupted.
+        converged: Whether it finished and the bound had stopped rising.
+        recovered: How many steps were not finite, and were skipped or rolled back.
+        problems: What `me.fit` warned of, each with its remedy.
+    """
+
+    rows: "pd.DataFrame"
+    particles: int
+    reliability: "pd.Series"
+    finished: bool
+    converged: bool
+    recovered: int
+    problems: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        ratios = ", ".join(f"{name} {value:.2f}" for name, value in self.reliability.items())
+        lines = [
+            f"Diagnostics of {len(self.rows):,} rows",
+            f"Training: {describe_training(self.finished, self.converged, self.recovered)}",
+            f"Weights: {describe_weights(*self.rows[['ess', 'pareto_k']].to_numpy().T)}",
+            f"Reliability: {ratios}",
+        ]
+        return "\n".join([*lines, *(f"Warning: {problem}" for problem in self.problems)])
+
+
+def describe_training(finished: bool, converged: bool, recovered: int) -> str:
+    """How training ended, in a few words."""
+    ending = "converged" if converged else "not converged" if finished else "unfinished"
+    return ending + (f"; steps skipped as not finite: {recovered:,}" if recovered else "")
+
+
+def describe_weights(ess: np.ndarray, k: np.ndarray) -> str:
+    """The rows' effective sample sizes and Pareto shapes, in a line."""
+    return (
+        f"median ESS {np.median(ess):.0f} of {weights.PARTICLES}; "
+        f"Pareto k > {HIGH_K} in {np.mean(k > HIGH_K):.1%} of rows"
+    )
+
+
+def error_sizes(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's root mean square error and reliability, `(d,)`; NaN if they left with the rows.
+
+    The reliability is 1 - var(u) / var(w), or var(w) / (var(w) + var(u)) for a Berkson error.
+    """
+    law, scaling = state.error, state.units.w
+    if law is None or (state.table is None and not (law.additive or law.berkson)):
+        return np.full_like(scaling.loc, np.nan), np.full_like(scaling.loc, np.nan)
+    w = torch.tensor(scaling.loc[None] if state.table is None else state.table.w)
+    ratio = np.mean((to_numpy(law.sd(w)) / scaling.scale) ** 2, axis=0)
+    if state.table is not None and not (law.additive or law.berkson):
+        # A multiplicative error's sd is that of w with its bias removed, which varies less.
+        share = ratio / np.var(to_numpy(law.center(w)) / scaling.scale, axis=0)
+    else:
+        share = ratio / (1 + ratio) if law.berkson else ratio
+    return np.sqrt(ratio) * scaling.scale, (1 - share).clip(0)
+
+
+def row_weights(state: State, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The effective sample size and Pareto k of every row, or of a sample of `most` rows."""
+    with isolated(state.seed):
+        rows = state.rows if most is None else state.rows.sample(most)
+        ess, k = weights.weight_diagnostics(state.model, state.guide, rows)
+    return ess.numpy(), k.numpy()
+
+
+def diagnostics(state: State) -> Diagnostics:
+    """The diagnostics of all the training rows."""
+    import pandas as pd
+
+    table, history = state.training_data()[0], state.history
+    ess, k = row_weights(state)
+    return Diagnostics(
+        rows=pd.DataFrame({"ess": ess, "pareto_k": k}, index=table.index.copy()),
+        particles=weights.PARTICLES,
+        reliability=pd.Series(error_sizes(state)[1], state.schema.w_names, name="reliability"),
+        finished=history.finished,
+        converged=history.converged,
+        recovered=history.recovered,
+        problems=tuple(problems(state)),
+    )
+
+
+def _training(state: State) -> list[str]:
+    if not state.history.finished:
+        return [
+            "Training was interrupted, so this is the best fit up to then. Fit again to finish."
+        ]
+    if state.history.converged:
+        return []
+    steps = state.plan.steps
+    return [
+        f"Training had not converged after {steps:,} step{'s' * (steps > 1)}, so the curve may "
+        f"still be moving. Fit again with steps={max(3 * steps, 300)}, and see "
+        "fit.plot('training')."
+    ]
+
+
+def starved_share(state: State) -> float:
+    """The share of a sample of rows for which a training step has under one effective particle."""
+    particles = min(max(2 * state.plan.particles, 64), 512)
+    rows = state.rows.sample(max(_QUICK_DRAWS // particles, 32))
+    chunks = weights.independent_chunks(state.model, state.guide, rows, particles)
+    ess = torch.cat([weights.effective_size(drawn.log_weights) for drawn in chunks])
+    return float((ess * (state.plan.particles / particles) < 1).double().mean())
+
+
+def _poor_weights(state: State) -> list[str]:
+    if (share := starved_share(state)) <= POOR_SHARE:
+        return []
+    particles = state.plan.particles
+    return [
+        f"The importance weights are poor: in about {share:.0%} of the rows, hardly any of the "
+        "draws of x fit both w and y, so the curve may be too flat and the noise too large. Fit "
+        f"again with particles={min(max(4 * particles, 32), 10_000)} or more steps, and check "
+        "that the error is not overstated."
+    ]
+
+
+def _outlier_report(state: State, name: str, found: np.ndarray, remedy: str) -> list[str]:
+    if not len(found):
+        return []
+    labels = listed(state.training_data()[0].index[found])
+    what = "a gross outlier in row" if len(found) == 1 else "gross outliers in rows"
+    return [
+        f"{name} has {what} {labels}, which can distort the whole fit. Look for a slip of units "
+        f"or a code for a missing value, and correct or drop such rows.{remedy}"
+    ]
+
+
+def _outliers(state: State) -> list[str]:
+    schema, law, likelihood = state.schema, state.error, state.model.likelihood
+    found = []
+    robust = isinstance(law, laws.StudentT)
+    remedy = " If the error is at times this large, use error=me.errors.StudentT(...)."
+    for column, name in enumerate(schema.w_names):
+        rows = outliers.in_w(state, column, outliers.GAP_IF_ROBUST if robust else outliers.GAP)
+        found += _outlier_report(state, name, rows, "" if robust else remedy)
+    robust = isinstance(likelihood, likelihoods.StudentT)
+    remedy = ""
+    if isinstance(likelihood, likelihoods.Poisson):
+        remedy = ' If the values are real, use likelihood="negative_binomial".'
+    elif likelihood.response == "real" and not robust:
+        remedy = ' If the values are real, use likelihood="student_t".'
+    rows = outliers.in_y(state, outliers.GAP_IF_ROBUST if robust else outliers.GAP)
+    return found + _outlier_report(state, schema.y_name, rows, remedy)
+
+
+def problems(state: State) -> list[str]:
+    """What is amiss, each with its remedy. It is quick, as the costly checks take a sample."""
+    if state.table is None:
+        return _training(state)
+    with isolated(state.seed):
+        weak = _poor_weights(state) if state.history.finished else []
+        return _outliers(state) + _training(state) + weak
+
+
+def warn_of_trouble(state: State) -> None:
+    """Warn the caller of `me.fit` of anything amiss."""
+    for problem in problems(state):
+        warnings.warn(problem, FitWarning, stacklevel=3)

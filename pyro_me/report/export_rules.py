@@ -1,0 +1,93 @@
+"""What every export to ArviZ shares: its bounded size, and what it says of itself."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyro_me.core.results import FitWarning
+from pyro_me.data import whole_number
+from pyro_me.report.converter import ROW, Variable, convert
+
+MAX_NUMBERS = 2**28  # 2 GB
+# With fewer effective particles than this, a row's draws and its integral are rough.
+FEW_PARTICLES = 5
+
+
+class Export:
+    """The checked options of one export, and the rows that it keeps.
+
+    Attributes:
+        draws: The number of draws.
+        kept: The positions of the rows, in order. They depend only on the number of rows,
+            `max_rows` and `seed`, so that fits to the same data can be compared row by row.
+        notes: What to warn of, by the attribute that records it.
+    """
+
+    def __init__(self, size: int, draws: Any, max_rows: Any, seed: Any) -> None:
+        self.size, self.seed = size, whole_number("seed", seed)
+        self.draws = whole_number("draws", draws, 1)
+        count = min(size, whole_number("max_rows", max_rows, 1))
+        self.kept = np.sort(np.random.default_rng(self.seed).choice(size, count, replace=False))
+        self.notes: dict[str, str] = {}
+        if count < size:
+            self.notes["left_out"] = (
+                f"The export holds a random {count:,} of the {size:,} rows and leaves out the "
+                f"other {size - count:,}, so az.loo sums over those {count:,}. The parameters "
+                "still rest on all rows. Raise max_rows to keep more."
+            )
+
+    def require_room(self, per_row: int, besides: int) -> None:
+        """Refuse an export too large to hold, given how many numbers one draw has."""
+        numbers = self.draws * (len(self.kept) * (per_row + 3) + besides)
+        if numbers > MAX_NUMBERS:
+            raise ValueError(
+                f"{self.draws:,} draws of {len(self.kept):,} rows and {besides:,} other values "
+                f"make {numbers:,} numbers, and the limit is {MAX_NUMBERS:,}. Lower draws or "
+                "max_rows, or use a smaller grid."
+            )
+
+    def finish(
+        self,
+        groups: Mapping[str, Sequence[Variable]],
+        coords: Mapping[str, Any],
+        response: str,
+        measures: Mapping[str, np.ndarray],
+    ) -> Any:
+        """Add the log likelihood and the sample statistics, warn, and convert.
+
+        Args:
+            groups: The other groups.
+            coords: Labels by dimension.
+            response: The name of the log likelihood.
+            measures: `log_likelihood`, `ess` and perhaps `log_density_w`, each `(draws, rows)`.
+        """
+        if (lost := ~np.isfinite(measures["log_likelihood"]).all(0)).any():
+            raise FloatingPointError(
+                f"Under some draws of the parameters, the rows at {self.kept[lost][:5].tolist()} "
+                "have no latent value that the model allows. Look for extreme values there."
+            )
+        if poor := int((np.median(measures["ess"], 0) < FEW_PARTICLES).sum()):
+            self.notes["poor_weights"] = (
+                f"{poor:,} of {len(self.kept):,} rows have fewer than {FEW_PARTICLES} effective "
+                "particles, so their true values and log likelihood are rough. Find them in "
+                "sample_stats['particle_ess'], and look for outliers or train for longer."
+            )
+        for note in self.notes.values():
+            warnings.warn(note, FitWarning, stacklevel=4)
+        names = {"ess": "particle_ess", "log_density_w": "log_density_w"}
+        made = {
+            "log_likelihood": [Variable(response, (ROW,), measures["log_likelihood"])],
+            "sample_stats": [
+                Variable(name, (ROW,), measures[key])
+                for key, name in names.items()
+                if key in measures
+            ],
+        }
+        attrs = {
+            "sampling": "Independent draws from an approximate posterior: R-hat does not apply.",
+            "rows_fitted": self.size,
+            "rows_kept": len(self.kept),
+        }
+        return convert({**groups, **made}, coords, attrs | self.notes)

@@ -1,0 +1,123 @@
+"""Finding the few rows whose w or y is out of all proportion to the rest."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.model.regression import RegressionModel
+from pyro_me.model.rows import Rows
+from pyro_me.regression.integrals import weighted_chunks
+from pyro_me.regression.state import State
+from pyro_me.regression.units import to_numpy
+from pyro_me.training.standard.recipe import at_speed
+
+GAP = 3.0  # the least ratio between an outlier's distance and the largest ordinary one
+GAP_IF_ROBUST = 100.0  # the same under a law with heavy tails, which absorbs lesser outliers
+SHARE = 0.02  # more of the rows than this are a group, not outliers
+_ALWAYS = 15.0  # a ratio that no skewness excuses
+_TAIL, _SPACINGS = 30, 6.0
+_RESIDUAL_ROWS, _MEDIAN_ROWS, _MOST_SUSPECTS = 2000, 5000, 40
+
+
+def beyond_gap(distances: np.ndarray, gap: float = GAP) -> np.ndarray:
+    """The positions of the distances `(n,)` that a wide gap parts from all the others.
+
+    A gap is the log ratio of neighbours in sorted order. In a tail of shape γ the topmost is
+    exponential with mean γ, and lower ones are smaller. So a gap must exceed both log `gap` and
+    6γ, with γ from the values just below it (Hill's estimator): skewed data need a wider one.
+
+    Example:
+        >>> beyond_gap(np.append(np.linspace(0, 1, 50), 40.0))
+        array([50])
+    """
+    most = max(2, int(SHARE * len(distances)))
+    rest = max(0, len(distances) - most - _TAIL - 1)
+    top = np.sort(np.partition(distances, rest)[rest:])[::-1]
+    logs = np.log(top[top > 0])
+    tail = min(_TAIL, max(4, len(distances) // 8))
+    wide = np.flatnonzero(-np.diff(logs[: most + 1]) > np.log(gap))
+    for last in wide[::-1]:
+        below = logs[last + 1 : last + 2 + tail]
+        if len(below) < 4:
+            continue
+        # A shape estimated from a few values may be far too small, so it is enlarged.
+        shape = (below[:-1] - below[-1]).mean() * (1 + 3 / len(below))
+        if logs[last] - below[0] > min(_SPACINGS * shape, np.log(_ALWAYS)):
+            return np.flatnonzero(distances >= top[last])
+    return np.empty(0, dtype=np.intp)
+
+
+def _from_median(values: np.ndarray) -> np.ndarray:
+    return values - np.median(values[:: 1 + len(values) // _MEDIAN_ROWS])
+
+
+def in_w(state: State, column: int, gap: float) -> np.ndarray:
+    """The positions of gross outliers in a column of w that their own error does not explain."""
+    table, law = state.training_data()
+    distances = np.abs(_from_median(table.w[:, column]))
+    found = beyond_gap(distances, gap)
+    if not len(found) or not law.additive:
+        return found
+    sd = law[found].sd(torch.from_numpy(table.w[found]))[:, column].numpy()
+    return found[distances[found] > 5 * sd]
+
+
+def _size(gaps: np.ndarray, censored: np.ndarray | None) -> np.ndarray:
+    """How far y is from a value, given y minus it. A limit agrees with all that is beyond it."""
+    return np.abs(gaps) if censored is None else np.abs(gaps) * (censored * gaps >= 0)
+
+
+@torch.no_grad()
+def _residuals(model: RegressionModel, rows: Rows, x: Tensor) -> np.ndarray:
+    """The size of y's residual at x `(..., rows, d)`, roughly in sds of the noise."""
+    with at_speed(model):
+        mean = model.likelihood.mean(model.predictor(x, rows.z))
+    if model.likelihood.response == "count":
+        mean = mean * rows.known.get("trials", 1.0) * rows.known.get("exposure", 1.0)
+        sd = 1 + mean.sqrt()
+    else:
+        sigma = model.likelihood.sigma(x)
+        sd = torch.ones_like(mean) if sigma is None else sigma
+        sd = (sd.square() + rows.known.get("y_sd", 0.0) ** 2).sqrt()
+    censored = rows.known.get("censored")
+    return _size(to_numpy((rows.y - mean) / sd), None if censored is None else to_numpy(censored))
+
+
+def _extreme_y(state: State, gap: float) -> np.ndarray:
+    """Rows whose y is far from all others. A flexible curve may have bent to reach them."""
+    table, model = state.training_data()[0], state.model
+    y, known = table.y, table.known
+    if model.likelihood.response == "real" and len(model.coefficients):
+        y = y - table.z @ state.coefficients(model.coefficients)
+    distances = _size(_from_median(y), known.get("censored"))
+    found = beyond_gap(distances, gap)
+    if "y_sd" in known:
+        return found[distances[found] > 5 * known["y_sd"][found]]
+    if model.likelihood.response == "count":
+        # Among noughts and ones, a count of 5 is no scandal.
+        found = found[distances[found] > 20]
+        if len(found) and (size := known.get("trials", known.get("exposure"))) is not None:
+            return np.intersect1d(found, beyond_gap(np.abs(_from_median(y / size)), gap))
+    return found
+
+
+def _off_the_curve(state: State, gap: float) -> np.ndarray:
+    """Rows whose y is far from the curve wherever their x may be. Many rows are thinned."""
+    model, guide = state.model, state.guide
+    positions = torch.arange(0, state.size, -(-state.size // _RESIDUAL_ROWS))
+    rows = state.rows[positions]
+    calibrated = guide.start(rows.w, rows.z, rows.error)[0]
+    suspects = torch.from_numpy(beyond_gap(_residuals(model, rows, calibrated), gap))
+    if not len(suspects):
+        return suspects.numpy()
+    suspects = suspects[:_MOST_SUSPECTS]
+    chunk, drawn = next(weighted_chunks(model, guide, rows[suspects]))
+    typical = (to_numpy(drawn.weights) * _residuals(model, chunk, drawn.x)).sum(0)
+    return positions[suspects].numpy()[typical > 3]
+
+
+def in_y(state: State, gap: float) -> np.ndarray:
+    """The positions of gross outliers in y."""
+    if state.model.likelihood.response == "binary":
+        return np.empty(0, dtype=np.intp)
+    return np.union1d(_extreme_y(state, gap), _off_the_curve(state, gap))

@@ -1,0 +1,192 @@
+"""The curve and its derivative: lines, slices and contours."""
+
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+
+from pyro_me.data import choose, fraction
+from pyro_me.regression.state import State
+from pyro_me.report.plots.canvas import (
+    CORRECTED,
+    DATA,
+    GRID,
+    MAX_POINTS,
+    NAIVE,
+    Canvas,
+    literal,
+    shown_rows,
+    wanted,
+)
+from pyro_me.report.plots.view import View
+
+if TYPE_CHECKING:
+    from pyro_me.api.fitted import Fit
+
+_CONTOUR_GRID = 70
+_naive_states: "WeakKeyDictionary[State, State]" = WeakKeyDictionary()
+
+
+def naive_fit(fit: "Fit") -> "Fit":
+    """The same model fitted as if w were exact. It is kept for as long as the fit is."""
+    from pyro_me.workflows.sensitivity import refit
+
+    state = fit._state
+    if state not in _naive_states:
+        _naive_states[state] = refit(state, 0.0)
+    return type(fit)(_naive_states[state])
+
+
+def curve(
+    fit: "Fit",
+    canvas: Canvas,
+    *,
+    column: Any = None,
+    at: Any = None,
+    z: Any = None,
+    limits: Any = None,
+    band: bool | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    naive: bool | None = None,
+    data: bool | None = None,
+    error_bars: bool = True,
+    max_points: int = MAX_POINTS,
+) -> None:
+    """The data, the curve with its band, and the naive curve; over two columns, contours."""
+    state = fit._state
+    if column is None and at is None and len(state.schema.w_names) == 2:
+        column = 0, 1
+    view = View.of(state, column, at, z)
+    rows, thinned = shown_rows(state, max_points)
+    data = wanted(state, "data", data)
+    choose("error_bars", error_bars, (True, False))
+    if len(view.columns) == 2:
+        if band or simultaneous:
+            raise ValueError("Contours have no band. For a slice with one, pass column=a name.")
+        _contours(fit, canvas, view, limits, naive is not None and wanted(state, "naive", naive))
+        if data:
+            w = state.training_data()[0].w[rows][:, view.columns]
+            style = {"color": "black", "grow": 0.5, "label": f"Measured{thinned}"}
+            canvas.points(w[:, 0], w[:, 1], len(rows), **style)
+        return canvas.finish(view.names[0], view.names[1], view.title)
+    _lines(fit, canvas, view, limits, band, level, simultaneous, naive, derivative=False)
+    if data:
+        _data(canvas, view, rows, thinned, error_bars)
+    canvas.finish(view.names[0], view.quantity, view.title)
+
+
+def derivative(
+    fit: "Fit",
+    canvas: Canvas,
+    *,
+    column: Any = None,
+    at: Any = None,
+    z: Any = None,
+    limits: Any = None,
+    band: bool | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    naive: bool | None = None,
+) -> None:
+    """The slope along one column, with its band and the naive slope."""
+    view = View.of(fit._state, column, at, z)
+    if len(view.columns) > 1:
+        raise ValueError("The derivative is drawn along one column: pass column=a name.")
+    _lines(fit, canvas, view, limits, band, level, simultaneous, naive, derivative=True)
+    canvas.ax.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+    canvas.finish(view.names[0], f"Slope of {view.quantity} per unit {view.names[0]}", view.title)
+
+
+def _has_band(state: State, band: bool | None) -> bool:
+    """Whether to draw the band. None draws it if the fit can give one."""
+    if band is not None:
+        return choose("band", band, (True, False))
+    try:
+        return state.laplace is not None
+    except ValueError:
+        return False
+
+
+def _lines(
+    fit: "Fit",
+    canvas: Canvas,
+    view: View,
+    limits: Any,
+    band: bool | None,
+    level: float,
+    simultaneous: bool,
+    naive: bool | None,
+    derivative: bool,
+) -> None:
+    state = fit._state
+    level, naive = fraction("level", level), wanted(state, "naive", naive)
+    kind = "simultaneous band" if choose("simultaneous", simultaneous, (True, False)) else "band"
+    low, high = view.limits(limits)[0]
+    grid = np.linspace(low, high, GRID)
+    x = view.points(grid)
+
+    def along(values: np.ndarray) -> np.ndarray:
+        return values if values.ndim == 1 else values[:, view.columns[0]]
+
+    def line(of: "Fit") -> np.ndarray:
+        return along((of.derivative if derivative else of.curve)(x, view.z))
+
+    ends = None
+    if _has_band(state, band):
+        ends = fit.band(x, level, simultaneous, z=view.z, derivative=derivative)
+    ignoring = line(naive_fit(fit)) if naive else None
+    ax = canvas.ax
+    name = "Corrected" if fit.finished else "Corrected (unfinished)"
+    ax.plot(grid, line(fit), color=CORRECTED, linewidth=2, zorder=3, label=name)
+    if ends is not None:
+        style: Any = {"color": CORRECTED, "alpha": 0.22, "linewidth": 0, "zorder": 2}
+        label = f"{100 * level:g}% {kind}"
+        ax.fill_between(grid, along(ends.lower), along(ends.upper), label=label, **style)
+    if ignoring is not None:
+        label = "Naive (error ignored)"
+        ax.plot(grid, ignoring, color=NAIVE, linestyle="--", linewidth=1.6, zorder=2.5, label=label)
+    if limits is not None:
+        ax.set_xlim(grid[0], grid[-1])
+
+
+def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool) -> None:
+    """The rows at their measured w, with bars of one sd. A limit is an arrow towards the truth."""
+    table, law = view.state.training_data()
+    column = view.columns[0]
+    w, y = table.w[rows, column], view.responses(rows)
+    if table.schema.labels is not None:
+        style = {"marker": "|", "linewidths": 0.7, "grow": 6, "label": f"Data{thinned}"}
+        return canvas.points(w, y, len(rows), **style)
+    side = table.known["censored"][rows] if "censored" in table.known else np.zeros(len(rows))
+    w_sd = law[rows].sd(torch.from_numpy(table.w[rows]))[:, column].numpy()
+    y_sd = table.known["y_sd"][rows] * (side == 0) if "y_sd" in table.known else None
+    if bars:
+        canvas.bars(w, y, DATA, xerr=w_sd, yerr=y_sd)
+    name = "Partial residuals" if view.adjusts else "Data"
+    canvas.points(w[side == 0], y[side == 0], len(rows), label=name + thinned)
+    for flag, arrow, label in (
+        (-1, r"$\downarrow$", "Upper limit"),
+        (1, r"$\uparrow$", "Lower limit"),
+    ):
+        if (chosen := side == flag).any():
+            canvas.points(w[chosen], y[chosen], len(rows), marker=arrow, grow=7, label=label)
+
+
+def _contours(fit: "Fit", canvas: Canvas, view: View, limits: Any, naive: bool) -> None:
+    ends = view.limits(limits)
+    first, second = np.meshgrid(*(np.linspace(low, high, _CONTOUR_GRID) for low, high in ends))
+    x = view.points(first.ravel(), second.ravel())
+    height = fit.curve(x, view.z).reshape(first.shape)
+    ignoring = naive_fit(fit).curve(x, view.z).reshape(first.shape) if naive else None
+    ax = canvas.ax
+    filled = ax.contourf(first, second, height, levels=12, cmap="viridis")
+    ax.contour(first, second, height, filled.levels, colors="white", linewidths=0.4, linestyles="-")
+    if ignoring is not None:
+        style: Any = {"colors": NAIVE, "linestyles": "--", "linewidths": 1}
+        lines = ax.contour(first, second, ignoring, list(filled.levels)[::2], **style)
+        ax.clabel(lines, fontsize="x-small")
+        ax.plot([], [], color=NAIVE, linestyle="--", label="Naive (error ignored)")
+    ax.figure.colorbar(filled, ax=ax, label=literal(view.quantity))
+    ax.set(xlim=ends[0], ylim=ends[1])

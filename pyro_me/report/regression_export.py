@@ -1,0 +1,115 @@
+"""`fit.to_arviz()`: draws from a standard fit, in the user's names and units."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.core.isolation import isolated
+from pyro_me.networks import Linear
+from pyro_me.posterior.draws import parameter_draws, predictor_draws, row_draws
+from pyro_me.posterior.narrowing import narrowed
+from pyro_me.regression.state import State, by_column
+from pyro_me.regression.units import to_numpy
+from pyro_me.report.converter import ROW, Variable
+from pyro_me.report.export_rules import Export
+
+POINT, COVARIATE, TERM = "point", "covariate", "term"
+
+
+def _default_grid(state: State) -> np.ndarray:
+    """A line, a square, or beyond two covariates a line along each through the mean."""
+    d = state.extent.shape[1]
+    lines = np.linspace(state.extent[0], state.extent[1], {1: 50, 2: 15}.get(d, 20))
+    if d == 2:
+        return np.stack(np.meshgrid(*lines.T, indexing="ij"), -1).reshape(-1, 2)
+    return np.concatenate([np.where(axis, lines, state.units.w.loc) for axis in np.eye(d)])
+
+
+def _over_covariates(name: str, dims: tuple[str, ...], values: np.ndarray) -> Variable:
+    """`(..., d)` values, whose last axis is dropped if d = 1."""
+    return Variable(name, (*dims, COVARIATE) if values.shape[-1] > 1 else dims, by_column(values))
+
+
+def _parameters(state: State, x: Tensor, z: Tensor, deviations: Tensor) -> list[Variable]:
+    model, d = state.model, x.shape[1]
+    curve = model.likelihood.mean(predictor_draws(model, x, z, deviations))
+    variables = [Variable("curve", (POINT,), state.response(curve))]
+    if isinstance(model.network, Linear):
+        corners = torch.eye(d + 1).to(x)[:, 1:]
+        ends = predictor_draws(model, corners, z[:1].expand(d + 1, -1), deviations)
+        slopes = state.slopes(ends[:, 1:] - ends[:, :1]).reshape(-1, d)
+        variables.append(_over_covariates("slope", (), slopes))
+    # The first point is the mean of w, where `fit.sigma` is taken.
+    drawn = parameter_draws(model, torch.cat([x.new_zeros(1, d), x]), deviations)
+    if "sigma" in drawn:
+        sigma = to_numpy(drawn["sigma"]) * state.units.y.scale
+        variables.append(Variable("sigma", (), sigma[:, 0]))
+        if np.ptp(sigma, axis=1).any():
+            variables.append(Variable("sigma_at", (POINT,), sigma[:, 1:]))
+    if "coefficients" in drawn:
+        variables.append(
+            Variable("coefficients", (TERM,), state.coefficients(drawn["coefficients"]))
+        )
+    return variables
+
+
+def _constants(state: State, kept: np.ndarray, grid: np.ndarray) -> list[Variable]:
+    table, law = state.training_data()
+    names = *state.schema.w_names, *state.schema.z_names
+    columns = np.concatenate([table.w[kept], table.z[kept]], 1).T
+    sd = law[torch.tensor(kept)].sd(torch.tensor(table.w[kept]))
+    return [
+        *(Variable(name, (ROW,), column) for name, column in zip(names, columns, strict=True)),
+        _over_covariates("error_sd", (ROW,), to_numpy(sd).copy()),
+        *(Variable(name, (ROW,), values[kept]) for name, values in table.known.items()),
+        _over_covariates("grid", (POINT,), grid),
+    ]
+
+
+def _measures(state: State, kept: np.ndarray, drawn: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    """The log densities per unit of the user's y and w, and the effective sample sizes."""
+    known, units = state.training_data()[0].known, state.units
+    # A censored row has a probability, which no unit changes.
+    is_density = known["censored"][kept] == 0 if "censored" in known else True
+    measures = {
+        "log_likelihood": to_numpy(drawn["log_likelihood"]) - is_density * np.log(units.y.scale),
+        "ess": to_numpy(drawn["ess"]),
+    }
+    if state.model.prior is not None:
+        measures["log_density_w"] = to_numpy(drawn["log_density_w"]) - np.log(units.w.scale).sum()
+    return measures
+
+
+def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> Any:
+    """See `Fit.to_arviz`."""
+    table, law = state.training_data()
+    model, schema = state.model, state.schema
+    export = Export(len(table.y), draws, max_rows, seed)
+    grid = _default_grid(state) if grid is None else schema.read_x(grid, "grid").copy()
+    if not len(grid):
+        raise ValueError("grid has no points. Give at least one, or leave grid out.")
+    export.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
+    kept, points, laplace = export.kept, state.points(grid), state.laplace
+    with isolated(export.seed):
+        deviations = narrowed(laplace, model, state.guide, state.rows).draw(export.draws)
+        drawn = row_draws(model, state.guide, state.rows[torch.tensor(kept)], deviations)
+        parameters = _parameters(state, *points, deviations)
+
+    x = state.units.w.inverse(to_numpy(drawn["x"]))
+    if (exact := law[torch.tensor(kept)].exact) is not None:
+        x = np.where(exact.numpy(), table.w[kept], x)
+    # ArviZ tells counts from measurements by their type.
+    kind = float if model.likelihood.response == "real" else int
+    y = Variable(schema.y_name, (ROW,), table.y[kept].astype(kind))
+    groups = {
+        "posterior": [*parameters, _over_covariates("x", (ROW,), x)],
+        "posterior_predictive": [y._replace(values=state.response(drawn["y"]).astype(kind))],
+        "observed_data": [y],
+        "constant_data": _constants(state, kept, grid),
+    }
+    coords = {ROW: table.index[kept], COVARIATE: schema.w_names, TERM: schema.z_names}
+    if grid.shape[1] == 1:
+        coords[POINT] = grid[:, 0]
+    return export.finish(groups, coords, y.name, _measures(state, kept, drawn))

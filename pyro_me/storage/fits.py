@@ -1,0 +1,235 @@
+"""`fit.save` and `me.load`: a fit as one file of tensors and JSON. The manual gives the format."""
+
+import warnings
+import zlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me import __version__
+from pyro_me.api.fitted import Fit
+from pyro_me.core import archive
+from pyro_me.core.archive import PathLike
+from pyro_me.core.distributions import under
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import FitWarning
+from pyro_me.data import Scaling, Schema, Table, choose
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.reading import as_law
+from pyro_me.errors.saving import from_state
+from pyro_me.guides.encoder import Encoder
+from pyro_me.posterior.laplace import Laplace
+from pyro_me.regression.state import State
+from pyro_me.regression.units import Units, read_device, read_dtype
+from pyro_me.storage.labels import pack_labels, unpack_labels
+from pyro_me.storage.parts import UNSUITED, Mismatch, Serialiser, Tensors, agree, prefixed
+from pyro_me.training.loop import History
+from pyro_me.training.standard.recipe import Plan
+
+KIND, VERSION = "fit", 1
+# Without the rows, the range of w is widened to multiples of this many sds from its mean.
+COARSE = 0.5
+
+
+def save(state: State, path: PathLike, data: bool = True) -> None:
+    """Write a fit, with its training rows if it has them and `data` is true."""
+    if not choose("data", data, (True, False)) and state.table is not None:
+        state = _without_rows(state)
+    with isolated(0):
+        details, tensors = _pack(state)
+    details["checksum"] = _checksum(tensors)
+    archive.write(path, tensors, details, kind=KIND, version=VERSION)
+
+
+def load(
+    path: PathLike,
+    *,
+    function: Any = None,
+    prior: Any = None,
+    likelihood: Any = None,
+    error: Any = None,
+    device: Any = "cpu",
+) -> Fit:
+    """Read a fit that `fit.save` wrote. The file holds no code, and none is run from it.
+
+    So a part that you wrote yourself is passed again, made as it was for `me.fit`. It is copied,
+    given the saved weights, and refused unless it then gives the saved values.
+
+    Args:
+        path: The file.
+        function: Your own `torch.nn.Module`, if the fit has one.
+        prior: Your own subclass of `me.priors.Prior`, or a distribution of no standard family.
+        likelihood: Your own subclass of `me.likelihoods.Likelihood`.
+        error: Your error law, if it is a distribution of no standard family.
+        device: The torch device to put the fit on.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is damaged, is no saved fit or is of a newer format; or a part of
+            your own is missing or is not the one that was trained.
+    """
+    device = read_device(device)
+    tensors, details = archive.read(path, kind=KIND, version=VERSION)
+    given = {"function": function, "prior": prior, "likelihood": likelihood, "error": error}
+    try:
+        if details["checksum"] != _checksum(tensors):
+            raise ValueError("its tensors do not match their checksum")
+        with isolated(0):
+            return Fit(_unpack(details, tensors, given, device))
+    except Mismatch:
+        raise
+    except UNSUITED as cause:
+        raise ValueError(
+            f"{path} cannot be read as a fit ({type(cause).__name__}: {cause}). It is damaged, or "
+            "needs a newer pyro_me."
+        ) from cause
+
+
+def _checksum(tensors: Tensors) -> int:
+    total = 0
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            flat = tensors[name].detach().cpu().flatten()
+            content = flat.clone(memory_format=torch.contiguous_format).view(torch.uint8)
+            total = zlib.crc32(content.numpy().data, total)
+    return total
+
+
+def _without_rows(state: State) -> State:
+    """The fit less what belongs to single rows, with its Laplace approximation worked out."""
+    low, high = state.units.w.forward(state.extent) / COARSE
+    bare = replace(
+        state,
+        table=None,
+        error=None if state.error is None or state.error.per_row else state.error,
+        extent=state.units.w.inverse(COARSE * np.stack([np.floor(low), np.ceil(high)])),
+    )
+    try:
+        vars(bare)["laplace"] = state.laplace
+    except (ValueError, RuntimeError) as cause:
+        message = f"The saved fit will give no bands or standard errors. {cause}"
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return bare
+
+
+def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
+    units, history = state.units, asdict(state.history)
+    arrays = {"extent": state.extent, "losses": history.pop("losses")}
+    for name in "wyz":
+        arrays |= {f"units.{name}.{key}": v for key, v in vars(getattr(units, name)).items()}
+    tensors = prefixed("guide.", state.guide.state_dict())
+    details: dict[str, Any] = {
+        "release": __version__,
+        "schema": state.schema.to_json(),
+        "dtype": str(units.dtype).removeprefix("torch."),
+        "z_inside": state.model.z_inside,
+        "models": [],
+        "guide": state.guide.options(),
+        "history": history,
+        "plan": asdict(state.plan),
+        "seed": state.seed,
+        "size": state.size,
+        "dropped": state.dropped,
+        "error": None,
+        "index": None,
+    }
+    serialiser = Serialiser(units, state.guide.known, state.model.z_inside)
+    for number, model in enumerate([state.model, *state.rivals]):
+        saved, inner = serialiser.pack(model)
+        details["models"].append(saved)
+        tensors |= prefixed(f"model{number}.", inner)
+    if state.error is not None:
+        details["error"], inner = _pack_law(state.error, units, state.size)
+        tensors |= prefixed("error.", inner)
+    if (table := state.table) is not None:
+        columns = {"w": table.w, "y": table.y, "z": table.z, "kept": table.kept}
+        columns |= {f"known.{name}": values for name, values in table.known.items()}
+        arrays |= {f"rows.{name}": values for name, values in columns.items()}
+        details["index"], tensors["rows.index"] = pack_labels(table.index)
+    elif "laplace" in vars(state):
+        tensors |= prefixed("laplace.", vars(state.laplace))
+    return details, tensors | {name: torch.from_numpy(np.array(a)) for name, a in arrays.items()}
+
+
+def _unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.device) -> State:
+    def arrays(prefix: str) -> dict[str, np.ndarray]:
+        return {name: value.numpy() for name, value in under(prefix, tensors).items()}
+
+    schema, size, dropped = Schema.from_json(details["schema"]), details["size"], details["dropped"]
+    w, y, z = (Scaling(**arrays(f"units.{name}.")) for name in "wyz")
+    units = Units(w, y, z, read_dtype(details["dtype"]), device)
+    guide = Encoder(**details["guide"]).to(device, units.dtype)
+    guide.load_state_dict(under("guide.", tensors))
+    table = None
+    if columns := arrays("rows."):
+        known = {name: columns[f"known.{name}"] for name in guide.known}
+        index = unpack_labels(details["index"], tensors["rows.index"])
+        values = columns["w"], columns["y"], columns["z"]
+        table = Table(*values, known, index, columns["kept"], dropped, schema)
+    law = _unpack_law(details, under("error.", tensors), given["error"], units, table)
+    rows = None if table is None or law is None else units.rows(table, law)
+    serialiser = Serialiser(units, guide.known, details["z_inside"], rows)
+    model, *rivals = (
+        serialiser.unpack(saved, under(f"model{number}.", tensors), given)
+        for number, saved in enumerate(details["models"])
+    )
+    state = State(
+        schema=schema,
+        units=units,
+        model=model,
+        guide=guide,
+        rivals=rivals,
+        history=History(losses=tensors["losses"].numpy(), **details["history"]),
+        plan=Plan(**details["plan"]),
+        seed=details["seed"],
+        extent=tensors["extent"].numpy(),
+        size=size,
+        dropped=dropped,
+        table=table,
+        error=law,
+    )
+    if laplace := under("laplace.", tensors):
+        vars(state)["laplace"] = Laplace(**{name: v.to(device) for name, v in laplace.items()})
+    return state
+
+
+def _law_answers(law: ErrorLaw, units: Units, size: int) -> Tensor:
+    """The log density of a few errors for each row, by which to know the law again."""
+    law = law.standardized(units.w.loc, units.w.scale)
+    x = torch.zeros(size if law.per_row else 1, len(units.w.loc), dtype=torch.float64)
+    steps = x.new_tensor([-0.5, -0.1, 0.02, 0.3])[:, None, None]
+    return law(x).log_prob(x + steps)
+
+
+def _pack_law(law: ErrorLaw, units: Units, size: int) -> tuple[dict[str, Any], Tensors]:
+    try:
+        return law.state()
+    except TypeError:
+        return {"own": repr(law)}, {"answers": _law_answers(law, units, size)}
+
+
+def _unpack_law(
+    details: Any, tensors: Tensors, given: Any, units: Units, table: Table | None
+) -> ErrorLaw | None:
+    saved, size = details["error"], details["size"]
+    if saved is None or "own" not in saved:
+        if given is not None:
+            raise Mismatch("This fit needs no error to be loaded: leave error out.")
+        return saved and from_state(saved, tensors)
+    remedy = f"Pass what me.fit was given, {saved['own']:.100}, as me.load(path, error=...)."
+    if given is None:
+        raise Mismatch(f"This fit has an error law of your own, and a file holds no code. {remedy}")
+    try:
+        law = as_law(given).conform(size + details["dropped"], len(units.w.loc))
+        if table is not None and table.dropped:
+            law = law[table.kept]
+        law = law.to(torch.float64, "cpu")
+        same = agree(_law_answers(law, units, size), tensors["answers"])
+    except UNSUITED as cause:
+        raise Mismatch(f"error does not fit the saved law ({cause}). {remedy}") from cause
+    if not same:
+        raise Mismatch(f"error does not fit the saved law: its density differs. {remedy}")
+    return law

@@ -1,0 +1,1 @@
+"""What refits: cross-validation, the bootstrap and the sensitivity analysis."""

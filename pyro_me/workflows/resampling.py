@@ -1,0 +1,131 @@
+"""The parametric bootstrap: refits to data simulated from a fit, and bands from their scatter."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.core.isolation import isolated
+from pyro_me.guides.encoder import Encoder
+from pyro_me.model.regression import RegressionModel
+from pyro_me.model.rows import Rows
+from pyro_me.posterior import bands
+from pyro_me.regression import curves
+from pyro_me.training.standard import recipe
+from pyro_me.training.standard.recipe import Plan
+
+# A replicate starts at the fit, so it takes this share of the fit's steps. With too few it would
+# stay near its start, and the bands would be too narrow.
+SHARE, FEWEST_STEPS = 1 / 3, 60
+_REDRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A fit taken as the truth.
+
+    Attributes:
+        model: The trained model.
+        guide: Its guide.
+        rows: The training rows, whose z, error sizes and known quantities every replicate keeps.
+        plan: How the fit was trained.
+        x: `(rows, d)` true values to hold fixed, or None to draw them.
+    """
+
+    model: RegressionModel
+    guide: Encoder
+    rows: Rows
+    plan: Plan
+    x: Tensor | None
+
+    @torch.no_grad()
+    def simulate(self) -> Rows:
+        """The rows with a fresh w and y. Under a Berkson error w is the design, and stays."""
+        rows, error = self.rows, self.rows.error
+        if error.berkson:
+            w = rows.w
+            x = self._keeping_exact(error(w).sample(), w)
+        else:
+            x = self._from_prior() if self.x is None else self.x
+            w = self._keeping_exact(error(x).sample(), x)
+        # Through the same table of f as training uses, so that the two agree far out too.
+        with recipe.at_speed(self.model):
+            return self.model.respond(x, replace(rows, w=w))
+
+    def _keeping_exact(self, drawn: Tensor, given: Tensor) -> Tensor:
+        exact = self.rows.error.exact
+        return drawn if exact is None else drawn.where(~exact, given)
+
+    def _from_prior(self) -> Tensor:
+        """A draw of each row's x given its z, among the values that the error law allows."""
+        model, rows, lower = self.model, self.rows, self.rows.error.lower
+        assert model.prior is not None
+        prior = model.prior(rows.z if model.context else None).expand((len(rows),))
+        x = prior.sample()
+        if lower is None:
+            return x
+        for _ in range(_REDRAWS):
+            if (allowed := (x > lower).all(1, keepdim=True)).all():
+                return x
+            x = x.where(allowed, prior.sample())
+        # The prior has next to no mass there for these rows, and their own w is the best guess.
+        return x.where(x > lower, rows.w)
+
+    def replicate(self, seed: int) -> RegressionModel:
+        """A copy of the model, trained on from where it stands on one simulated data set."""
+        with isolated(seed):
+            rows = self.simulate()
+            # The data came from the estimated law; their analyst would have estimated another.
+            rows = replace(rows, error=rows.error.resampled(np.random.default_rng(seed)))
+            plan = replace(self.plan, steps=max(FEWEST_STEPS, round(SHARE * self.plan.steps)))
+            trained = recipe.train(deepcopy(self.model), deepcopy(self.guide), rows, plan)
+        if not trained.history.finished:
+            raise KeyboardInterrupt
+        return trained.model
+
+
+def reach(sizes: Tensor, level: float) -> Tensor:
+    """What a further draw stays below with probability `level`, given `(replicates, ...)` draws.
+
+    That is the order statistic of rank `level · (replicates + 1)`, or at most the largest.
+    """
+    count = len(sizes)
+    rank = min(max(level * (count + 1), 1), count) - 1
+    ordered, below = sizes.sort(0).values, int(rank)
+    return ordered[below].lerp(ordered[min(below + 1, count - 1)], rank - below)
+
+
+@torch.no_grad()
+def band(
+    model: RegressionModel,
+    replicates: Sequence[RegressionModel],
+    x: Tensor,
+    z: Tensor,
+    *,
+    level: float,
+    simultaneous: bool,
+    derivative: bool,
+) -> tuple[Tensor, Tensor]:
+    """The estimate ± how far `level` of the replicates stray from it, as `bands.band` gives it.
+
+    Distances are from the estimate, not from the replicates' mean, so the bias of smoothing
+    widens the band. A simultaneous band scales their root mean square until `level` of the
+    replicates lie wholly inside.
+    """
+    value = curves.derivative if derivative else curves.predictor
+    count, pieces = len(replicates), []
+    largest = x.new_zeros(count)
+    for at, given in zip(x.split(curves.CHUNK), z.split(curves.CHUNK), strict=True):
+        estimate = value(model, at, given)
+        gaps = torch.stack([value(each, at, given) - estimate for each in replicates]).abs()
+        total = gaps.square().sum(0)
+        pieces.append((estimate, reach(gaps, level), (total / count).sqrt()))
+        if simultaneous and len(at):
+            # The truth has no part in the scale that it is judged by, so neither has a replicate.
+            others = ((total - gaps.square()) / (count - 1)).clamp(min=1e-300).sqrt()
+            largest = largest.maximum((gaps / others).flatten(1).amax(1))
+    centre, half, scale = map(torch.cat, zip(*pieces, strict=True))
+    return bands.ends(model, centre, half.maximum(reach(largest, level) * scale), derivative)

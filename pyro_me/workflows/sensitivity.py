@@ -1,0 +1,191 @@
+"""How a fit depends on the size of the error that it assumed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from pyro_me import priors
+from pyro_me.api.fitted import Fit
+from pyro_me.core.isolation import isolated
+from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
+from pyro_me.data import Table, listed, read_cells
+from pyro_me.errors import Berkson, Normal
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.regression import curves, integrals
+from pyro_me.regression.restarts import train_state
+from pyro_me.regression.state import State
+from pyro_me.regression.validation import error_and_spread
+from pyro_me.workflows.parallel import run_all
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_MULTIPLES = 100
+_SLOPE_ROWS = 1000
+_EXACT_PARTICLES = 4
+
+
+class Sensitivity:
+    """Fits of the same data under multiples of the assumed error. `fit.sensitivity` makes these.
+
+    Attributes:
+        multiples: What the error's sd was multiplied by, `(k,)`.
+        fits: The `Fit` at each.
+    """
+
+    def __init__(self, original: State, multiples: np.ndarray, states: Sequence[State]) -> None:
+        self._original, self._states = original, states
+        self.multiples = multiples
+        self.fits = [Fit(state) for state in states]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format)
+
+    def curves(self, x: Any, z: Any = None) -> np.ndarray:
+        """Each fit's `curve`, `(k, m)`."""
+        return np.stack([fit.curve(x, z) for fit in self.fits])
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """By multiple: `sigma`, the mean slope along each x, z's effects, and `converged`.
+
+        Every fit's slope is averaged over the same points, the original fit's estimates of x.
+        """
+        import pandas as pd
+
+        original, schema = self._original, self._original.schema
+        with isolated(0):
+            rows = original.rows.sample(_SLOPE_ROWS)
+            x = integrals.true_values(original.model, original.guide, rows)[0]
+        lines = []
+        for fit, state in zip(self.fits, self._states, strict=True):
+            slopes = np.atleast_1d(state.slopes(curves.derivative(state.model, x, rows.z).mean(0)))
+            effects = state.coefficients(state.model.coefficients)
+            line: dict[str, Any] = {} if fit.sigma is None else {"sigma": fit.sigma}
+            line |= {f"slope of {n}": v for n, v in zip(schema.w_names, slopes, strict=True)}
+            # With z inside the function there are names but no linear effects.
+            line |= {f"effect of {n}": v for n, v in zip(schema.z_names, effects, strict=False)}
+            lines.append(line | {"converged": fit.converged})
+        return pd.DataFrame(lines, index=pd.Index(self.multiples, name="multiple"))
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        column: Any = None,
+        at: Any = None,
+        z: Any = None,
+        limits: Any = None,
+    ) -> Any:
+        """Draw the curves on matplotlib axes, and return the axes.
+
+        Args:
+            ax: The axes to draw on. By default, new ones.
+            column: The name or position of the covariate to vary. By default, the first.
+            at: A dict of values at which to hold the others. By default, their means.
+            z: One row of exact covariates. By default, their training mean.
+            limits: `(low, high)` of the covariate. By default, those of the corrected x.
+        """
+        from pyro_me.report.plots.canvas import GRID, Canvas
+        from pyro_me.report.plots.view import View
+
+        canvas, view = Canvas(ax), View.of(self._original, column, at, z)
+        if len(view.columns) > 1:
+            raise ValueError("column must be one column of w, along which the curves are drawn.")
+        low, high = view.limits(limits)[0]
+        grid = np.linspace(low, high, GRID)
+        values = self.curves(view.points(grid), z)
+        for multiple, curve in zip(self.multiples.tolist(), values, strict=True):
+            canvas.ax.plot(grid, curve, **_style(multiple, self.multiples.max()))
+        canvas.finish(view.names[0], view.quantity, view.title)
+        return canvas.ax
+
+
+def _style(multiple: float, largest: float) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    note = {0.0: " (ignored)", 1.0: " (assumed)"}.get(multiple, "")
+    return {
+        "label": f"Error × {multiple:g}{note}",
+        "color": colormaps["viridis"](0.85 * multiple / (largest or 1)),
+        "linewidth": 2.5 if multiple == 1 else 1.5,
+        "linestyle": "-" if multiple else "--",
+    }
+
+
+def sensitivity(state: State, multiples: Any, jobs: int | None, progress: bool) -> Sensitivity:
+    """The work of `Fit.sensitivity`."""
+    values = _possible(multiples, *state.training_data())
+    others = [multiple for multiple in values.tolist() if multiple != 1]
+    arguments = [(state, multiple) for multiple in others]
+    refits = run_all(refit, arguments, jobs=jobs, progress=progress, label="Sensitivity")
+    states = {1.0: state, **dict(zip(others, refits, strict=True))}
+    return Sensitivity(state, values, [states[multiple] for multiple in values.tolist()])
+
+
+def refit(state: State, multiple: float) -> State:
+    """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
+    if multiple == 1:
+        return state
+    table, law = state.training_data()
+    template, plan = deepcopy(state.model), state.plan
+    if multiple:
+        law = law.scaled(multiple)
+    else:
+        law = (Berkson(0.0) if law.berkson else Normal(0.0)).conform(*table.w.shape)
+        law = law.to(torch.float64, "cpu")
+        plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
+        if template.prior is not None:
+            # The prior has no say in the curve now, but w may lie outside the user's one.
+            with isolated(state.seed):
+                template.prior = priors.resolve("adaptive", table.w.shape[1])
+    result = train_state(template, table, law, state.units, plan, state.seed)
+    if not result.history.finished:
+        raise KeyboardInterrupt
+    return result
+
+
+def _possible(multiples: Any, table: Table, law: ErrorLaw) -> np.ndarray:
+    """The multiples as a checked `(k,)` array. Only the defaults are trimmed to suit the data."""
+    cells = read_cells(multiples, "multiples")
+    values = np.atleast_1d(cells.numbers())
+    cells.require_complete("Give finite numbers.")
+    if values.ndim != 1 or not 1 <= len(values) <= MAX_MULTIPLES:
+        raise ValueError(
+            f"multiples has shape {values.shape}. Give a list of 1 to {MAX_MULTIPLES} numbers, "
+            "such as [0, 0.5, 1, 1.5]."
+        )
+    if (values < 0).any() or len(np.unique(values)) < len(values):
+        raise ValueError(
+            f"multiples must be distinct and not negative, but are {listed(values.tolist(), 10)}. "
+            "Each is what the error's sd is multiplied by."
+        )
+    limit, column = _limit(table, law)
+    if (beyond := (values >= limit) & (values > 1)).any():
+        problem = (
+            f"From a multiple of {limit:.3g} up, the error is as large as the whole spread of "
+            f"{table.schema.w_names[column]}, which leaves no variation for the true values"
+        )
+        named = listed(values[beyond].tolist(), 10)
+        if values.tolist() != list(DEFAULT_MULTIPLES):
+            raise ValueError(f"multiples has {named}. {problem}. Give smaller multiples.")
+        warnings.warn(f"{problem}, so {named} is left out.", FitWarning, stacklevel=4)
+    return values[~beyond]
+
+
+def _limit(table: Table, law: ErrorLaw) -> tuple[float, int]:
+    """The multiple at which a typical error first equals the sd of a column of w, and which."""
+    if law.berkson:
+        return math.inf, 0
+    shares = np.divide(*error_and_spread(law, table.w))
+    return 1 / shares.max() if shares.any() else math.inf, int(shares.argmax())

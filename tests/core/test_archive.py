@@ -1,0 +1,54 @@
+import os
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+from pyro_me.core import archive
+
+
+@pytest.fixture
+def path(tmp_path):
+    table = torch.arange(6.0).reshape(2, 3)
+    tensors = {"table": table, "view": table.T}
+    archive.write(tmp_path / "file", tensors, {"n": np.int64(2)}, kind="fit", version=2)
+    return tmp_path / "file"
+
+
+def test_tensors_that_share_memory_and_details_come_back(path):
+    tensors, details = archive.read(path, kind="fit", version=3)
+    assert tensors["view"].tolist() == [[0, 3], [1, 4], [2, 5]]
+    assert details == {"n": 2}
+
+
+def test_a_newer_version_and_another_kind_are_refused(path):
+    with pytest.raises(ValueError, match="Upgrade"):
+        archive.read(path, kind="fit", version=1)
+    with pytest.raises(ValueError, match="holds a fit"):
+        archive.read(path, kind="checkpoint", version=2)
+
+
+@pytest.mark.parametrize("keep", [0, 20, -1])
+def test_a_truncated_file_is_refused(path, keep):
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(ValueError, match="truncated"):
+        archive.read(path, kind="fit", version=2)
+
+
+def test_another_programs_safetensors_file_is_refused(path):
+    safetensors.torch.save_file({"weight": torch.ones(2)}, path)
+    with pytest.raises(ValueError, match="other tensors"):
+        archive.read(path, kind="fit", version=2)
+
+
+def test_a_failed_write_keeps_the_old_file_and_leaves_no_litter(path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        archive.write(path, {}, {}, kind="fit", version=2)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]

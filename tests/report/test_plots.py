@@ -1,0 +1,155 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import pyro_me as me
+from pyro_me.report.plots import KINDS, covariates
+from pyro_me.workflows import sensitivity
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+
+N = 150
+rng = np.random.default_rng(0)
+X = rng.normal(size=(N, 3))
+W = pd.DataFrame(X + 0.3 * rng.normal(size=(N, 3)), columns=["$a^$", "b", "c"])
+A, Y = W["$a^$"], X[:, 0] + 0.2 * rng.normal(size=N)
+
+
+def quick(w, y, **options):
+    return me.fit(w, y, 0.3, **{"steps": 30, "function": "linear", "progress": False} | options)
+
+
+def drawn(fit, kind="curve", **options):
+    """The axes, and what is drawn on them by its name in the legend."""
+    ax = Figure(figsize=(4, 3), dpi=40).subplots()
+    assert fit.plot(kind, ax=ax, **options) is ax
+    handles, labels = ax.get_legend_handles_labels()
+    return ax, dict(zip(labels, handles, strict=True))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick(A, Y)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return quick(W, Y + 5 * X[:, 1], steps=50)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_renders_with_a_name_that_is_no_formula(fit, kind):
+    ax, parts = drawn(fit, kind)
+    ax.figure.savefig(io.BytesIO())
+    assert parts and ax.get_xlabel() and ax.get_ylabel()
+
+
+def test_the_curve_plot_shows_the_data_the_fit_and_least_squares(fit):
+    parts = drawn(fit, level=0.8)[1]
+    x, curve = parts["Corrected"].get_data()
+    np.testing.assert_allclose(curve, fit.curve(x))
+    np.testing.assert_allclose(parts["Data"].get_offsets(), np.c_[A, Y])
+    assert parts["80% band"].get_paths()[0].vertices[:, 1].max() == fit.band(x, 0.8).upper.max()
+    naive = parts["Naive (error ignored)"].get_ydata()
+    np.testing.assert_allclose(naive, np.polyval(np.polyfit(A, Y, 1), x), atol=0.03)
+
+
+def test_the_naive_fit_is_made_once_and_only_if_wanted(monkeypatch):
+    calls, refit = [], sensitivity.refit
+    monkeypatch.setattr(sensitivity, "refit", lambda *given: calls.append(1) or refit(*given))
+    fit = quick(A, Y, steps=2)
+    drawn(fit, naive=False, band=False)
+    assert not calls
+    drawn(fit, band=False)
+    drawn(fit, "derivative", band=False)
+    assert len(calls) == 1
+
+
+def test_many_rows_are_thinned_and_the_legend_says_so(fit):
+    assert len(drawn(fit, max_points=50)[1]["Data (50 of 150 rows)"].get_offsets()) == 50
+
+
+def test_a_slice_holds_the_other_columns_and_takes_their_effect_out_of_y(wide):
+    ax, parts = drawn(wide, column="$a^$", at={"b": 1.0}, naive=False)
+    x, curve = parts["Corrected"].get_data()
+    np.testing.assert_allclose(curve, wide.curve(np.c_[x, 1 + 0 * x, W.c.mean() + 0 * x]))
+    assert "b = 1," in ax.get_title()
+    assert np.mean(abs(parts["Partial residuals"].get_offsets()[:, 1] - (Y + 5))) < 1
+
+
+def test_two_columns_give_contours(wide):
+    ax, _ = drawn(wide, column=("c", "b"), limits=[(-1, 1), (-2, 2)], naive=True)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_ylim()) == ("c", "b", (-2, 2))
+    assert ax.collections[0].zmax == pytest.approx(
+        wide.curve([[A.mean(), 2, c] for c in (-1, 1)]).max()
+    )
+
+
+def test_a_marginal_density_from_draws_matches_the_exact_one(fit):
+    grid = np.linspace(-3, 3, 200)
+    estimate = covariates._marginal(fit._state, 0, grid)
+    np.testing.assert_allclose(estimate, fit.density(grid), atol=0.015)
+
+
+def test_the_true_values_drawn_are_the_fits(wide):
+    points = drawn(wide, "true_values", column="b")[1]["Posterior mean ± sd"].get_offsets()
+    np.testing.assert_allclose(points, np.c_[W.b, wide.true_values().mean[:, 1]], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "size", "label"),
+    [("binomial", "trials", "y per trial"), ("poisson", "exposure", "y per unit of exposure")],
+)
+def test_counts_are_drawn_on_the_curves_scale(likelihood, size, label):
+    counts, sizes = np.arange(N) % 4, 4 + np.arange(N) % 5
+    fit = quick(A, counts, likelihood=likelihood, steps=2, **{size: sizes})
+    ax, parts = drawn(fit, naive=False, band=False)
+    np.testing.assert_allclose(parts["Data"].get_offsets()[:, 1], counts / sizes)
+    assert ax.get_ylabel() == label
+
+
+def test_a_binary_plot_names_the_event():
+    fit = quick(A, np.where(Y > 0, "yes", "no"), likelihood="bernoulli", steps=2)
+    assert drawn(fit, naive=False, band=False)[0].get_ylabel() == "P(y = yes)"
+
+
+def test_censored_rows_are_arrows_apart_from_the_data():
+    fit = quick(A, Y.clip(-1), censored=-1 * (Y < -1), steps=2)
+    parts = drawn(fit, naive=False, band=False)[1]
+    assert len(parts["Upper limit"].get_offsets()) == (Y < -1).sum()
+    assert len(parts["Data"].get_offsets()) == (Y >= -1).sum()
+
+
+def test_a_fit_saved_without_rows_draws_what_it_can(fit, tmp_path):
+    fit.save(tmp_path / "fit", data=False)
+    bare = me.load(tmp_path / "fit")
+    assert list(drawn(bare)[1]) == ["Corrected", "95% band"]
+    assert list(drawn(bare, "density")[1]) == ["True (deconvolved)"]
+    with pytest.raises(ValueError, match="saved without"):
+        drawn(bare, naive=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"kind": "curves"}, "'curve', 'derivative'"),
+        ({"colour": "red"}, "no option 'colour'.*column, at"),
+        ({"column": "d"}, "'b', 'c'"),
+        ({"column": ("b", "b")}, "two different"),
+        ({"column": "b", "at": {"b": 0}}, "Leave it out of at"),
+        ({"at": {"b": np.nan}}, "^at "),
+        ({"limits": (1, 0)}, "low below high"),
+        ({"level": 95}, "give 0.95"),
+        ({"column": ("b", "c"), "band": True}, "no band"),
+        ({"ax": [1]}, "one matplotlib Axes"),
+    ],
+)
+def test_bad_options_are_refused_and_leave_no_figure(wide, options, words):
+    before = plt.get_fignums()
+    with pytest.raises((ValueError, TypeError), match=words):
+        wide.plot(**options)
+    assert plt.get_fignums() == before
