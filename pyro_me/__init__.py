@@ -34,8 +34,8 @@ _HOMES = {
     "MeasurementErrorRegressor": "api.estimators",
     "cross_validate": "api.tuning",
     "fit": "api.fitting",
-    "load": "storage.fits",
-    "to_arviz": "report.export",
+    "load": "api.loading",
+    "to_arviz": "api.exporting",
     "train": "api.training",
     "true_value": "model.true_value",
 }
@@ -43,14 +43,14 @@ _HOMES = {
 if TYPE_CHECKING:
     from pyro_me import baselines, datasets, errors, guides, infer, likelihoods, networks, priors
     from pyro_me.api.estimators import MeasurementErrorClassifier, MeasurementErrorRegressor
+    from pyro_me.api.exporting import to_arviz
     from pyro_me.api.fitted import Fit
     from pyro_me.api.fitting import fit
+    from pyro_me.api.loading import load
     from pyro_me.api.training import train
     from pyro_me.api.tuning import cross_validate
     from pyro_me.core.results import FitWarning
     from pyro_me.model.true_value import true_value
-    from pyro_me.report.export import to_arviz
-    from pyro_me.storage.fits import load
 else:  # hidden from type checkers, which would take any misspelt name for valid
 
     def __getattr__(name: str) -> Any:

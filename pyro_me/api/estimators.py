@@ -30,7 +30,7 @@ class _Estimator(BaseEstimator):
     _: KW_ONLY
     exact: Any = None
     prior: Any = None
-    function: Any = "radial"
+    function: Any = "gaussian_process"
     z_inside: bool = False
     penalty: float | None = None
     steps: int | None = None

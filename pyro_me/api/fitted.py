@@ -9,8 +9,9 @@ import torch
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Moments, coefficient_table
+from pyro_me.core.tensors import learned
 from pyro_me.data import choose, fraction
-from pyro_me.guides.encoder import Encoder
+from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
 from pyro_me.regression import curves, integrals
@@ -51,7 +52,7 @@ class Fit:
         return self._state.model
 
     @property
-    def guide(self) -> Encoder:
+    def guide(self) -> AutoEncoder:
         """The Pyro guide, which takes the model's arguments."""
         return self._state.guide
 
@@ -67,7 +68,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether training finished and the bound had stopped rising."""
+        """Whether training finished and more steps would not move the fit."""
         return self._state.history.converged
 
     @property
@@ -106,13 +107,13 @@ class Fit:
         """
         state, level = self._state, fraction("level", level)
         points = state.points(x, z)
-        ends = bands.band(
-            [state.model, *state.rivals],
-            state.laplace,
-            *points,
-            level=level,
-            simultaneous=choose("simultaneous", simultaneous, (True, False)),
-            derivative=choose("derivative", derivative, (True, False)),
+        choose("simultaneous", simultaneous, (True, False))
+        choose("derivative", derivative, (True, False))
+        pieces = curves.band_pieces(
+            [self.model, *state.restarts], state.laplace, *points, derivative
+        )
+        ends = curves.ends(
+            self.model, *bands.band(pieces, self.model.network, level, simultaneous), derivative
         )
         return Band(*map(state.slopes if derivative else state.response, ends))
 
@@ -203,9 +204,14 @@ class Fit:
         """
         state = self._state
         estimate = self.model.coefficients.detach().double()
-        variance = state.laplace.coefficient_sd(self.model) ** 2 if len(estimate) else estimate
-        for rival in state.rivals:
-            variance = variance + (rival.coefficients - estimate) ** 2 / (1 + len(state.rivals))
+        first = sum(weights.numel() for weights in learned(self.model.network).values())
+        variance = (
+            state.laplace.root[first:][: len(estimate)].square().sum(1)
+            if len(estimate)
+            else estimate
+        )
+        for other in state.restarts:
+            variance = variance + (other.coefficients - estimate) ** 2 / (1 + len(state.restarts))
         return coefficient_table(
             state.schema.z_names[: len(estimate)],
             state.coefficients(estimate),
@@ -245,7 +251,7 @@ class Fit:
         """Refit with the error's sd multiplied by each of `multiples`; 0 ignores the error."""
         from pyro_me.workflows.sensitivity import sensitivity
 
-        return sensitivity(self._state, multiples, jobs, progress)
+        return sensitivity(self, multiples, jobs, progress)
 
     def diagnostics(self) -> "Diagnostics":
         """Each row's effective sample size and Pareto k, convergence and the reliability."""

@@ -1,4 +1,4 @@
-"""`me.fit`: from the user's table to a trained standard model."""
+"""`me.fit`: from the user's table to a trained regression model."""
 
 import secrets
 import warnings
@@ -17,7 +17,7 @@ from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, make_plan
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
-from pyro_me.report.diagnostics import warn_of_trouble
+from pyro_me.report.diagnostics import warn_of_problems
 
 
 def fit(
@@ -32,7 +32,7 @@ def fit(
     exposure: Any = None,
     likelihood: str | Likelihood = "normal",
     prior: Any = None,
-    function: str | nn.Module = "radial",
+    function: str | nn.Module = "gaussian_process",
     z_inside: bool = False,
     penalty: float | None = None,
     missing: str = "raise",
@@ -66,22 +66,22 @@ def fit(
             `"binomial"`, `"poisson"`, `"negative_binomial"`, or an object from `me.likelihoods`.
         prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
-        function: `"radial"`, a network that takes its smoothness from the data; `"linear"`;
-            `"mlp"`; or a `torch.nn.Module` from standardised inputs `(points, d)` to the
-            standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act
-            only while its starting values are found.
+        function: `"gaussian_process"` (or `"radial"`), which takes its smoothness from the data;
+            `"linear"`; `"mlp"`; or a `torch.nn.Module` from standardised inputs `(points, d)` to
+            the standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics
+            act only while its starting values are found.
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
         missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        steps: The number of training steps.
+        steps: The most training steps. Training stops sooner once it has converged.
         particles: The number of draws of each row's x in a step.
         batch_size: The number of rows in a step.
         restarts: How many times to fit. The best is kept, and bands take in their disagreement.
         seed: The same seed gives the same fit. None draws one.
         progress: Whether to show a progress bar.
-        checkpoint: A file to save progress to, and to resume from if it exists. Restarts and second
-            passes add `.1`, `.2` and so on to its name.
+        checkpoint: A file to save progress to, and to resume from if it exists. Restarts add `.1`,
+            `.2` and so on to its name, and a second pass adds `.again`.
         dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's.
         device: The torch device to train on.
 
@@ -116,5 +116,5 @@ def fit(
     state = train_state(
         model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
     )
-    warn_of_trouble(state)
+    warn_of_problems(state)
     return Fit(state)

@@ -1,32 +1,45 @@
 """What `me.train` returns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from copy import deepcopy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyro
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import Moments
-from pyro_me.data import MAX_POINTS, choose, whole_number
-from pyro_me.data.model_arguments import Labels
-from pyro_me.guides.sites import plate_of
-from pyro_me.infer import TraceGraph_DReG
-from pyro_me.posterior.own_draws import global_draws
-from pyro_me.report.export import export_model
-from pyro_me.training.loop import History
-from pyro_me.training.own.rows import EVERY, Index, OwnRows
+from pyro_me.core.part import unannounced
+from pyro_me.core.pyro_internals import private_store
+from pyro_me.core.results import Band, Moments, warn_if_far
+from pyro_me.core.tensors import holding
+from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
+from pyro_me.guides import AutoEncoder
+from pyro_me.marginal.program import Program
+from pyro_me.marginal.target import Target
+from pyro_me.posterior import bands, rows
+from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.solution import Result
+from pyro_me.report import model_summary
+from pyro_me.report.model_export import export_model
+from pyro_me.storage import files, models
 
-CHUNK = 1024
-PARTICLES = 128
-PASSES = 8  # each has a draw of the global sites of its own
+if TYPE_CHECKING:
+    from pyro_me.report.diagnostics import Diagnostics
+    from pyro_me.report.summary import Summary
+
+PASSES = 32  # draws of the shared unknowns behind `true_values`
 
 
 class Trained:
     """A user's model after `me.train`.
+
+    Its methods use the parameters as training left them, whatever has happened to the modules or
+    to Pyro's store since. A `deepcopy` shares the model and its modules.
 
     Attributes:
         model: The model.
@@ -34,66 +47,150 @@ class Trained:
         data: The model's arguments, as tensors.
         history: The loss (minus the bound) per row at each step.
         finished: `False` if training was interrupted.
-        converged: Whether it finished and the loss had stopped falling.
+        converged: Whether it finished, and more steps would not move the answer.
         recovered: How many steps were not finite, and were skipped or rolled back.
         params: A copy of each `pyro.param` as training left it, by name.
     """
 
-    def __init__(
-        self, rows: OwnRows, guide: Callable[..., Any], history: History, labels: Labels
-    ) -> None:
-        self.model, self.guide, self.data = rows.model, guide, rows.data
+    def __init__(self, result: Result) -> None:
+        target, history, store = result.solution.target, result.history, pyro.get_param_store()
+        self.model, self.guide, self.data = target.program.model, target.guide, target.program.data
         self.history, self.recovered = history.losses, history.recovered
         self.finished, self.converged = history.finished, history.converged
-        store = pyro.get_param_store()
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
-        self._rows, self._store, self._labels = rows, store.get_state(), labels
+        self._result, self._store = result, store.get_state()
+        guide = (
+            self.guide.state_dict(keep_vars=True).values()
+            if isinstance(self.guide, nn.Module)
+            else []
+        )
+        own = [
+            *target.unknowns.tensors,
+            *target.unknowns.buffers(),
+            *self._store["params"].values(),
+            *guide,
+        ]
+        self._tensors = list(dict.fromkeys(own))
+        self._values = [tensor.detach().clone() for tensor in self._tensors]
 
     def __repr__(self) -> str:
         return (
-            f"Trained(rows={self._rows.count}, steps={len(self.history)}, "
+            f"Trained(rows={self._target.program.count}, steps={len(self.history)}, "
             f"finished={self.finished}, converged={self.converged})"
         )
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Trained":
+        # A model that is a function cannot be copied, nor so can what it refers to.
+        target = self._target
+        inner = [each for module in target.unknowns.modules for each in module.modules()]
+        shared = [self.model, *inner, *target.unknowns.tensors, *target.unknowns.buffers()]
+        shared += [self._store, *self._store["params"].values(), target.outside]
+        shared += [] if isinstance(self.guide, AutoEncoder) else [self.guide, *self._tensors]
+        twin = object.__new__(Trained)
+        vars(twin).update(deepcopy(vars(self), {id(each): each for each in shared}))
+        return twin
+
+    @property
+    def _target(self) -> Target:
+        return self._result.solution.target
+
     @contextmanager
-    def _evaluating(self, seed: int) -> Iterator[None]:
-        """With this result's own parameters, whatever has happened to Pyro's store since."""
-        with isolated(seed), pyro.get_param_store().scope(self._store), torch.no_grad():
+    def _evaluating(self, seed: int = 0) -> Iterator[None]:
+        with (
+            isolated(seed),
+            private_store(self._store),
+            holding(self._tensors, self._values),
+            unannounced(),
+            torch.no_grad(),
+        ):
             yield
 
-    def _names(self, local: bool) -> list[str]:
-        survey = self._rows.survey
-        plates = survey.row_frames()
-        return [n for n, site in survey.latent().items() if (plate_of(site) in plates) == local]
+    def _problems(self) -> list[str]:
+        with self._evaluating():
+            return model_summary.problems(self._result)
 
     def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Posterior draws of each global latent site, `(num_samples, *its shape)`."""
         count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
         with self._evaluating(seed):
-            values = global_draws(self._rows, self.guide, self._names(local=False), count)
-        return {name: value.cpu().numpy() for name, value in values.items()}
+            names = [name for name in self._target.outside if name not in self._target.local]
+            sites = self._result.solution.draws(count).sites if names else {}
+        return {name: sites[name].cpu().numpy() for name in names}
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.
 
         Both are shaped like the site's value. For a Bernoulli site the mean is a probability.
         """
-        site = self._rows.survey.sites[choose("name", name, self._names(local=True))]
+        target = self._target
+        plate = target.local[choose("name", name, target.local)]
         with self._evaluating(seed):
-            rows = self._rows
-            if plate_of(site) != rows.plate:
-                rows = OwnRows(
-                    self.model, self.data, rows.survey, amortised=False, plate=plate_of(site)
+            draws = self._result.solution.draws(PASSES)
+            if plate != target.program.plate:
+                program = Program.inspect(self.model, self.data, self._store, plate)
+                draws = Draws.of(
+                    Target(replace(program, divisible=False), self.guide), draws.deviations
                 )
-            size = rows.size_near(CHUNK)
-            particles = max(16, min(PARTICLES, PARTICLES * CHUNK // size))
-            elbo = TraceGraph_DReG(particles, row_plate=rows.plate)
-            # The last chunk wraps around, since a plate that subsamples takes only one size.
-            positions = torch.arange(-(-rows.count // size) * size) % rows.count
-            chunks = positions.split(size) if size < rows.count else [EVERY]
-            parts = [self._moments(elbo, rows, name, index) for index in chunks]
-        mean, sd = (torch.cat(p)[: rows.count].cpu().numpy() for p in zip(*parts, strict=True))
-        return Moments(mean, sd)
+            return Moments(*(each.cpu().numpy() for each in rows.moments(draws, name)))
+
+    def _points(self, module: nn.Module, x: Any) -> Tensor:
+        """x as `(m, inputs)`, checked against what the module is given in the model."""
+        target, seen = self._target, list[Tensor]()
+        if isinstance(module, nn.Module):
+            with module.register_forward_pre_hook(lambda _, args: seen.extend(args[:1])):
+                next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
+        if not (seen and isinstance(seen[0], Tensor) and seen[0].dim()):
+            raise ValueError(
+                f"module is a {type(module).__name__} that this model does not call on a tensor. "
+                "Pass the very object that the model uses, such as its me.networks.GaussianProcess."
+            )
+        width, cells = seen[0].shape[-1], read_cells(x, "x")
+        cells.require_complete("Give finite values.")
+        values = np.asarray(cells.numbers(), dtype=float)
+        values = values.reshape(-1, 1) if width == 1 and values.ndim < 2 else np.atleast_2d(values)
+        if values.shape[1:] != (width,) or not len(values):
+            raise ValueError(
+                f"x has shape {cells.shape}. Give one or more points, as (m, {width})."
+            )
+        inputs = torch.cat([each.reshape(-1, width) for each in seen]).cpu().numpy()
+        extent = np.stack([np.nanmin(inputs, 0), np.nanmax(inputs, 0)])
+        warn_if_far(values, extent, [f"input {j}" for j in range(width)], "x")
+        return torch.tensor(values).to(seen[0])
+
+    def curve(self, module: nn.Module, x: Any) -> np.ndarray:
+        """A module of the model at the points x, `(m,)` or `(m, inputs)`, in the model's units.
+
+        The result is `(m,)`, or `(m, outputs)` if the module has several.
+        """
+        with self._evaluating():
+            pieces = self._points(module, x).split(4096)
+            return _by_output(torch.cat([module(at).reshape(len(at), -1) for at in pieces]))
+
+    def band(
+        self, module: nn.Module, x: Any, level: float = 0.95, simultaneous: bool = False
+    ) -> Band:
+        """A confidence band around `curve`, made as `Fit.band` makes it.
+
+        It is of the module alone: beside an intercept of the model's own, its level is uncertain.
+        """
+        level, simultaneous = (
+            fraction("level", level),
+            choose("simultaneous", simultaneous, (True, False)),
+        )
+        with self._evaluating():
+            pieces = bands.module_pieces(self._result.solution, module, self._points(module, x))
+            centre, half = bands.band(pieces, module, level, simultaneous)
+        return Band(_by_output(centre - half), _by_output(centre + half))
+
+    def diagnostics(self) -> "Diagnostics":
+        """Each row's effective sample size and Pareto k, convergence and the reliability."""
+        with self._evaluating():
+            return model_summary.diagnose(self._result)
+
+    def summary(self) -> "Summary":
+        """A short report, with a table of the global sites and of each `pyro.param`."""
+        with self._evaluating():
+            return model_summary.summary(self._result)
 
     def to_arviz(
         self,
@@ -103,34 +200,20 @@ class Trained:
         max_rows: int = 2000,
         seed: int = 0,
     ) -> Any:
-        """The result as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x); see `me.to_arviz`."""
-        with self._evaluating(seed):
-            options = draws, max_rows, seed
-            return export_model(self.model, self.guide, self.data, self._labels, response, options)
+        """The result as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x); see `me.to_arviz`.
 
-    def _moments(
-        self, elbo: TraceGraph_DReG, rows: OwnRows, name: str, index: Index
-    ) -> tuple[Tensor, Tensor]:
-        data, handler = rows.part(index)
-        values, weights = [], []
-        for _ in range(PASSES):
-            with handler:
-                particles = elbo.particles(self.model, self.guide, **data)
-            site: Any = particles.model_trace.nodes[name]
-            shape, event = particles.log_weights.shape, site["fn"].event_shape
-            values.append(site["value"].double().reshape(*shape, *event))
-            weight = particles.log_weights.double().softmax(0) / PASSES
-            weights.append(weight.reshape(*shape, *[1] * len(event)))
-        x, weight = torch.cat(values), torch.cat(weights)
-        if weight.isnan().any():
-            raise FloatingPointError(
-                f"Some rows have no value of {name!r} that the model allows. Look for extreme "
-                "values in the data."
+        Here the parameters vary from draw to draw too.
+        """
+        with self._evaluating(seed):
+            return export_model(
+                self._result.solution, self._result.labels, response, (draws, max_rows, seed)
             )
-        mean = (weight * x).sum(0)
-        sd = (weight * (x - mean).square()).sum(0).sqrt()
-        seen = site["infer"].get("measurement")
-        if seen is None or seen.law.exact is None:
-            return mean, sd
-        exact = seen.law.exact.expand_as(seen.w).reshape(mean.shape)
-        return mean.where(~exact, seen.w.reshape(mean.shape)), sd.masked_fill(exact, 0.0)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result and its data to one file, which `me.load(path, model=...)` reads."""
+        with self._evaluating():
+            files.write(path, *models.pack(self._result))
+
+
+def _by_output(values: Tensor) -> np.ndarray:
+    return values.squeeze(1).double().cpu().numpy()

@@ -88,7 +88,7 @@ def cross_validate(
     Example:
         >>> import pyro_me as me
         >>> data = me.datasets.example2(200)
-        >>> grid = {"function": ["linear", "radial"]}
+        >>> grid = {"function": ["linear", "gaussian_process"]}
         >>> found = me.cross_validate(
         ...     data.w, data.y, data.error, grid=grid, folds=2, steps=10, progress=False
         ... )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
+from pyro_me.baselines.descent import GradientLearner
 from pyro_me.core.part import Part, unannounced
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.likelihoods import Likelihood
@@ -19,7 +20,6 @@ from pyro_me.networks.mlp import MLP, squared_norm
 from pyro_me.priors import Prior
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
-from pyro_me.training.standard.learners import GradientLearner
 
 WIDTH = 32
 # The joint likelihood grows without limit as σ goes to zero.
@@ -87,7 +87,7 @@ class NormalEncoder(Part):
         law = dist.Normal(*self.moments(w, y)).to_event(1)
         if self.support is not constraints.real_vector:
             law = dist.TransformedDistribution(law, biject_to(self.support))
-        with plate_of_rows(w, None):
+        with plate_of_rows(w):
             return pyro.sample("x", law)
 
 

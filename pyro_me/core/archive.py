@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,12 +53,14 @@ def write(
         draft.unlink(missing_ok=True)
 
 
-def read(path: PathLike, *, kind: str, version: int) -> tuple[dict[str, Tensor], Any]:
-    """The tensors and details of a file of this `kind`, in format `version` or an older one.
+def read(
+    path: PathLike, *, kind: str, versions: Sequence[int]
+) -> tuple[dict[str, Tensor], Any, int]:
+    """The tensors, details and format version of a file of this `kind`, in one of these formats.
 
     Raises:
         FileNotFoundError: There is no such file.
-        ValueError: The file is cut short, is something else, or comes from a newer release.
+        ValueError: The file is cut short, is something else, or is in another format.
     """
     source = Path(path).expanduser()
     if not source.exists():
@@ -72,13 +74,17 @@ def read(path: PathLike, *, kind: str, version: int) -> tuple[dict[str, Tensor],
             if header.get("pyro_me") != kind:
                 found = f"a {header['pyro_me']}" if "pyro_me" in header else "other tensors"
                 raise ValueError(f"{refusal}: it holds {found}.")
-            if not header["version"].isdecimal() or int(header["version"]) > version:
+            if not header["version"].isdecimal() or int(header["version"]) > max(versions):
                 raise ValueError(
                     f"{path} has format version {header['version']}, newer than the version "
-                    f"{version} that this release reads. Upgrade pyro_me."
+                    f"{max(versions)} that this release reads. Upgrade pyro_me."
+                )
+            if (version := int(header["version"])) not in versions:
+                raise ValueError(
+                    f"{path} is a {kind} of an older release, which this one cannot read."
                 )
             # Copies, since the file is mapped into memory and may be replaced later.
             tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
-            return tensors, json.loads(header["details"])
+            return tensors, json.loads(header["details"]), version
     except (SafetensorError, KeyError, json.JSONDecodeError) as cause:
         raise ValueError(f"{refusal}, or it is truncated or damaged ({cause}).") from cause

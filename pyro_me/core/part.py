@@ -5,10 +5,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import torch
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor, nn
 
+from pyro_me.core.param_store import register
+
 _announced = ContextVar("announced", default=False)
+_UNITS = ("input_units", "output_units")
 
 
 @contextmanager
@@ -21,31 +25,85 @@ def unannounced() -> Iterator[None]:
         _announced.reset(token)
 
 
+def announcing() -> bool:
+    """Whether a part that is called now runs under Pyro's own tools, and not under our engine."""
+    return am_i_wrapped() and not _announced.get()
+
+
 @effectful(type="param")
 def _announce(label: str, parameter: Tensor) -> Tensor:
-    # SVI finds the leaf through `.unconstrained()`. A view carries that attribute, so that the
-    # parameter itself stays picklable.
+    # SVI finds the leaf through `.unconstrained()`, which a view can carry without being pickled.
     view = parameter.view_as(parameter)
     view.unconstrained = lambda: parameter  # type: ignore[attr-defined]
     return view
 
 
+def units_of(values: Tensor) -> Tensor:
+    """The mean and the sd of each column of `(rows, d)` values, `(2, d)`. An sd of 0 becomes 1."""
+    sd = values.double().std(0, correction=0) if values.numel() else values.new_ones(0)
+    return torch.stack([values.double().mean(0), sd.where(sd > 0, 1.0)]).to(values)
+
+
+def standardised(values: Tensor, units: Tensor | None) -> Tensor:
+    """(values - loc) / scale, for `units` of a loc and a scale."""
+    return values if units is None else (values - units[0]) / units[1]
+
+
 class Part(nn.Module):
     """A module that shows its parameters to Pyro's `SVI` when called inside a model or guide.
 
-    The parameters stay in the module and never enter Pyro's global store, so no `pyro.module`
-    is needed and two parts of one kind cannot collide.
+    No `pyro.module` is needed. Its entries in the parameter store are named after its class, with
+    `_2`, `_3` and so on for further parts of that class, so two cannot collide.
+
+    Attributes:
+        input_units: The loc and scale, `(2, columns)`, that take its input to the standard units
+            in which its parameters live. None leaves the input as it is.
+        output_units: Likewise for its output.
+        standard: Whether its data come in standard units, so that it needs none of its own.
+        started: Whether the engine has trained it, so that it goes on from where it stands.
     """
 
+    input_units: Tensor | None
+    output_units: Tensor | None
+    standard = False
+    started = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in _UNITS:
+            self.register_buffer(name, None)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if _announced.get() or not am_i_wrapped():
+        if not announcing():
             return super().__call__(*args, **kwargs)
-        for key, parameter in self.named_parameters():
-            if parameter.requires_grad:
-                label = f"{type(self).__name__}@{id(self):x}.{key}"
-                _announce(label, parameter, name=label)
+        for name, tensor in register(self, restore=not self.started).items():
+            if tensor.requires_grad:
+                _announce(name, tensor, name=name)
         with unannounced():
             return super().__call__(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        for tensor in self.state_dict(keep_vars=True).values():
+            vars(tensor).pop("unconstrained", None)  # a weak reference that the store leaves
+        return super().__getstate__()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name in _UNITS:
+            setattr(self, name, state[prefix + name].clone() if prefix + name in state else None)
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+    def restart_in_standard_units(self) -> None:
+        """Have the engine start this part afresh, on data that are standardised already."""
+        self.input_units = self.output_units = None
+        self.standard, self.started = True, False
+
+    def penalty(self) -> Tensor:
+        """Minus the log prior of the parameters, up to a constant."""
+        return torch.zeros(())
+
+    def learning_rates(self) -> dict[Tensor, float]:
+        """Adam's peak rate for the parameters that need it. The others take Newton steps."""
+        return {}
 
     def options(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values: with `state_dict` they rebuild the part."""

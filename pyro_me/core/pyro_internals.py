@@ -1,9 +1,13 @@
-"""Stepping outside Pyro's effect handlers."""
+"""All that the package needs of Pyro and that Pyro has no public name for."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import pyro
 from pyro.poutine import runtime
+from pyro.poutine.broadcast_messenger import BroadcastMessenger
+from torch import Tensor
 
 
 @contextmanager
@@ -20,3 +24,37 @@ def outside_handlers() -> Iterator[None]:
         yield
     finally:
         handlers[:], dims[:] = held
+
+
+@contextmanager
+def private_store(state: Any = None) -> Iterator[Any]:
+    """The parameter store, empty or with this `state`. `scope` would rebuild `store_entries`."""
+    store = pyro.get_param_store()
+    held = dict(vars(store))
+    try:
+        store.clear()
+        if state is not None:
+            store.set_state(state)
+        yield store
+    finally:
+        vars(store).update(held)
+
+
+def store_entries() -> dict[str, Tensor]:
+    """The store's unconstrained tensors by name. Clearing the store makes a new dict."""
+    return pyro.get_param_store()._params
+
+
+def broadcast(site: Any) -> None:
+    """Expand a site's distribution to its plates."""
+    BroadcastMessenger._pyro_sample(site)
+
+
+def is_deterministic(site: Any) -> bool:
+    """Whether a sample site comes from `pyro.deterministic`."""
+    return bool(site["infer"].get("_deterministic"))
+
+
+def mask_of(masked: Any) -> Tensor | bool:
+    """The mask of a `MaskedDistribution`."""
+    return masked._mask

@@ -1,5 +1,6 @@
 """The small things that a fit hands back."""
 
+import warnings
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
+# How far beyond the data, as a fraction of their range, a point draws a warning.
+FAR_OUTSIDE = 0.25
 DEFAULT_MULTIPLES = (0.0, 0.5, 1.0, 1.5)  # of the error, in a sensitivity analysis
 
 
@@ -28,6 +31,27 @@ class Moments(NamedTuple):
 
 class FitWarning(UserWarning):
     """A fit, or something asked of it, should not be trusted as it stands."""
+
+
+class TrainingWarning(FitWarning, RuntimeWarning):
+    """A `FitWarning` from `me.train`, which programs may also catch as a `RuntimeWarning`."""
+
+
+def warn_if_far(
+    values: np.ndarray, extent: np.ndarray, names: Sequence[str], argument: str
+) -> None:
+    """Warn of `(m, d)` points far outside the `(2, d)` extent of the columns that have these names."""
+    low, high = extent
+    slack = FAR_OUTSIDE * (high - low)
+    if (far := (values < low - slack) | (values > high + slack)).any():
+        j = int(far.any(0).argmax())
+        warnings.warn(
+            f"{far.any(1).sum():,} of the points in {argument} lie far outside the data: "
+            f"{names[j]} was measured from {low[j]:.6g} to {high[j]:.6g}. The data say nothing of "
+            "the curve there. Check the units, or keep to that range.",
+            FitWarning,
+            stacklevel=4,
+        )
 
 
 def normal_quantile(level: float) -> float:

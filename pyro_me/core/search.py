@@ -46,23 +46,23 @@ def minimise(
 
 @torch.no_grad()
 def sample(
-    energy: Callable[[Tensor], Tensor], start: Tensor, moves: Sequence[Tensor], sweeps: int
+    potential: Callable[[Tensor], Tensor], start: Tensor, moves: Sequence[Tensor], sweeps: int
 ) -> Tensor:
-    """`(sweeps, size)` correlated draws from the density exp(-energy), by Metropolis steps.
+    """`(sweeps, size)` correlated draws from the density exp(-potential), by Metropolis steps.
 
     Args:
-        energy: From `(size,)` to a number.
+        potential: From `(size,)` to a number.
         start: `(size,)`.
         moves: Each is `(size,)`: the typical step in each coordinate, with 0 where it stays.
         sweeps: How many times to try each move.
     """
-    point, level, draws = start, energy(start), []
+    point, level, draws = start, potential(start), []
     for _ in range(sweeps):
         for move in moves:
             # Steps of several sizes serve a density of unknown width.
             size = torch.empty_like(level).uniform_(-0.7, 0.7).exp()
             tried = point + size * move * torch.randn_like(point)
-            if (tried_level := energy(tried)) - level < torch.empty_like(level).exponential_():
+            if (tried_level := potential(tried)) - level < torch.empty_like(level).exponential_():
                 point, level = tried, tried_level
         draws.append(point)
     return torch.stack(draws)

@@ -70,6 +70,11 @@ class ErrorLaw:
         return self._copy(_d=d, _rows=rows if per_row else 1)._with(**given)
 
     @property
+    def rows(self) -> int:
+        """How many rows it describes one by one: 1 unless it is conformed and differs by row."""
+        return self._rows
+
+    @property
     def per_row(self) -> bool:
         """Whether the law differs from row to row."""
         if self._d is None:

@@ -51,6 +51,10 @@ class Berkson(ErrorLaw):
         return self._around(self.law.conform(rows, d))
 
     @property
+    def rows(self) -> int:
+        return self.law.rows
+
+    @property
     def per_row(self) -> bool:
         return self.law.per_row
 

@@ -13,7 +13,8 @@ IMPOSSIBLE = -1e4
 class Mechanism(Protocol):
     """What a law tells `ErrorDistribution`. Every x and w is (..., rows, d)."""
 
-    _rows: int
+    @property
+    def rows(self) -> int: ...
 
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor: ...
 
@@ -29,8 +30,8 @@ class ErrorDistribution(TorchDistribution):
     support = constraints.real_vector
 
     def __init__(self, law: Mechanism, x: Tensor, has_rsample: bool = True) -> None:
-        if law._rows != 1 and x.shape[-2:-1] != (law._rows,):
-            x = x.expand(*x.shape[:-2], law._rows, x.shape[-1])
+        if law.rows != 1 and x.shape[-2:-1] != (law.rows,):
+            x = x.expand(*x.shape[:-2], law.rows, x.shape[-1])
         self.law, self.x, self.has_rsample = law, x, has_rsample
         super().__init__(x.shape[:-1], x.shape[-1:], validate_args=False)
 

@@ -4,19 +4,22 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import pyro
+import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count
-from pyro_me.core.part import Part
+from pyro_me.core.part import Part, unannounced
 from pyro_me.guides import mistakes
-from pyro_me.guides.resampling import resample
-from pyro_me.guides.rows import RowGuide
+from pyro_me.guides.proposal import Sampling
+from pyro_me.guides.rows import Layout, RowGuide, layout_of
 from pyro_me.guides.shared import SharedGuide
-from pyro_me.guides.sites import Site, plate_of, transform_of, typical_value
-from pyro_me.guides.survey import Call, Survey
+from pyro_me.guides.sites import Site, Values, like, plate_of, transform_of, typical_value
+from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density
 
 PROPOSALS = ("diagonal", "full", "mixture")
+CANDIDATES = 128  # for each row whose response is unknown
 
 
 class AutoEncoder(Part):
@@ -25,7 +28,7 @@ class AutoEncoder(Part):
     A network maps each row's observed values, error sizes and per-row tensor arguments to a
     proposal for that row's latent values. For a `true_value` the proposal starts at the
     regression-calibration posterior, for other sites at their prior. The global latent values
-    share one full-covariance normal. Constrained sites are handled in unconstrained space.
+    share one full-covariance normal, in unconstrained space.
 
     Called without a response that it was built with (`y=None`), the guide draws the latent values
     given the remaining data, so that `Predictive` predicts from w alone.
@@ -36,6 +39,11 @@ class AutoEncoder(Part):
             or `"mixture"` (for several modes, as when f is not monotone).
         components: The number of normals in a mixture proposal.
         hidden: The width of the encoder's two hidden layers.
+
+    Attributes:
+        sampling: `"stratified"` spreads each row's particles evenly. That tightens the bound and
+            keeps the model's gradient unbiased for it, but DReG's gradient for the guide assumes
+            `"independent"` particles and is otherwise slightly biased.
 
     Example:
         >>> import pyro, pyro.distributions as dist, torch, pyro_me as me
@@ -65,90 +73,163 @@ class AutoEncoder(Part):
         self._model = (model,)  # in a tuple, or a model that is a module would become ours
         self.proposal = proposal
         self.components, self.hidden = count("components", components), count("hidden", hidden)
+        self.sampling: Sampling = "independent"
+        self.layout: Layout = {}
         self.shared: SharedGuide | None = None
         self.encoders = nn.ModuleList()
-        self._row_plates: list[str] = []
-        self._latent: set[str] = set()
-        self._observed: set[str] = set()
+
+    @classmethod
+    def default(cls, model: Callable[..., Any]) -> "AutoEncoder":
+        """The guide that `me.fit` and `me.train` make."""
+        guide = cls(model, "full")
+        guide.sampling = "stratified"
+        return guide
 
     def options(self) -> dict[str, Any]:
         return {"proposal": self.proposal, "components": self.components, "hidden": self.hidden}
 
-    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        if not self._latent:  # first, since there must be parameters to announce
-            self._build(Call(self._model[0], args, kwargs))
+    def __call__(self, *args: Any, **kwargs: Any) -> Values:
+        if not self.layout:  # first, since there must be parameters to announce
+            self.build(ModelCall(self._model[0], args, kwargs))
         return super().__call__(*args, **kwargs)
 
+    def assemble(self, layout: Layout) -> None:
+        """Make the untrained networks of a `layout`, which with `state_dict` rebuilds the guide."""
+        self.layout = layout
+        self.shared = SharedGuide(layout["shared"]) if layout["shared"] else None
+        plates = layout["plates"].values()
+        self.encoders = nn.ModuleList(RowGuide(each, **self.options()) for each in plates)
+
+    def encoder(self, plate: Any) -> Any:
+        """The `RowGuide` of a plate."""
+        return self.encoders[list(self.layout["plates"]).index(plate)]
+
     @torch.no_grad()
-    def _build(self, call: Call) -> None:
-        first = Survey(check=True).of(call)
-        latent, frames = first.latent(), first.row_frames()
-        if not latent:
+    def build(self, call: ModelCall) -> None:
+        """Take the sites, the sizes and the starts from a call with the training data."""
+        with unannounced():
+            first = Survey(check=True).of(call)
+        if not (latent := first.latent()):
             raise ValueError("The model has no latent site. Add one with me.true_value.")
+        frames, plates = first.row_frames(), {}
         for site in first.sites.values():
             mistakes.check_role(site, frames, [frame.size for frame in frames.values()])
-        # A small subsample says too little about the data's location and scale.
-        repeats = max((min(f.full_size, 1000) // f.size for f in frames.values()), default=1)
-        surveys = [first] + [Survey().of(call) for _ in range(min(repeats, 30) - 1)]
-        encoders = []
         for plate, frame in frames.items():
-            names = [name for name, site in latent.items() if plate_of(site) == plate]
-            runs = [survey.inputs(frame, call) for survey in surveys]
-            inputs = {key: torch.cat([run[key] for run in runs]) for key in runs[0]}
-            sites = [{name: survey.sites[name] for name in names} for survey in surveys]
-            encoders.append(RowGuide(sites, inputs, **self.options()))
+            local = {name: site for name, site in latent.items() if plate_of(site) == plate}
+            plates[plate] = layout_of(local, first.inputs(frame, call))
         shared = {name: site for name, site in latent.items() if plate_of(site) not in frames}
-        self.shared = SharedGuide(shared) if shared else None
-        self.encoders.extend(encoders)
-        self._row_plates, self._latent = list(frames), set(latent)
-        self._observed = set(first.sites) - self._latent
+        shapes = {
+            n: list(transform_of(s).inverse_shape(s["fn"].shape())) for n, s in shared.items()
+        }
+        observed = [name for name in first.sites if name not in latent]
+        self.assemble(
+            {"plates": plates, "shared": shapes, "latent": [*latent], "observed": observed}
+        )
+        for site in latent.values():
+            if plate_of(site) in frames:
+                self.encoder(plate_of(site)).to(like(site))
+        if self.shared:
+            self.shared.prepare(shared)
+        self.recalibrate(call)
 
-    def _chooser(self) -> Callable[[Site], Tensor]:
+    @torch.no_grad()
+    def recalibrate(self, call: ModelCall) -> None:
+        """Fit the starts and the inputs' units to the data, with the global sites as they stand."""
+        with unannounced():
+            surveys = [Survey(self._choose).of(call)]
+            frames = surveys[0].row_frames()
+            # A small subsample says too little about the data's location and scale.
+            repeats = max((min(f.full_size, 1000) // f.size for f in frames.values()), default=1)
+            surveys += [Survey(self._choose).of(call) for _ in range(min(repeats, 30) - 1)]
+        for plate, frame in frames.items():
+            runs = [survey.inputs(frame, call) for survey in surveys]
+            self.encoder(plate).inputs.prepare(
+                {k: torch.cat([r[k] for r in runs]) for k in runs[0]}
+            )
+            self.encoder(plate).calibrate([survey.sites for survey in surveys])
+
+    def _choose(self, site: Site) -> Tensor:
         """Gives global sites their current centre, and other sites any value they can take."""
-        centres = self.shared.split(self.shared.centre().detach()) if self.shared else {}
-
-        def choose(site: Site) -> Tensor:
-            if site["name"] in centres:
-                return transform_of(site)(centres[site["name"]])
-            return typical_value(site)
-
-        return choose
+        if self.shared and site["name"] in self.shared.shapes:
+            return transform_of(site)(self.shared.split(self.shared.centre())[site["name"]])
+        return typical_value(site)
 
     def _check(self, survey: Survey) -> None:
-        latent = set(survey.latent())
-        if changed := sorted((self._latent - latent) | (latent - self._latent - self._observed)):
+        latent, known = set(survey.latent()), set(self.layout["latent"])
+        if changed := sorted((known - latent) | (latent - known - set(self.layout["observed"]))):
             raise ValueError(
                 f"The latent sites {changed} have come, gone or become observed since the guide "
                 "was built. Make the guide's first call with the full training data, or make a "
                 "new guide."
             )
 
-    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    def forward(self, *args: Any, **kwargs: Any) -> Values:
         """Sample every latent site, and return the values by name."""
-        call, choose = Call(self._model[0], args, kwargs), self._chooser()
+        call = ModelCall(self._model[0], args, kwargs)
         with torch.no_grad():
-            survey = Survey(choose).of(call)
+            survey = Survey(self._choose).of(call)
             self._check(survey)
-            frames = {
-                frame.name: frame
-                for name, site in survey.sites.items()
-                if name in self._latent
-                for frame in site["cond_indep_stack"]
-            }
+            latent = (survey.sites[name] for name in self.layout["latent"])
+            frames = {frame.name: frame for site in latent for frame in site["cond_indep_stack"]}
             plates = {
                 name: pyro.plate(name, f.full_size, subsample=survey.indices[name], dim=f.dim)
                 for name, f in frames.items()
             }
             taken = {name: plate.indices for name, plate in plates.items()}
             if not all(torch.equal(rows, survey.indices[name]) for name, rows in taken.items()):
-                survey = Survey(choose, taken).of(call)  # an outer handler picked other rows
+                survey = Survey(self._choose, taken).of(call)  # an outer handler picked other rows
         values = self.shared(survey.sites, plates) if self.shared else {}
-        for name, encoder in zip(self._row_plates, self.encoders, strict=True):
-            assert isinstance(encoder, RowGuide)
-            inputs = survey.inputs(frames[name], call)
-            with plates[name]:
+        for plate in self.layout["plates"]:
+            encoder, inputs = self.encoder(plate), survey.inputs(frames[plate], call)
+            with plates[plate]:
                 if encoder.inputs.widths.keys() <= inputs.keys():
-                    values |= encoder(survey.sites, inputs)
+                    values |= encoder(survey.sites, inputs, self.sampling)
                 else:
-                    values |= resample(encoder, name, survey, call)
+                    values |= self._resample(plate, survey, call)
         return values
+
+    @torch.no_grad()
+    def propose(
+        self, plate: str, survey: Survey, call: ModelCall | None, particles: int, sampling: Sampling
+    ) -> tuple[Values, Tensor]:
+        """Particles of a plate's latent sites, `(particles, rows, ...)`, and their log density.
+
+        `survey` is of `call`. With None for that, they come from the starts, blind to y.
+        """
+        encoder, frame = self.encoder(plate), survey.row_frames()[plate]
+        inputs = None if call is None else survey.inputs(frame, call)
+
+        def draw() -> None:
+            with pyro.plate("_particles", particles, dim=-2), pyro.plate("_rows", frame.size):
+                encoder(survey.sites, inputs, sampling)
+
+        sites = Survey(lambda site: None).of(draw).sites
+        log_q = by_row([log_density(site) for site in sites.values()])
+        return {name: site["value"] for name, site in sites.items()}, log_q
+
+    @torch.no_grad()
+    def _resample(self, plate: str, survey: Survey, call: ModelCall) -> Values:
+        """Sampling-importance-resampling, for rows that lack a response.
+
+        The encoder was trained on complete rows, and a made-up response would bias it.
+        """
+        drawn, log_q = self.propose(plate, survey, None, CANDIDATES, "stratified")
+
+        def choose(site: Site) -> Tensor:
+            if site["name"] in drawn:
+                return drawn[site["name"]].reshape(site["fn"].shape())
+            return survey.sites[site["name"]]["value"]
+
+        terms = [
+            log_density(site)
+            for name, site in survey.again(call, CANDIDATES, choose).items()
+            if plate_of(site) == plate and (site["is_observed"] or name in drawn)
+        ]
+        sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+        shape = torch.Size(sizes.get(dim, 1) for dim in range(min(sizes), -1))
+        choice = dist.Categorical(logits=(by_row(terms) - log_q).T).sample(shape)
+        rows = torch.arange(choice.shape[-1], device=choice.device)
+        return {
+            name: pyro.sample(name, dist.Delta(values[choice, rows], event_dim=values.dim() - 2))
+            for name, values in drawn.items()
+        }

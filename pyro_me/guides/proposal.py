@@ -1,4 +1,4 @@
-"""The distribution from which the standard model's guide draws a row's particles."""
+"""The distribution from which the guide draws a row's particles."""
 
 from functools import reduce
 from operator import add, mul
@@ -16,7 +16,8 @@ Sampling = Literal["independent", "stratified", "lattice"]
 # A logistic of this scale is closest to the standard normal. Its heavier tails keep the
 # importance weights bounded where a normal's would not.
 SCALE = 0.57
-FAR = 1e9  # stands for no bound; infinity would make gradients NaN
+Box = tuple[Tensor, Tensor]
+_FAR = 1e4  # stands for no bound, in scales; infinity would make gradients NaN
 
 
 def transformed(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -32,41 +33,47 @@ def transformed(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def _by_column(values: Tensor) -> Tensor:
     """The same `(rows, d)` values, laid out so that arithmetic runs along rows, not the tiny d."""
-    return values.T.contiguous().T
+    return values.mT.contiguous().mT
 
 
 class Proposal(VectorLaw):
     """whitener (x - loc) has independent logistic coordinates, perhaps cut to a box.
 
     Args:
-        loc: `(rows, d)`.
+        loc: `(..., rows, d)`.
         whitener: Upper triangular `(rows, d, d)`, or its diagonal `(rows, d)`.
         box: The least and greatest x, each `(rows, d)`. It needs a diagonal whitener.
         sampling: How draws along the leading batch dimensions relate. "stratified" spreads them
             evenly, each still with the right law; "lattice" does so with no randomness at all.
+        first: The first of the lattice's columns to use, so that a row's sites have their own.
     """
 
     has_rsample = True
     support = constraints.real_vector
 
     def __init__(
-        self, loc: Tensor, whitener: Tensor, box: tuple[Tensor, Tensor] | None, sampling: Sampling
+        self, loc: Tensor, whitener: Tensor, box: Box | None, sampling: Sampling, first: int = 0
     ) -> None:
         super().__init__(loc.shape[-1], loc)
+        if box is not None:
+            # Near enough to the box that its mass does not underflow.
+            loc = loc.clamp(box[0] - 2 / whitener, box[1] + 2 / whitener)
+            reach = _FAR / whitener.detach()
+            box = box[0].maximum(loc.detach() - reach), box[1].minimum(loc.detach() + reach)
         self.loc, self.whitener = _by_column(loc), whitener / SCALE
-        self.box, self.sampling = box, sampling
+        self.box, self.sampling, self.column = box, sampling, first
         diagonal = self.whitener if whitener.dim() == 2 else self.whitener.diagonal(dim1=1, dim2=2)
         self.log_height = diagonal.log().sum(-1)
         if box is not None:
-            ends = (end.clamp(-FAR, FAR) for end in box)
-            self.first, last = (((end - loc) * self.whitener).sigmoid() for end in ends)
+            self.first, last = (((end - loc) * self.whitener).sigmoid() for end in box)
             self.mass = (last - self.first).clamp(min=1e-6)
             self.log_height = self.log_height - self.mass.log().sum(-1)
 
     def _uniform(self, shape: torch.Size) -> Tensor:
         if self.sampling == "independent":
             return self.loc.new_empty(shape).uniform_()
-        points = lattice(shape[:-2].numel(), shape[-1]).to(self.loc).view(*shape[:-2], -1, 1)
+        points = lattice(shape[:-2].numel(), self.column + shape[-1])[:, self.column :]
+        points = points.to(self.loc).view(*shape[:-2], -1, 1)
         if self.sampling == "lattice":
             return points.mT.expand(shape)
         return (points + self.loc.new_empty(shape[-1], shape[-2]).uniform_()).frac_().mT

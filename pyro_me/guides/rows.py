@@ -1,5 +1,6 @@
 """The guide of the latent values in one plate of rows."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pyro
@@ -8,185 +9,223 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.transforms import ReshapeTransform
 
-from pyro_me.guides import joints
-from pyro_me.guides.sites import Site, is_discrete, start_of, transform_of
+from pyro_me.core.columns import OnlyColumn
+from pyro_me.guides.calibration import Calibration, box_of
+from pyro_me.guides.mixture import Mixture
+from pyro_me.guides.proposal import Proposal, Sampling, transformed
+from pyro_me.guides.sites import Site, is_discrete, start_of, support_of, transform_of
 from pyro_me.infer.sites import core
+from pyro_me.networks.mlp import MLP
+
+REACH = 6.0  # of the network's inputs and outputs
+Layout = dict[str, Any]
 
 
 class Inputs(nn.Module):
-    """Joins and standardises what is known of each row, leaving out repeats."""
+    """Joins what is known of each row, as asinh((value - origin) / knee), standardised.
 
-    loc: Tensor
-    factor: Tensor
+    The asinh tames counts and outliers, and leaves ordinary values much as they are.
+    """
 
-    def __init__(self, inputs: dict[str, Tensor]) -> None:
+    units: Tensor
+
+    def __init__(self, widths: dict[str, int]) -> None:
         super().__init__()
-        kept: dict[str, Tensor] = {}
-        for name, value in inputs.items():
-            if not any(torch.equal(value.double(), other) for other in kept.values()):
-                kept[name] = value.double()
-        self.widths = {name: value.shape[1] for name, value in kept.items()}
-        table = torch.cat(list(kept.values()), -1)
-        table = table.where(table.isfinite(), torch.nan)
-        loc = table.nanmean(0)
-        sd = (table - loc).square().nanmean(0).sqrt()
-        self.register_buffer("loc", loc.nan_to_num())
-        # Nothing can be learned about a column that never varied, so it is switched off.
-        self.register_buffer("factor", torch.where(sd > 1e-7 * loc.abs(), 1 / sd, 0.0))
+        self.widths = widths
+        # The origin, the knee, and then the mean and 1 / sd of the result.
+        self.register_buffer("units", torch.ones(4, sum(widths.values())))
 
-    def forward(self, inputs: dict[str, Tensor]) -> Tensor:
+    def prepare(self, inputs: dict[str, Tensor]) -> None:
+        def moments(table: Tensor) -> tuple[Tensor, Tensor]:
+            mean = table.nanmean(0)
+            return mean.nan_to_num(), (table - mean).square().nanmean(0).sqrt()
+
+        table = self._table(inputs).double()
+        table = table.where(table.isfinite(), torch.nan)
+        origin, sd = moments(table)
+        varies = sd > 1e-7 * origin.abs()
+        knee = torch.where(varies, 2 * sd, 1.0)
+        loc, sd = moments(((table - origin) / knee).asinh())
+        # Nothing can be learned about a column that never varied, so it is switched off.
+        self.units.copy_(torch.stack([origin, knee, loc, torch.where(varies, 1 / sd, 0.0)]))
+
+    def _table(self, inputs: dict[str, Tensor]) -> Tensor:
         for name, width in self.widths.items():
             if inputs[name].shape[1] != width:
                 raise ValueError(
                     f"The {name} has {inputs[name].shape[1]} columns, but had {width} when the "
                     "guide was built. Make a new guide for data of another shape."
                 )
-        table = torch.cat([inputs[name] for name in self.widths], -1)
-        standard = ((table - self.loc) * self.factor).nan_to_num(0.0, 0.0, 0.0)
-        return 3 * torch.asinh(standard / 3)  # linear for ordinary rows, gentle with outliers
+        return torch.cat([inputs[name].to(self.units) for name in self.widths], -1)
+
+    def forward(self, inputs: dict[str, Tensor]) -> Tensor:
+        origin, knee, loc, factor = self.units
+        standard = (((self._table(inputs) - origin) / knee).asinh() - loc) * factor
+        return standard.nan_to_num(0.0, 0.0, 0.0).clamp(-REACH, REACH)
 
 
-class Calibration(nn.Module):
-    """Regression calibration: the posterior of x given w alone, were both normal.
-
-    With reliability λ = var(x) / (var(x) + s²), x has mean μ + λ(w - μ) and sd s√λ.
-    """
-
-    mean: Tensor
-    total: Tensor
-    variance: Tensor
-
-    def __init__(self, sites: list[Site]) -> None:
-        super().__init__()
-        seen = [site["infer"]["measurement"] for site in sites]
-        centre = torch.cat([m.law.center(m.w) for m in seen])
-        noise = torch.cat([m.law.sd(m.w) for m in seen]).square()
-        total = centre.var(0, correction=0)
-        floor = 0.1 * total.where(total > 0, noise.mean(0))
-        self.register_buffer("mean", centre.mean(0))
-        self.register_buffer("total", total)
-        self.register_buffer("variance", torch.maximum(total - noise.mean(0), floor))
-
-    def forward(self, site: Site) -> tuple[Tensor, Tensor]:
-        m, shape = site["infer"]["measurement"], (-1, *site["fn"].event_shape)
-        sd = m.law.sd(m.w)
-        variance = self.variance
-        if not m.law.per_row:  # an error sd that is being learned may have shrunk since
-            variance = torch.maximum(variance, self.total - sd.square())
-        reliability = variance / (variance + sd.square())
-        mean = torch.lerp(self.mean, m.law.center(m.w), reliability)
-        return mean.reshape(shape), (sd * reliability.sqrt()).reshape(shape)
+def layout_of(sites: dict[str, Site], inputs: dict[str, Tensor]) -> Layout:
+    """The sizes that a `RowGuide` is made from, as JSON values. Repeated inputs are left out."""
+    kept: dict[str, Tensor] = {}
+    for name, value in inputs.items():
+        if not any(torch.equal(value.double(), other.double()) for other in kept.values()):
+            kept[name] = value
+    layout: Layout = {"inputs": {name: value.shape[1] for name, value in kept.items()}}
+    layout |= {"discrete": {}, "continuous": {}, "context": {}}
+    for name, site in sites.items():
+        if is_discrete(site):
+            layout["discrete"][name] = core(site["fn"]).logits[0].numel()
+            continue
+        layout["continuous"][name] = start_of(site)[0][0].numel()
+        if (seen := site["infer"].get("measurement")) and not support_of(site).event_dim:
+            layout["context"][name] = 0 if seen.z is None else seen.z.shape[1]
+    return layout
 
 
 class RowGuide(nn.Module):
-    """An encoder from a row's inputs to corrections of a starting proposal.
+    """An encoder from a row's inputs to a shift and a change of shape of a starting proposal.
+
+    Both are in units of the start's sd. A true value starts at the regression-calibration
+    posterior, and any other site at its prior, in unconstrained space.
 
     Args:
-        surveyed: The plate's latent sites, from one or more runs of the model.
-        inputs: The inputs of those runs' rows.
+        layout: From `layout_of`.
         proposal, components, hidden: As for `AutoEncoder`.
     """
 
-    def __init__(
-        self,
-        surveyed: list[dict[str, Site]],
-        inputs: dict[str, Tensor],
-        proposal: str,
-        components: int,
-        hidden: int,
-    ) -> None:
+    def __init__(self, layout: Layout, proposal: str, components: int, hidden: int) -> None:
         super().__init__()
-        sites = surveyed[0]
-        self.proposal = proposal
-        self.components = components if proposal == "mixture" else 1
-        self.discrete = [name for name, site in sites.items() if is_discrete(site)]
-        self.continuous = [name for name in sites if name not in self.discrete]
-        self.calibrated = [
-            name
-            for name, site in sites.items()
-            if "measurement" in site["infer"] and not site["infer"]["measurement"].law.berkson
-        ]
+        self.layout, self.proposal = layout, proposal
+        self.discrete, self.continuous = layout["discrete"], layout["continuous"]
+        self.calibrated = list(layout["context"])
         self.calibrations = nn.ModuleList(
-            Calibration([run[name] for run in surveyed]) for name in self.calibrated
+            Calibration(self.continuous[name], context)
+            for name, context in layout["context"].items()
         )
-        self.inputs = Inputs(inputs)
+        self.inputs, size = Inputs(layout["inputs"]), sum(self.continuous.values())
+        self.widths = {
+            "diagonal": [size, size, 0],
+            "full": [size, size * size, 0],
+            "mixture": [components * size, components * size, components],
+        }[proposal] + list(self.discrete.values())
+        self.network = MLP(self.inputs.units.shape[1], (hidden, hidden), outputs=sum(self.widths))
+        first, *_, bias = (each.data for each in self.network.zeroed().parameters())
+        first *= 2  # livelier first features
+        if proposal == "mixture" and size:
+            # Identical components would get identical gradients, and never part.
+            shift, log_scale = bias[: 2 * components * size].view(2, components, size)
+            shift.copy_(torch.linspace(-1, 1, components)[torch.rand(components, size).argsort(0)])
+            log_scale.fill_(-0.4)
 
-        logits = [core(sites[name]["fn"]).logits[0] for name in self.discrete]
-        centres = [self.start(sites[name])[0][0] for name in self.continuous]
-        size = sum(centre.numel() for centre in centres)
-        extra = {"diagonal": 0, "full": size * size, "mixture": components}[proposal]
-        self.widths = [self.components * size] * 2 + [extra] + [x.numel() for x in logits]
-        like = (centres + logits)[0]
-        place: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
-        width = len(self.inputs.loc)
-        self.body = nn.Sequential(
-            nn.Linear(width, hidden, **place),
-            nn.SiLU(),
-            nn.Linear(hidden, hidden, **place),
-            nn.SiLU(),
-        )
-        self.head = nn.Linear(hidden + width, sum(self.widths), **place)
-        with torch.no_grad():
-            self.head.weight.zero_()
-            self.head.bias.zero_()
-            if self.components > 1 and size:
-                # Identical components would get identical gradients, and never part.
-                shift, log_scale = self.head.bias[: 2 * components * size].view(2, components, size)
-                order = torch.rand(components, size).argsort(0)
-                shift.copy_(torch.linspace(-1, 1, components)[order])
-                log_scale.fill_(-0.4)
+    def calibrate(self, surveyed: list[dict[str, Site]]) -> None:
+        """Fit the starts to the sites of one or more runs of the model."""
+        for name, calibration in zip(self.calibrated, self.calibrations, strict=True):
+            calibration.prepare([run[name]["infer"]["measurement"] for run in surveyed])  # type: ignore[operator]
 
-    def start(self, site: Site) -> tuple[Tensor, Tensor]:
-        """The untrained proposal's unconstrained centre and spread, each `(rows, ...)`."""
-        if site["name"] not in self.calibrated:
-            return start_of(site)
-        return start_of(site, self.calibrations[self.calibrated.index(site["name"])](site))
-
-    def forward(self, sites: dict[str, Site], inputs: dict[str, Tensor]) -> dict[str, Tensor]:
-        features = self.inputs(inputs).to(self.head.weight)
-        outputs = self.head(torch.cat([self.body(features), features], -1)).split(self.widths, -1)
+    def forward(
+        self, sites: dict[str, Site], inputs: dict[str, Tensor] | None, sampling: Sampling
+    ) -> dict[str, Tensor]:
+        """Sample the plate's latent sites. With no inputs, sample them from their starts."""
+        if inputs is None:
+            rows = sites[next(iter(self.continuous | self.discrete))]["fn"].batch_shape[-1]
+            outputs = self.inputs.units.new_zeros(rows, sum(self.widths))
+        else:
+            outputs = REACH * (self.network(self.inputs(inputs)) / REACH).tanh()
+        shift, form, logits, *tilts = outputs.split(self.widths, -1)
         values = {
-            name: pyro.sample(name, _tilted(sites[name]["fn"], correction))
-            for name, correction in zip(self.discrete, outputs[3:], strict=True)
+            name: pyro.sample(name, _tilted(sites[name]["fn"], tilt))
+            for name, tilt in zip(self.discrete, tilts, strict=True)
         }
-        if not self.continuous:
-            return values
+        continuous = [sites[name] for name in self.continuous]
+        if self.proposal == "mixture" and continuous and inputs is not None:
+            return values | dict(self._from_mixture(continuous, shift, form, logits))
+        return values | dict(self._from_logistics(continuous, shift, form, sampling))
+
+    def _calibration(self, site: Site) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            starts = [self.start(sites[name]) for name in self.continuous]
-        centre, spread = (
-            torch.cat([part.reshape(len(features), 1, -1) for part in parts], -1)
-            for parts in zip(*starts, strict=True)
+            return self.calibrations[self.calibrated.index(site["name"])](
+                site["infer"]["measurement"]
+            )
+
+    def _from_logistics(
+        self, sites: list[Site], shift: Tensor, form: Tensor, sampling: Sampling
+    ) -> Iterator[tuple[str, Tensor]]:
+        """Each site in turn. `form` has a block for each, and for its slope on the earlier ones."""
+        total, first, earlier = sum(self.continuous.values()), 0, list[Tensor]()
+        full = self.proposal == "full"
+        form = form.view(len(form), total, total) if full else form
+        for site in sites:
+            name, size = site["name"], self.continuous[site["name"]]
+            own, box = slice(first, first + size), None
+            if name in self.calibrated:
+                (loc, root), box = self._calibration(site), box_of(site)
+                spread = root.reciprocal()[:, 0] if size == 1 else root.inverse()
+                if size > 1 and (box is not None or not full):
+                    spread = spread.square().sum(-1).sqrt()
+            else:
+                loc, spread = (part.detach().reshape(len(form), -1) for part in start_of(site))
+            change = shift[:, own]
+            if full and earlier:
+                slopes = form[:, own, :first]
+                change = change + torch.einsum("rij,...rj->...ri", slopes, torch.cat(earlier, -1))
+            loc = loc + transformed(spread, change)
+            narrowing = (form[:, own, own].diagonal(dim1=1, dim2=2) if full else form[:, own]).exp()
+            if spread.dim() == 3:
+                whitener = (form[:, own, own].triu(1) + narrowing.diag_embed()) @ root
+            elif full and size > 1 and box is None:
+                whitener = (form[:, own, own].triu(1) + narrowing.diag_embed()) / spread[:, None]
+            else:
+                whitener = narrowing / spread
+            law = Proposal(loc, whitener, box, sampling, first)
+            if name in self.calibrated:
+                value = pyro.sample(name, law if site["fn"].event_dim else OnlyColumn(law))
+                free = value if site["fn"].event_dim else value.unsqueeze(-1)
+            else:
+                value, free = _constrained(site, law, site is not sites[-1])
+            if full and site is not sites[-1]:
+                earlier.append(transformed(whitener, free - loc))
+            first += size
+            yield name, value
+
+    def _from_mixture(
+        self, sites: list[Site], shift: Tensor, log_scale: Tensor, logits: Tensor
+    ) -> Iterator[tuple[str, Tensor]]:
+        starts = []
+        for site in sites:
+            moments = None
+            if site["name"] in self.calibrated:
+                mean, root = self._calibration(site)
+                shape = (len(mean), *site["fn"].event_shape)
+                moments = (
+                    mean.reshape(shape),
+                    root.inverse().norm(dim=-1).expand_as(mean).reshape(shape),
+                )
+            starts.append(
+                [part.detach().reshape(len(shift), 1, -1) for part in start_of(site, moments)]
+            )
+        centre, spread = (torch.cat(parts, -1) for parts in zip(*starts, strict=True))
+        shape = (*logits.shape, -1)
+        joint = Mixture(
+            logits, centre + spread * shift.view(shape), spread * log_scale.view(shape).exp()
         )
-        joint = self._joint(centre, spread, *outputs[:3])
-        for name, (start, _) in zip(self.continuous, starts, strict=True):
-            size = start.shape[1:].numel()
-            steps = [
-                ReshapeTransform(torch.Size([size]), start.shape[1:]),
-                transform_of(sites[name]),
-            ]
-            values[name] = pyro.sample(name, dist.TransformedDistribution(joint.next(size), steps))
-            if name != self.continuous[-1]:
-                joint.given(steps[0].inv(steps[1].inv(values[name])))
-        return values
-
-    def _joint(
-        self, centre: Tensor, spread: Tensor, shift: Tensor, stretch: Tensor, extra: Tensor
-    ) -> Any:
-        shape = (len(centre), self.components, -1)
-        loc = centre + spread * shift.reshape(shape)
-        scale = spread * (6 * torch.tanh(stretch.reshape(shape) / 6)).exp()
-        if self.proposal == "mixture":
-            return joints.Mixture(extra, loc, scale)
-        loc, scale, size = loc[:, 0], scale[:, 0], loc.shape[-1]
-        if self.proposal == "diagonal":
-            return joints.Diagonal(loc, scale)
-        lower = spread.mT * extra.reshape(-1, size, size).tril(-1)
-        return joints.Correlated(loc, lower + scale.diag_embed())
+        for site in sites:
+            needed = site is not sites[-1]
+            value, free = _constrained(site, joint.next(self.continuous[site["name"]]), needed)
+            if needed:
+                joint.given(free)
+            yield site["name"], value
 
 
-def _tilted(prior: Any, correction: Tensor) -> Any:
-    """A discrete prior with `correction` added to its logits."""
+def _constrained(site: Site, law: Any, invert: bool) -> tuple[Tensor, Any]:
+    """Sample a site through its transform; with `invert`, give the unconstrained vector too."""
+    transform = transform_of(site)
+    reshape = ReshapeTransform(law.event_shape, transform.inverse_shape(site["fn"].event_shape))
+    value = pyro.sample(site["name"], dist.TransformedDistribution(law, [reshape, transform]))
+    return value, reshape.inv(transform.inv(value)) if invert else None
+
+
+def _tilted(prior: Any, tilt: Tensor) -> Any:
+    """A discrete prior with `tilt` added to its logits."""
     base = core(prior)
-    # Bounded, so that no possible value becomes too rare ever to be proposed again.
-    tilt = 8 * torch.tanh(correction.reshape(base.logits.shape) / 8)
-    return type(base)(logits=base.logits.detach() + tilt).to_event(prior.event_dim - base.event_dim)
+    logits = base.logits.detach() + tilt.reshape(base.logits.shape)
+    return type(base)(logits=logits).to_event(prior.event_dim - base.event_dim)

@@ -37,18 +37,13 @@ class _PathOnlyNormal(dist.MultivariateNormal):
         return fixed.log_prob(value)
 
 
-def _place(site: Site) -> tuple[Tensor, Tensor]:
-    """Where a site starts and its unit, unconstrained: zero and one, unless its prior objects."""
+def prior_quantiles(site: Site) -> Tensor:
+    """The 10%, 50% and 90% points of a site's prior, unconstrained; NaN if that is improper."""
     transform = transform_of(site)
     try:
-        draws = transform.inv(site["fn"].sample((101,)))
-    except NotImplementedError:  # an improper prior
-        origin = torch.zeros_like(transform.inv(site["value"]))
-        return origin, torch.ones_like(origin)
-    low, middle, high = draws.sort(0).values[[10, 50, 90]]
-    origin = middle.where((low > 0) | (high < 0), 0.0).nan_to_num(0.0, 0.0, 0.0)
-    unit = (high - low) / 2
-    return origin, unit.where(unit > 0, 1.0).clamp(max=1.0)
+        return transform.inv(site["fn"].sample((101,))).sort(0).values[[10, 50, 90]]
+    except NotImplementedError:
+        return torch.stack([torch.full_like(transform.inv(site["value"]), math.nan)] * 3)
 
 
 class SharedGuide(nn.Module):
@@ -61,42 +56,48 @@ class SharedGuide(nn.Module):
     origin: Tensor
     basis: Tensor
 
-    def __init__(self, sites: dict[str, Site]) -> None:
+    def __init__(self, shapes: dict[str, list[int]]) -> None:
         super().__init__()
-        origins, units = zip(*map(_place, sites.values()), strict=True)
-        self.shapes = {name: origin.shape for name, origin in zip(sites, origins, strict=True)}
-        origin = torch.cat([origin.reshape(-1) for origin in origins])
-        if len(origin) > MAX_SIZE:
+        self.shapes = {name: torch.Size(shape) for name, shape in shapes.items()}
+        if (size := sum(shape.numel() for shape in self.shapes.values())) > MAX_SIZE:
             raise ValueError(
-                f"The global sites {list(sites)} hold {len(origin)} numbers, and a full covariance "
+                f"The global sites {list(shapes)} hold {size} numbers, and a full covariance "
                 f"takes at most {MAX_SIZE}. Move per-row sites into the plate of rows, or learn "
                 "large tensors with pyro.param."
             )
-        self.register_buffer("origin", origin)
-        self.register_buffer("basis", torch.cat([unit.reshape(-1) for unit in units]).diag())
-        self.loc = nn.Parameter(torch.zeros_like(origin))
-        self.log_scale = nn.Parameter(torch.full_like(origin, math.log(0.1)))
-        self.lower = nn.Parameter(torch.zeros_like(self.basis))
+        self.register_buffer("origin", torch.zeros(size))
+        self.register_buffer("basis", torch.eye(size))
+        self.loc = nn.Parameter(torch.zeros(size))
+        self.log_scale = nn.Parameter(torch.full((size,), math.log(0.1)))
+        self.lower = nn.Parameter(torch.zeros(size, size))
+
+    def prepare(self, sites: dict[str, Site]) -> None:
+        """Start each site at zero with a unit of one, unless its prior objects."""
+        low, middle, high = torch.cat(
+            [prior_quantiles(s).reshape(3, -1) for s in sites.values()], 1
+        )
+        unit = (high - low) / 2
+        self.to(unit).origin.copy_(middle.where((low > 0) | (high < 0), 0.0).nan_to_num(0, 0, 0))
+        self.basis.copy_(unit.where(unit > 0, 1.0).clamp(max=1.0).diag())
 
     @torch.no_grad()
-    def restart(self, basis: Tensor, scale: float) -> None:
-        """Keep the centre; take lower-triangular units, and the Cholesky factor `scale·basis`."""
+    def restart(self, tril: Tensor) -> None:
+        """Keep the centre, and take this Cholesky factor of the covariance as the `basis`."""
         self.origin.copy_(self.centre())
-        self.basis.copy_(basis)
-        self.loc.zero_()
-        self.lower.zero_()
-        self.log_scale.fill_(math.log(scale))
+        self.basis.copy_(tril)
+        for parameter in self.parameters():
+            parameter.zero_()
 
     def centre(self) -> Tensor:
         return self.origin + self.basis @ self.loc
 
-    def law(self) -> dist.MultivariateNormal:
+    def tril(self) -> Tensor:
+        """The Cholesky factor of the covariance."""
+        if not (self.lower.requires_grad or self.lower.any()):
+            return self.basis * self.log_scale.exp()
         # Dividing keeps the effect of a step in `lower` from growing with the dimension.
-        size = len(self.loc)
-        shear = self.lower.tril(-1) / math.sqrt(size) + torch.ones_like(self.loc).diag()
-        tril = self.basis @ (self.log_scale.exp().unsqueeze(-1) * shear)
-        family = _PathOnlyNormal if _path_only.get() else dist.MultivariateNormal
-        return family(self.centre(), scale_tril=tril)
+        shear = self.lower.tril(-1) / math.sqrt(len(self.loc)) + torch.ones_like(self.loc).diag()
+        return self.basis @ (self.log_scale.exp().unsqueeze(-1) * shear)
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Each site's share of `(..., size)` unconstrained numbers, as `(..., *its shape)`."""
@@ -107,7 +108,9 @@ class SharedGuide(nn.Module):
         }
 
     def forward(self, sites: dict[str, Site], plates: dict[str, pyro.plate]) -> dict[str, Tensor]:
-        flat = pyro.sample("_globals", self.law(), infer={"is_auxiliary": True})
+        family = _PathOnlyNormal if _path_only.get() else dist.MultivariateNormal
+        law = family(self.centre(), scale_tril=self.tril())
+        flat = pyro.sample("_globals", law, infer={"is_auxiliary": True})
         values = {}
         for name, piece in self.split(flat).items():
             site = sites[name]

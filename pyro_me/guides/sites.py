@@ -13,6 +13,7 @@ from pyro_me.core.columns import bare_support
 from pyro_me.infer.sites import core
 
 Site = dict[str, Any]
+Values = dict[str, Tensor]
 
 
 def row_frame(site: Site) -> Any:
@@ -54,6 +55,11 @@ def _template(fn: Any) -> Tensor:
         if isinstance(attribute, Tensor) and attribute.is_floating_point():
             return attribute
     return torch.empty(0)
+
+
+def like(site: Site) -> Tensor:
+    """A floating tensor with the dtype and device of the site's values, or of its logits."""
+    return site["value"] if not is_discrete(site) else _template(site["fn"])
 
 
 def _moments(site: Site) -> tuple[Tensor, Tensor]:

@@ -13,13 +13,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
-from pyro_me.core.pyro_internals import outside_handlers
+from pyro_me.core.pyro_internals import is_deterministic, outside_handlers
 from pyro_me.guides import mistakes
 from pyro_me.guides.sites import Site, plate_of, row_frame, typical_value
 
 
 @dataclass(frozen=True)
-class Call:
+class ModelCall:
     """A model and the arguments it is called with."""
 
     model: Callable[..., Any]
@@ -67,7 +67,7 @@ class Survey(Messenger):
     def _pyro_post_sample(self, site: Any) -> None:
         if site_is_subsample(site):
             self.indices[site["name"]] = site["value"]
-        elif not site["infer"].get("_deterministic"):
+        elif not is_deterministic(site):
             if self.check:
                 mistakes.check_shapes(site)
             self.sites[site["name"]] = site
@@ -113,14 +113,14 @@ class Survey(Messenger):
             and (frame.name in with_data or "measurement" in site["infer"])
         }
 
-    def inputs(self, frame: Any, call: Call) -> dict[str, Tensor]:
+    def inputs(self, frame: Any, call: ModelCall) -> dict[str, Tensor]:
         """All that is known of each row of a plate, as `(rows, columns)` tensors."""
         found = {}
         for name, site in self.sites.items():
             if plate_of(site) != frame.name or "measures" in site["infer"]:
                 continue
             if measurement := site["infer"].get("measurement"):
-                found[f"centre of {name}"] = measurement.law.center(measurement.w)
+                found[f"measurement of {name}"] = measurement.w
                 found[f"error of {name}"] = measurement.law.sd(measurement.w).log()
             if _is_data(site):
                 value, event_dim = site["value"].expand(site["fn"].shape()), site["fn"].event_dim
@@ -130,7 +130,9 @@ class Survey(Messenger):
         for name, value in call.arguments().items():
             if isinstance(value, Tensor) and value.shape[:1] == (frame.full_size,):
                 found[f"argument {name}"] = value[self.indices.get(frame.name, slice(None))]
-        return {name: value.reshape(frame.size, -1) for name, value in found.items()}
+        return {
+            name: value.reshape(frame.size, -1) for name, value in found.items() if value.numel()
+        }
 
 
 def _is_data(site: Site) -> bool:
@@ -142,8 +144,8 @@ def by_row(terms: list[Tensor]) -> Tensor:
     return torch.stack([t.reshape(len(t), -1, t.shape[-1]).sum(1) for t in terms]).sum(0)
 
 
-def log_density(site: Site) -> Tensor:
-    """A site's log density, masked and tempered, but not scaled up for subsampled rows."""
+def log_density(site: Site, scaled: bool = False) -> Tensor:
+    """A site's log density, masked and tempered; scaled up for subsampled rows only if asked."""
     frame = row_frame(site)
-    scale = site["scale"] * (1 if frame is None else frame.size / frame.full_size)
+    scale = site["scale"] * (1 if frame is None or scaled else frame.size / frame.full_size)
     return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])

@@ -10,8 +10,9 @@ from pyro.poutine import Trace
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from torch import Tensor
 
+from pyro_me.core.pyro_internals import is_deterministic
 from pyro_me.infer.layout import Layout
-from pyro_me.infer.sampling import Call, Proposal, Runner, Values, drawn_values
+from pyro_me.infer.sampling import Call, GuideRun, Runner, Values, drawn_values
 from pyro_me.infer.sites import Site, density_sites, in_plate
 from pyro_me.infer.terms import Term, check_match, join
 
@@ -41,7 +42,7 @@ class Draw:
         self.runner = Runner(call, layout, particles if vectorize else None)
         self.impossible: Tensor | None = None
         self._shared = dict(subsamples or {})
-        self.proposals: list[Proposal] = []
+        self.proposals: list[GuideRun] = []
         terms = []
         for _ in range(1 if vectorize else particles):
             proposal = self.runner.guide(self._shared)
@@ -146,6 +147,6 @@ class Draw:
             values: list[Site] = [trace.nodes[name]["value"] for trace in traces]
             if not site["is_observed"]:
                 nodes[name] = {**site, "value": self._stack(values, site["fn"].event_dim)}
-            elif site["infer"].get("_deterministic"):
+            elif is_deterministic(site):
                 nodes[name] = {**site, "value": torch.stack(values)}
         return merged

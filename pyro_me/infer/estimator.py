@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_me.infer.bound import Bound, is_linear
 from pyro_me.infer.draw import Draw
 from pyro_me.infer.gradient import surrogate
-from pyro_me.infer.inspection import Needs, survey
+from pyro_me.infer.inspection import Needs, find_layout
 from pyro_me.infer.layout import Layout
 from pyro_me.infer.sampling import Call, RandomState
 
@@ -122,11 +122,11 @@ class TraceGraph_DReG(ELBO):
         self.alpha = float(alpha)
         self.dreg = dreg
         self.row_plate = row_plate
-        self._surveyed: dict[bool, tuple[tuple, Layout]] = {}
+        self._layouts: dict[bool, tuple[tuple, Layout]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        # The surveys refer to the model and guide, which need not be picklable.
-        return {**self.__dict__, "_surveyed": {}}
+        # The keys refer to the model and guide, which need not be picklable.
+        return {**self.__dict__, "_layouts": {}}
 
     def _layout(self, call: Call, gradient: bool) -> Layout:
         needs = Needs(
@@ -138,9 +138,9 @@ class TraceGraph_DReG(ELBO):
             is_linear(self.alpha, self.num_particles),
         )
         key = (poutine.unwrap(call.model), poutine.unwrap(call.guide), needs)
-        known = self._surveyed.get(gradient)
+        known = self._layouts.get(gradient)
         if known is None or known[0] != key:
-            known = self._surveyed[gradient] = key, survey(call, needs)
+            known = self._layouts[gradient] = key, find_layout(call, needs)
         return known[1]
 
     def _draw(self, call: Call, layout: Layout | None = None) -> Draw:

@@ -31,7 +31,7 @@ class Needs:
     linear: bool
 
 
-def survey(call: Call, needs: Needs) -> Layout:
+def find_layout(call: Call, needs: Needs) -> Layout:
     """Find the layout from trial runs, which leave the random state as it was.
 
     So a seeded run gives the same numbers whether or not its estimator has been used before.

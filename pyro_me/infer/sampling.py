@@ -10,13 +10,13 @@ from pyro import poutine
 from pyro.distributions import Delta
 from pyro.distributions.util import sum_rightmost
 from pyro.poutine import Trace
-from pyro.poutine.broadcast_messenger import BroadcastMessenger
 from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyro_me.core.pyro_internals import broadcast
 from pyro_me.infer.dependence import Dependence
 from pyro_me.infer.layout import PARTICLE_PLATE, Layout
 from pyro_me.infer.sites import (
@@ -79,7 +79,7 @@ class Gate:
 
 
 @dataclass
-class Proposal:
+class GuideRun:
     """One run of the guide.
 
     Attributes:
@@ -118,7 +118,7 @@ class _Handler(Messenger):
                     f"Site {msg['name']!r} already has a value, so no particles can be drawn "
                     "for it. Remove the handler that sets it, or observe it in the model."
                 )
-            BroadcastMessenger._pyro_sample(msg)
+            broadcast(msg)
 
     def _pyro_post_sample(self, msg: Site) -> None:
         name, dependence = msg["name"], self.runner.dependence
@@ -151,15 +151,15 @@ class Runner:
     def model(self, given: Values) -> Trace:
         return self._trace(self.call.model, _Handler(self, given, {}))
 
-    def _guide(self, handler: _Handler) -> Proposal:
+    def _guide(self, handler: _Handler) -> GuideRun:
         trace = self._trace(self.call.guide, handler)
         if isinstance(poutine.unwrap(self.call.guide), GuideMessenger):
             # Such a guide runs the model inside itself.
             for name in trace.observation_nodes:
                 trace.remove_node(name)
-        return Proposal(trace, density_sites(trace), handler.gates)
+        return GuideRun(trace, density_sites(trace), handler.gates)
 
-    def guide(self, given: Values, retry: bool = True) -> Proposal:
+    def guide(self, given: Values, retry: bool = True) -> GuideRun:
         """Draw from the guide, with a gate after each of the layout's DReG sites."""
         state = RandomState()
         first = self._guide(_Handler(self, given, {}))

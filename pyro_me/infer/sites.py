@@ -8,6 +8,8 @@ from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyro_me.core.pyro_internals import is_deterministic, mask_of
+
 Site: TypeAlias = Any  # Pyro's message: a dict whose fields are all typed as optional.
 
 
@@ -17,9 +19,7 @@ def density_sites(trace: Trace) -> dict[str, Site]:
     return {
         name: site
         for name, site in nodes.items()
-        if site["type"] == "sample"
-        and not site_is_subsample(site)
-        and not site["infer"].get("_deterministic")
+        if site["type"] == "sample" and not site_is_subsample(site) and not is_deterministic(site)
     }
 
 
@@ -58,7 +58,7 @@ def counted_entries(site: Site) -> Tensor | None:
     masks = [] if site["mask"] is None else [(site["mask"], fn.event_dim)]
     while isinstance(fn, MaskedDistribution | torch.distributions.Independent):
         if isinstance(fn, MaskedDistribution):
-            masks.append((fn._mask, fn.event_dim))
+            masks.append((mask_of(fn), fn.event_dim))
         fn = fn.base_dist
     counted = None
     for mask, event_dim in masks:

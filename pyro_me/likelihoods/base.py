@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from pyro_me.core.part import Part
@@ -59,10 +58,6 @@ class Likelihood(Part):
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
         """Start the parameters at the spread of y `(rows,)`, and return a starting `eta`."""
         return 0.0
-
-    def penalty(self) -> Tensor:
-        """Minus the log prior of the parameters, up to a constant."""
-        return torch.zeros(())
 
     def simulate(
         self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor

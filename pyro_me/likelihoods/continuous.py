@@ -14,7 +14,7 @@ from pyro_me.networks.mlp import MLP, squared_norm
 
 # The least σ, which keeps the density of noise-free data finite.
 FLOOR = 1e-4
-# Adam moves every parameter at one pace, and σ has further to go than a weight has.
+# For optimisers that move every parameter at one pace: σ has further to go than a weight has.
 _PACE = 3.0
 
 
@@ -133,6 +133,9 @@ class Heteroscedastic(Normal):
 
     def penalty(self) -> Tensor:
         return squared_norm(self.log_ratio) / 2
+
+    def learning_rates(self) -> dict[Tensor, float]:
+        return dict.fromkeys(self.log_ratio.parameters(), 0.015)
 
     def options(self) -> dict[str, Any]:
         return {"dim": self.dim, "hidden": self.hidden}

@@ -1,29 +1,28 @@
-"""The model that `me.fit` trains."""
+"""The model that `me.fit` writes."""
 
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor, nn
 
-from pyro_me.core.part import Part
+from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Likelihood
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
+from pyro_me.networks.linear import Effects
+from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.priors import Prior
 
 PLATE = "rows"
-WEIGHT_PENALTY = 0.1
 
 
-def plate_of_rows(w: Tensor, size: int | None) -> pyro.plate:
-    """The plate of the rows of `w`, which are a batch out of `size`, if that is given."""
-    if size is None or size == len(w):
-        return pyro.plate(PLATE, len(w), device=str(w.device))
-    return pyro.plate(PLATE, size, subsample=torch.arange(len(w), device=w.device))
+def plate_of_rows(w: Tensor) -> pyro.plate:
+    """The plate of the rows of `w`."""
+    return pyro.plate(PLATE, len(w), device=str(w.device))
 
 
 class RegressionModel(Part):
@@ -39,6 +38,7 @@ class RegressionModel(Part):
         z_inside: Whether z is an input of the network, after x, rather than a linear term.
         weight_penalty: What the network's sum of squared weights is multiplied by, unless it is
             a `Basis`, which has a prior of its own.
+        known: The names of the per-row quantities that the likelihood is given.
     """
 
     offset: Tensor
@@ -51,13 +51,22 @@ class RegressionModel(Part):
         context: int = 0,
         z_inside: bool = False,
         weight_penalty: float = WEIGHT_PENALTY,
+        known: tuple[str, ...] = (),
     ) -> None:
         super().__init__()
-        self.network, self.prior, self.likelihood = network, prior, likelihood
+        # Their order is that of the parameters in a saved covariance.
+        self.network, self.effects = network, Effects(context) if context and not z_inside else None
+        self.likelihood, self.prior = likelihood, prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
-        linear = 0 if z_inside else context
-        self.coefficients = nn.Parameter(torch.zeros(linear), requires_grad=linear > 0)
+        self.known, self.states_noise = known, "y_sd" in known
         self.register_buffer("offset", torch.zeros(()))
+        if isinstance(network, Basis):
+            network.weight_sd = min(network.weight_sd, COEFFICIENT_SD)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if announcing():  # the engine adds the penalties of all parts by itself
+            pyro.factor("penalty", -self.penalty())
+        return super().__call__(*args, **kwargs)
 
     def forward(
         self,
@@ -66,12 +75,10 @@ class RegressionModel(Part):
         *,
         error: ErrorLaw,
         z: Tensor | None = None,
-        size: int | None = None,
         **known: Tensor,
     ) -> Tensor:
-        """Run the model on w `(rows, d)` and y `(rows,)`, a batch out of `size` rows."""
-        pyro.factor("penalty", -self.penalty())
-        with plate_of_rows(w, size):
+        """Run the model on w `(rows, d)` and y `(rows,)`."""
+        with plate_of_rows(w):
             x = self._true_value(w, z, error)
             shift, known = self.conditioned(w, x, error, known)
             law = self.likelihood(self.predictor(x, z) + shift, x, **known)
@@ -79,13 +86,35 @@ class RegressionModel(Part):
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown."""
-        with plate_of_rows(w, None):
+        with plate_of_rows(w):
             return self._true_value(w, z, error)
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
         if self.prior is None or error.berkson:
             return true_value("x", w, error=error)
         return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+
+    def prepare(self, rows: Rows, loc: Tensor, scale: Tensor) -> None:
+        """Size the parts for these rows, whose w had `loc` taken off and was divided by `scale`."""
+        self.to(rows.w)
+        if self.prior is not None:
+            self.prior.restart_in_standard_units()
+            moments = rows.error.center(rows.w), rows.error.sd(rows.w).square()
+            self.prior.prepare(*moments, rows.z, loc, scale)
+        self.offset.fill_(self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known))
+        # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
+        for part in self.to(rows.w).eval().modules():
+            if isinstance(part, Part):
+                part.restart_in_standard_units()
+
+    def approximated(self, on: bool = True) -> AbstractContextManager:
+        """A context in which f may be interpolated, as it is in training."""
+        return self.network.approximated(on) if isinstance(self.network, Basis) else nullcontext()
+
+    @property
+    def coefficients(self) -> Tensor:
+        """z's linear effects."""
+        return self.offset.new_zeros(0) if self.effects is None else self.effects.weights
 
     def inputs(self, x: Tensor, z: Tensor | None) -> Tensor:
         """What the network takes, for x `(..., rows, d)` and z `(rows, q)`; None is z's mean."""
@@ -98,19 +127,9 @@ class RegressionModel(Part):
         """The mean of y on the link scale, `(..., rows)`."""
         inputs = self.inputs(x, z)
         eta = self.network(inputs.reshape(-1, inputs.shape[-1])).reshape(x.shape[:-1])
-        if z is None or not len(self.coefficients):
+        if z is None or self.effects is None:
             return eta + self.offset
-        return eta + (self.offset + z @ self.coefficients.to(z))
-
-    @torch.no_grad()
-    def linear_gradients(self, x: Tensor, z: Tensor, factors: Tensor) -> Tensor:
-        """Σₖ factors[k] ∂ predictor(x[k]) / ∂ (a `Basis`'s weights, then z's coefficients).
-
-        x is `(k, rows, d)`, `factors` is `(k, rows)`, and the result has a line for each row.
-        """
-        assert isinstance(self.network, Basis)
-        features = self.network.weighted_features(self.inputs(x, z), factors)
-        return torch.cat([features, factors.sum(0)[:, None] * z[:, : len(self.coefficients)]], 1)
+        return eta + (self.offset + self.effects(z)[..., 0])
 
     @staticmethod
     def conditioned(
@@ -123,33 +142,20 @@ class RegressionModel(Part):
         shift, kept = related
         return known["y_sd"] * shift, {**known, "y_sd": known["y_sd"] * kept}
 
-    def response(self, eta: Tensor, x: Tensor, rows: Rows) -> TorchDistribution:
-        """The law of the rows' y given their x and its predictor."""
-        shift, known = self.conditioned(rows.w, x, rows.error, rows.known)
-        return self.likelihood(eta + shift, x, **known)
-
     @torch.no_grad()
-    def respond(self, x: Tensor, rows: Rows) -> Rows:
-        """The rows with a fresh y, drawn given their true values x `(rows, d)`."""
-        shift, known = self.conditioned(rows.w, x, rows.error, rows.known)
-        y, known = self.likelihood.simulate(self.predictor(x, rows.z) + shift, x, rows.y, **known)
-        if "y_sd" in known:
-            known = {**known, "y_sd": rows.known["y_sd"]}
-        return replace(rows, y=y, known=known)
+    def simulate(
+        self, x: Tensor, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
+    ) -> dict[str, Tensor]:
+        """A fresh y given the true values x `(rows, d)`, and the arguments that change with it."""
+        x = x if error.exact is None else x.where(~error.exact, w)
+        shift, left = self.conditioned(w, x, error, known)
+        y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
+        return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
     def penalty(self) -> Tensor:
-        """Minus the log prior of all the parameters, up to a constant."""
-        total = self.likelihood.penalty()
-        if self.prior is not None:
-            total = total + self.prior.penalty()
-        if len(self.coefficients):
-            total = total + self.coefficients.square().sum() / (2 * COEFFICIENT_SD**2)
-        squares = sum(weights.square().sum() for weights in self.network.parameters())
-        return total + squares * (self.weight_precision / 2)
-
-    @property
-    def weight_precision(self) -> float:
-        """The precision of the independent normal priors on the network's weights."""
+        parts: list[Any] = [self.likelihood, self.prior, self.effects]
+        total = sum(part.penalty() for part in parts if part is not None)
         if isinstance(self.network, Basis):
-            return self.network.weight_sd**-2
-        return 2 * self.weight_penalty
+            return total + self.network.penalty()
+        squares = sum(weights.square().sum() for weights in self.network.parameters())
+        return total + self.weight_penalty * squares

@@ -1,5 +1,6 @@
 """The plugin's one primitive: a latent value together with its noisy measurement."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.columns import EachColumn, OnlyColumn
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.draws import ForEachDraw, unrolled
 from pyro_me.errors.reading import as_law
 
 FLOOR = 1e-3
@@ -24,10 +26,14 @@ class Measurement:
     Attributes:
         w: The measured values, `(rows, d)`.
         law: Their error law, conformed and floored; ask it for `center(w)` and `sd(w)`.
+        prior: The module of `me.priors` that gave the site its law, if one did.
+        z: What that module was given, `(rows, q)`, if anything.
     """
 
     w: Tensor
     law: ErrorLaw
+    prior: Any = None
+    z: Tensor | None = None
 
 
 def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
@@ -60,15 +66,22 @@ def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
     flat = w.dim() == 1
     columns = w.unsqueeze(-1) if flat else w
     plates = _plates(name, len(w))
-    law = _law(name, error, columns)
-    infer: Any = {"measurement": Measurement(columns, law)}
+    draws, law = _law(name, error, columns, plates)
+    prior = prior() if isinstance(prior, nn.Module) else prior
+    module, z = getattr(prior, "source", (None, None))
+    z = z if z is not None and z.shape[:-1] == w.shape[:1] and z.shape[-1] else None
+    infer: Any = {"measurement": Measurement(columns, law, module, z)}
+
+    def around(centre: Tensor) -> Any:
+        return ForEachDraw(law, centre, draws) if draws else law(centre)
+
     if law.berkson:
         if prior is not None:
             raise ValueError(
                 f"Site {name!r}: a Berkson error already gives the law of the true value, so "
                 "prior must be left out."
             )
-        prior = law(columns)
+        prior = around(columns)
     x = pyro.sample(name, _prior(name, prior, w, plates), infer=infer)
     if x.shape[-w.dim() :] != w.shape:
         raise ValueError(
@@ -76,11 +89,12 @@ def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
             f"{tuple(w.shape)}. A guide or condition must give values shaped like w."
         )
     if not law.berkson:
-        noise = OnlyColumn(law(x.unsqueeze(-1))) if flat else law(x)
+        noise = OnlyColumn(around(x.unsqueeze(-1))) if flat else around(x)
         pyro.sample(f"{name}_measured", noise, obs=w, infer={"measures": name})  # type: ignore[arg-type]
     if law.exact is None:
         return x
-    return torch.where(law.exact.squeeze(-1) if flat else law.exact, w, x)
+    exact = law.exact.expand(math.prod(draws) * len(w), -1).reshape(*draws, *w.shape)
+    return torch.where(exact, w, x)
 
 
 def _read(name: str, w: Any) -> Tensor:
@@ -117,27 +131,30 @@ def _plates(name: str, rows: int) -> dict[int, int]:
     return plates | {-1: rows}
 
 
-def _law(name: str, error: Any, w: Tensor) -> ErrorLaw:
+def _law(
+    name: str, error: Any, w: Tensor, plates: dict[int, int]
+) -> tuple[tuple[int, ...], ErrorLaw]:
+    """The sizes of the outer plates along which the law varies, and the law of all their rows."""
     try:
-        law = as_law(error).conform(*w.shape).to(dtype=w.dtype, device=w.device)
+        draws, law = unrolled(as_law(error), w.shape, plates)
+        w = w.repeat(math.prod(draws), 1) if draws else w
+        law = law.to(dtype=w.dtype, device=w.device)
     except ValueError as cause:
         subsampled = any(f.dim == -1 and f.size != f.full_size for f in get_plates())
         hint = " The plate subsamples, so index per-row errors as w is: sd[index]." * subsampled
         raise ValueError(f"Site {name!r}: {cause}{hint}") from cause
     if law.exact is None or law.sd(w).all():
-        return law
+        return draws, law
     # An exact entry has no density, so it gets an error too small to matter, yet one that the
     # floating-point grid around w can resolve.
     size = w.abs().amax(0)
     spread = w.std(0, correction=0)
     spread = spread.where(spread > 0, size.where(size > 0, 1.0))
-    return law.floored(torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size))
+    return draws, law.floored(torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size))
 
 
 def _prior(name: str, prior: Any, w: Tensor, plates: dict[int, int]) -> Any:
     """The prior as a distribution of one row of `w`."""
-    if isinstance(prior, nn.Module):
-        prior = prior()
     if prior is None:
         raise ValueError(
             f"Site {name!r} needs a prior for the true values, such as prior=dist.Normal(0., 1.) "

@@ -11,9 +11,10 @@ from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.linear import Linear
 from pyro_me.networks.mlp import MLP
 
-__all__ = ["MLP", "Linear"]
+__all__ = ["MLP", "GaussianProcess", "Linear"]
 
 NAMED: dict[str, Callable[[int], nn.Module]] = {
+    "gaussian_process": GaussianProcess,
     "radial": GaussianProcess,
     "linear": Linear,
     "mlp": MLP,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count
-from pyro_me.core.part import Part
+from pyro_me.networks.base import PARAMETRIC, Network
 
 # The prior sd of a linear coefficient in standard units: it acts only where the data say nothing.
 COEFFICIENT_SD = 10.0
@@ -17,7 +17,7 @@ COEFFICIENT_SD = 10.0
 Search = Literal["near", "afresh", "mean"]
 
 
-class Basis(Part):
+class Basis(Network):
     """f(x) = features(x) · weights, where the weights are a priori N(0, weight_sd²).
 
     Args:
@@ -29,40 +29,56 @@ class Basis(Part):
             bands take it to rest on this many degrees of freedom. None if the scale is known.
     """
 
-    weight_sd: ClassVar[float] = 1.0
+    effort = PARAMETRIC
+    weight_sd: float = 1.0
     freedom: ClassVar[int | None] = None
 
     def __init__(self, inputs: int, width: int) -> None:
-        super().__init__()
-        self.inputs = count("inputs", inputs)
+        super().__init__(inputs)
         self.weights = nn.Parameter(torch.zeros(count("width", width)))
 
     def features(self, x: Tensor) -> Tensor:
-        """Map `(points, inputs)` to `(points, width)`."""
+        """Map `(points, inputs)` to `(points, width)`, in standard units of the output."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `(..., inputs)` to `(..., 1)`."""
-        values = self.features(x.reshape(-1, self.inputs)) @ self.weights.to(x.dtype)
-        return values.view(*x.shape[:-1], 1)
+        if x.shape[-1:] != (self.inputs,):
+            raise ValueError(
+                f"{type(self).__name__}({self.inputs}) takes x of shape (..., {self.inputs}), not "
+                f"{tuple(x.shape)}. For one covariate, pass x.unsqueeze(-1)."
+            )
+        values = self._values(x.reshape(-1, self.inputs))
+        return self._in_output_units(values.view(*x.shape[:-1], 1))
+
+    def _values(self, points: Tensor) -> Tensor:
+        return self.features(points) @ self.weights.to(points.dtype)
+
+    @property
+    def output_scale(self) -> Tensor | float:
+        """What a standard unit of the output is worth."""
+        return 1.0 if self.output_units is None else self.output_units[1, 0]
 
     def weighted_features(self, x: Tensor, factors: Tensor) -> Tensor:
         """Σₖ factors[k, i] · features(x[k, i]), shaped `(rows, width)`."""
-        return sum(
-            factor[:, None] * self.features(at) for at, factor in zip(x, factors, strict=True)
-        )  # type: ignore[return-value]
+        return (factors[..., None] * self.features(x.flatten(0, 1)).unflatten(0, x.shape[:2])).sum(
+            0
+        )
+
+    def penalty(self) -> Tensor:
+        return self.weights.square().sum() / (2 * self.weight_sd**2)
 
     def root(self) -> Tensor:
         """The float64 triangular L for which `L @ weights` keeps its meaning through `adapt`."""
         return torch.eye(len(self.weights), dtype=torch.float64, device=self.weights.device)
 
-    def adapt(self, information: Tensor, pull: Tensor, search: Search = "near") -> None:
-        """Refit the prior to data whose log likelihood is `pull·u - u·information·u / 2`.
+    def adapt(self, information: Tensor, natural: Tensor, search: Search = "near") -> None:
+        """Refit the prior to data whose log likelihood is `natural·u - u·information·u / 2`.
 
         Here `u = root() @ weights`. The caller sets the weights afterwards.
         """
 
-    def stay_supple(self) -> None:
+    def floor_amplitude(self) -> None:
         """Undo any part of `adapt` that would rule out a bend before training could find it."""
 
     def cautious_precisions(self, information: Tensor) -> list[Tensor]:
@@ -85,8 +101,8 @@ class Basis(Part):
         return True
 
     @contextmanager
-    def approximated(self) -> Iterator[None]:
-        """Inside, a little accuracy may be traded for speed."""
+    def approximated(self, on: bool = True) -> Iterator[None]:
+        """Inside, a little accuracy may be traded for speed, and second derivatives may fail."""
         yield
 
     def options(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Choosing a kernel's settings by how well they explain the data."""
+"""Choosing a kernel's hyperparameters by how well they explain the data."""
 
 from collections.abc import Callable
 
@@ -9,22 +9,22 @@ from pyro_me.core.search import minimise, sample
 from pyro_me.networks.kernel import Kernel
 
 EVALUATIONS = 8
-# The moves by which the settings are sampled, each a step on the log scale.
+# The moves by which the hyperparameters are sampled, each a step on the log scale.
 MOVES = [{"amplitude": 0.12, "length": 0.07}, {"trend": 2.5}, {"roughness": 0.6}]
 SWEEPS = 60
 
 
 class Evidence:
-    """The marginal likelihood of a kernel's settings, with f at the nodes, u, integrated out.
+    """The likelihood of the hyperparameters, with f at the inducing points, u, integrated out.
 
-    The data's log likelihood is taken to be `pull·u - u·information·u / 2`. They then act like
-    observations `seen = factor.T @ u + N(0, I)`, one for each direction that they say anything of.
+    The data's log likelihood is taken to be `natural·u - u·information·u / 2`. They then act
+    like observations `seen = factor.T @ u + N(0, I)`, one for each direction that they inform.
 
     Args:
-        gram: From one vector of settings to the prior covariance of u.
+        gram: From one vector of hyperparameters to the prior covariance of u.
         inputs: The kernel's number of inputs.
-        information: `(nodes, nodes)`, in float64.
-        pull: `(nodes,)`.
+        information: `(points, points)`, in float64.
+        natural: `(points,)`.
         hidden: See `Kernel.penalty`.
     """
 
@@ -33,18 +33,21 @@ class Evidence:
         gram: Callable[[Tensor], Tensor],
         inputs: int,
         information: Tensor,
-        pull: Tensor,
+        natural: Tensor,
         hidden: float,
     ) -> None:
         self.gram, self.inputs, self.hidden = gram, inputs, hidden
         sizes, directions = torch.linalg.eigh(information)
         kept = sizes > 1e-3
         self.factor = directions[:, kept] * sizes[kept].sqrt()
-        self.seen = (pull @ directions[:, kept] / sizes[kept].sqrt())[:, None]
+        self.seen = (natural @ directions[:, kept] / sizes[kept].sqrt())[:, None]
 
-    def energy(self, settings: Tensor) -> Tensor:
-        """Minus the log posterior of the settings, up to a constant."""
-        gram, penalty = self.gram(settings), Kernel(settings, self.inputs).penalty(self.hidden)
+    def negative_log_posterior(self, hyperparameters: Tensor) -> Tensor:
+        """Minus the log posterior of the hyperparameters, up to a constant."""
+        gram, penalty = (
+            self.gram(hyperparameters),
+            Kernel(hyperparameters, self.inputs).penalty(self.hidden),
+        )
         with torch.no_grad():
             covariance = self.factor.T @ gram @ self.factor
             covariance.diagonal().add_(1)
@@ -60,11 +63,13 @@ class Evidence:
         return misfit + penalty + ((gram - gram.detach()) * slope).sum()
 
     def climb(self, start: Tensor) -> Tensor:
-        """Settings a few steps nearer to a mode of the posterior."""
-        return minimise(self.energy, start, evaluations=EVALUATIONS, reach=1.0)[0]
+        """Hyperparameters a few steps nearer to a mode of the posterior."""
+        return minimise(self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1.0)[0]
 
     def mean(self, start: Tensor) -> Tensor:
-        """The posterior mean of the settings that `MOVES` names, by one short chain."""
+        """The posterior mean of the hyperparameters that `MOVES` names, by one short chain."""
         steps = [Kernel.steps(self.inputs, **move).to(start) for move in MOVES]
-        draws = sample(self.energy, start, [step for step in steps if step.any()], SWEEPS)
+        draws = sample(
+            self.negative_log_posterior, start, [step for step in steps if step.any()], SWEEPS
+        )
         return draws[SWEEPS // 5 :].mean(0)

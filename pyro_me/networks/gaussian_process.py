@@ -1,4 +1,4 @@
-"""The default regression function: a radial-basis network whose smoothness comes from the data."""
+"""The default regression function: a Gaussian process whose smoothness comes from the data."""
 
 import math
 from collections.abc import Iterator
@@ -8,21 +8,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_me.core.lattice import lattice
+from pyro_me.core.part import units_of
+from pyro_me.networks.base import Effort
 from pyro_me.networks.basis import Basis, Search
 from pyro_me.networks.evidence import Evidence
-from pyro_me.networks.inducing import lookalikes, octaves, spread_out
+from pyro_me.networks.inducing import mixture_samples, octaves, spread_out
 from pyro_me.networks.kernel import Kernel
-from pyro_me.networks.lookup import SIDE, Table
+from pyro_me.networks.lookup import SIDE, Lookup
 
 WIDTH = {1: 64, 2: 256}
 WIDTH_BEYOND = 192
+EFFORT = {1: Effort(220, 32, 500, tabulated=True), 2: Effort(240, 32, 400, tabulated=True)}
+EFFORT_BEYOND = Effort(400, 16, 330)
 JITTER = 1e-6
 CANDIDATES = 8000
-SUPPLE = -1.0  # the least log amplitude, early in training
+AMPLITUDE_FLOOR = -1.0  # the least log amplitude, early in training
 CURVED = 10.0  # how much more log evidence than a plane makes a bend certain
 # The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, and its
-# other log settings at least LEAST. It has a finer copy of itself at up to HIDDEN of the amplitude,
-# which sets in as the error passes BLIND length scales.
+# other log hyperparameters at least LEAST. It has a finer copy of itself at up to HIDDEN of the
+# amplitude, which sets in as the error passes BLIND length scales.
 UNSEEN = 2.0
 LEAST = {"trend": -0.5, "roughness": -2.6}
 HIDDEN, BLIND = 0.6, 0.7
@@ -32,23 +37,29 @@ GUESSES.append((0.0, -4.0))  # all but a straight line
 _CHUNK = 512
 
 
-def _hiding(blur: Tensor) -> float:
+def _hiding(error_sd: Tensor) -> float:
     """From 0 to 1, how far an error of this many length scales hides wiggles.
 
     It sets in abruptly, as the transform of a normal error falls.
     """
-    return float(1 / (1 + (BLIND / blur) ** 12))
+    return float(1 / (1 + (BLIND / error_sd) ** 12))
 
 
 class GaussianProcess(Basis):
-    """One wide layer of kernels centred on nodes, scaled to be a sparse Gaussian process.
+    """A sparse Gaussian process, from `(..., inputs)` to `(..., 1)`: the curve of `me.fit`.
 
-    f(x) = k(x, nodes) L⁻ᵀ · weights with L Lᵀ = k(nodes, nodes), so standard normal weights give
-    f the prior covariance k. `adapt` chooses k's length scales and amplitudes by the evidence.
+    f(x) = k(x, Z) L⁻ᵀ · weights with L Lᵀ = k(Z, Z), so standard normal weights give f the prior
+    covariance k. `me.train` places the inducing points Z, finds the units of x and of f, and
+    chooses k's length scales and amplitudes by the evidence.
 
     Args:
         inputs: The number of columns of x.
-        width: The number of nodes.
+        width: The number of inducing points. By default 64 for one input, 256 for two, and 192
+            beyond.
+
+    Example:
+        >>> GaussianProcess(2)(torch.ones(5, 2)).shape
+        torch.Size([5, 1])
     """
 
     freedom = 5
@@ -56,40 +67,37 @@ class GaussianProcess(Basis):
     centre: Tensor
     spread: Tensor
     knee: Tensor
-    blur: Tensor
+    error_sd: Tensor
     box: Tensor
-    nodes: Tensor
-    settings: Tensor
+    inducing: Tensor
+    hyperparameters: Tensor
 
     def __init__(self, inputs: int = 1, width: int | None = None) -> None:
         super().__init__(inputs, WIDTH.get(inputs, WIDTH_BEYOND) if width is None else width)
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
         self.register_buffer("knee", torch.ones(inputs))
-        self.register_buffer("blur", torch.zeros(inputs))
-        self.register_buffer("box", torch.zeros(2, inputs))
-        self.register_buffer("nodes", torch.zeros(len(self.weights), inputs))
-        self.register_buffer("settings", torch.zeros(Kernel.size(inputs)))
+        self.register_buffer("error_sd", torch.zeros(inputs))
+        self.register_buffer("box", torch.tensor([[-3.0], [3.0]]).repeat(1, inputs))
+        self.register_buffer("inducing", (4 * lattice(len(self.weights), inputs) - 2).to(self.box))
+        self.register_buffer("hyperparameters", self._guess(-1.0, 0.0).to(self.box))
+        self.effort = EFFORT.get(inputs, EFFORT_BEYOND)
         self._approximate = False
         self._memo: dict[str, Any] = {}
 
     @torch.no_grad()
-    def prepare(self, x: Tensor, margin: Tensor, blur: Tensor | float = 0.0) -> None:
-        """Place the nodes over `(points, inputs)`, whose truth may lie `margin` further out.
-
-        `blur` is the typical sd of the error in each input.
-
-        Only rounded and pooled figures are kept, so that no row can be read from a saved network.
-        """
+    def prepare(self, x: Tensor, margin: Tensor, error_sd: Tensor | float = 0.0) -> None:
+        """Only rounded and pooled figures are kept, so that no row can be read from a file."""
+        self.to(x)
         sample = x[torch.randperm(len(x))[:20_000]]
         low, middle, high = sample.quantile(x.new_tensor([0.1, 0.5, 0.9]), dim=0)
-        sd, robust = x.std(0).clamp(min=1e-6), (high - low) / 2
+        sd, robust = units_of(x)[1], (high - low) / 2
         self.spread.copy_(octaves(torch.where(robust > 0, sd.minimum(robust), sd)))
         self.centre.copy_((4 * middle / self.spread).round() * self.spread / 4)
         # Nearly a line for light tails, and a logarithm for heavy ones.
         furthest = ((x - self.centre) / self.spread).abs().amax(0).clamp(min=1)
         self.knee.copy_(octaves((100 / furthest).clamp(min=1.5)))
-        self.blur.copy_(octaves(blur / self.spread))
+        self.error_sd.copy_(octaves(error_sd / self.spread))
         self.box.copy_(self._around(x - margin, x + margin))
         first, last = self._around(x, x)
         if self.inputs == 1:
@@ -97,15 +105,15 @@ class GaussianProcess(Basis):
         else:
             # With many inputs the furthest points are all on the rim, so there are fewer to pick.
             count = CANDIDATES if self.inputs == 2 else 3 * len(self.weights)
-            candidates = lookalikes(self._layer(sample)[1], count).clamp(first, last)
-        self.nodes.copy_(spread_out(candidates, len(self.weights)))
-        self.settings.copy_(self._guess(-1.0, 0.0))
+            candidates = mixture_samples(self._layer(sample)[1], count).clamp(first, last)
+        self.inducing.copy_(spread_out(candidates, len(self.weights)))
+        self.hyperparameters.copy_(self._guess(-1.0, 0.0))
         self.weights.zero_()
         self._memo = {}
 
     def _guess(self, length: float, amplitude: float) -> Tensor:
         logs = {"length": length, "amplitude": amplitude, "trend": -1.0, "roughness": -1.5}
-        return Kernel.guess(self.inputs, **logs).to(self.settings.device)
+        return Kernel.guess(self.inputs, **logs).to(self.box.device)
 
     def _around(self, lows: Tensor, highs: Tensor) -> Tensor:
         """The corners `(2, inputs)` of a box after the first layer, rounded outwards."""
@@ -113,7 +121,7 @@ class GaussianProcess(Basis):
         return torch.stack([low.floor(), high.floor() + 1]) / 4
 
     def _layer(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x in robust units, and the same with its tails pulled in for the nodes to cover."""
+        """x in robust units, and the same with its tails pulled in for Z to cover."""
         x, knee = (x - self.centre) / self.spread, self.knee
         return x, knee * torch.asinh(x / knee)
 
@@ -121,16 +129,16 @@ class GaussianProcess(Basis):
         """The output of `_layer`, from its second half."""
         return self.knee * torch.sinh(t / self.knee), t
 
-    def _gram(self, settings: Tensor) -> Tensor:
-        nodes = self._undone(self.nodes.double())
-        gram = Kernel(settings, self.inputs)(nodes, nodes)
+    def _gram(self, hyperparameters: Tensor) -> Tensor:
+        inducing = self._undone(self.inducing.double())
+        gram = Kernel(hyperparameters, self.inputs)(inducing, inducing)
         return gram + torch.diag(JITTER * gram.diagonal())
 
     def _derived(self) -> dict[str, Any]:
-        """What follows from the settings, kept until they change."""
-        key = self.settings.tolist(), self.settings.dtype, self.settings.device
+        """What follows from the hyperparameters, kept until they change."""
+        key = self.hyperparameters.tolist(), self.box.tolist(), self.box.dtype, self.box.device
         if self._memo.get("key") != key:
-            root = torch.linalg.cholesky(self._gram(self.settings.double()))
+            root = torch.linalg.cholesky(self._gram(self.hyperparameters.double()))
             inverse = torch.linalg.solve_triangular(
                 root, torch.eye(len(root)).to(root), upper=False
             )
@@ -138,7 +146,7 @@ class GaussianProcess(Basis):
         return self._memo
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_memo": {}}
+        return {**super().__getstate__(), "_memo": {}}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._memo = {}
@@ -148,17 +156,19 @@ class GaussianProcess(Basis):
         return self._derived()["root"]
 
     def _kernel(self) -> tuple[Kernel, tuple[Tensor, Tensor]]:
-        """The kernel and the nodes. Its columns are so nearly collinear that it needs float64."""
-        return Kernel(self.settings.double(), self.inputs), self._undone(self.nodes.double())
+        """The kernel and Z. Its columns are so nearly collinear that it needs float64."""
+        return Kernel(self.hyperparameters.double(), self.inputs), self._undone(
+            self.inducing.double()
+        )
 
     def _features(self, layer: tuple[Tensor, Tensor]) -> Tensor:
-        kernel, nodes = self._kernel()
-        return kernel(layer, nodes) @ self._derived()["inverse"].T
+        kernel, inducing = self._kernel()
+        return kernel(layer, inducing) @ self._derived()["inverse"].T
 
     def features(self, x: Tensor) -> Tensor:
         return self._features(self._layer(x.double())).to(x.dtype)
 
-    def _table(self) -> Table | None:
+    def _table(self) -> Lookup | None:
         if not self._approximate or self.inputs not in SIDE:
             return None
         memo = self._derived()
@@ -168,26 +178,27 @@ class GaussianProcess(Basis):
             return torch.cat([self._features(self._undone(t)).to(grid.dtype) for t in pieces])
 
         if "table" not in memo:
-            memo["table"] = Table(features, *self.box)
+            memo["table"] = Lookup(features, *self.box)
         return memo["table"]
 
-    def forward(self, x: Tensor) -> Tensor:
-        points = x.reshape(-1, self.inputs)
+    def _values(self, points: Tensor) -> Tensor:
+        if not (torch.is_grad_enabled() or self.weights.any()):
+            return points.new_zeros(len(points))
         if table := self._table():
-            return table.values(self._layer(points)[1], self.weights).view(*x.shape[:-1], 1)
-        kernel, nodes = self._kernel()
+            return table.values(self._layer(points)[1], self.weights)
+        kernel, inducing = self._kernel()
         vector = self.weights.double() @ self._derived()["inverse"]
         pieces = points.double().split(4 * _CHUNK)
-        values = [kernel.times(self._layer(piece), nodes, vector) for piece in pieces]
-        return torch.cat(values).to(x.dtype).view(*x.shape[:-1], 1)
+        values = [kernel.times(self._layer(piece), inducing, vector) for piece in pieces]
+        return torch.cat(values).to(points.dtype)
 
     def weighted_features(self, x: Tensor, factors: Tensor) -> Tensor:
         if table := self._table():
             return table.weighted_features(self._layer(x)[1], factors)
-        kernel, nodes = self._kernel()
+        kernel, inducing = self._kernel()
         total = x.new_zeros(x.shape[1], len(self.weights), dtype=torch.float64)
         for at, factor in zip(x.double(), factors.double(), strict=True):
-            total.addcmul_(factor[:, None], kernel(self._layer(at), nodes))
+            total.addcmul_(factor[:, None], kernel(self._layer(at), inducing))
         return (total @ self._derived()["inverse"].T).to(x.dtype)
 
     def covers(self, x: Tensor) -> bool:
@@ -199,48 +210,63 @@ class GaussianProcess(Basis):
         constant = self._derived()["inverse"].sum(1)
         unseen = UNSEEN / math.sqrt(max(float(constant @ information @ constant), UNSEEN**2))
         least = LEAST | {"amplitude": math.log(unseen)}
-        kernel = Kernel(Kernel.raised(self.settings.double(), self.inputs, least), self.inputs)
+        kernel = Kernel(
+            Kernel.raised(self.hyperparameters.double(), self.inputs, least), self.inputs
+        )
         # So may finer wiggles.
-        hidden = math.log(HIDDEN * _hiding((self.blur / kernel.length).max()) + 1e-9)
+        hidden = math.log(HIDDEN * _hiding((self.error_sd / kernel.length).max()) + 1e-9)
         finer = Kernel.steps(self.inputs, length=-1.0, amplitude=hidden).to(information)
 
-        def precision(settings: Tensor) -> Tensor:
-            gram = kernel.form.looser * self._gram(settings) + self._gram(settings + finer)
+        def precision(hyperparameters: Tensor) -> Tensor:
+            gram = kernel.form.looser * self._gram(hyperparameters) + self._gram(
+                hyperparameters + finer
+            )
             root = torch.linalg.cholesky(gram)
             white = torch.linalg.solve_triangular(root, self.root(), upper=False)
             return white.T @ white
 
         # A kernel that varies along x was shaped to this very curve, and so flatters it.
-        return [precision(settings) for settings in (kernel.settings, *kernel.stationary())]
+        return [
+            precision(hyperparameters)
+            for hyperparameters in (kernel.hyperparameters, *kernel.stationary())
+        ]
 
     def missed_variance(self, x: Tensor) -> Tensor:
         variance = self._kernel()[0].variance(self._layer(x.double()))
-        return (variance - self.features(x.double()).square().sum(1)).clamp(min=0).to(x.dtype)
+        missed = (variance - self.features(x.double()).square().sum(1)).clamp(min=0)
+        return (missed * self.output_scale**2).to(x.dtype)
 
     @torch.no_grad()
-    def adapt(self, information: Tensor, pull: Tensor, search: Search = "near") -> None:
-        hidden = _hiding(self.blur.min() / self._kernel()[0].length.min())
-        evidence = Evidence(self._gram, self.inputs, information, pull, hidden)
-        start = self.settings.double()
+    def adapt(self, information: Tensor, natural: Tensor, search: Search = "near") -> None:
+        hidden = _hiding(self.error_sd.min() / self._kernel()[0].length.min())
+        evidence = Evidence(self._gram, self.inputs, information, natural, hidden)
+        start = self.hyperparameters.double()
         if search == "afresh":  # from a long length scale, a fast wiggle looks like noise
             guesses = [self._guess(*pair) for pair in GUESSES]
-            start = min(guesses, key=lambda settings: float(evidence.energy(settings)))
-        # Where a plane does nearly as well, it and the bends are rival accounts of the slope. The
+            start = min(
+                guesses,
+                key=lambda hyperparameters: float(evidence.negative_log_posterior(hyperparameters)),
+            )
+        # Where a plane does nearly as well, it and the bends are two accounts of the slope. The
         # chain cannot cross between them, and their mean would have too little of either.
         plane = Kernel.guess(self.inputs, trend=-1.0).to(start)
-        if search == "mean" and evidence.energy(plane) - evidence.energy(start) > CURVED:
-            self.settings.copy_(evidence.mean(start))
+        if (
+            search == "mean"
+            and evidence.negative_log_posterior(plane) - evidence.negative_log_posterior(start)
+            > CURVED
+        ):
+            self.hyperparameters.copy_(evidence.mean(start))
         else:
-            self.settings.copy_(evidence.climb(start))
+            self.hyperparameters.copy_(evidence.climb(start))
 
-    def stay_supple(self) -> None:
-        # The error can blur a curve into a line, and a term that has vanished gets no gradient.
-        if self._kernel()[0].log["amplitude"] < SUPPLE:
-            self.settings.copy_(self._guess(-0.5, SUPPLE))
+    def floor_amplitude(self) -> None:
+        # The error can error_sd a curve into a line, and a term that has vanished gets no gradient.
+        if self._kernel()[0].log["amplitude"] < AMPLITUDE_FLOOR:
+            self.hyperparameters.copy_(self._guess(-0.5, AMPLITUDE_FLOOR))
 
     @contextmanager
-    def approximated(self) -> Iterator[None]:
-        before, self._approximate = self._approximate, True
+    def approximated(self, on: bool = True) -> Iterator[None]:
+        before, self._approximate = self._approximate, on
         try:
             yield
         finally:

@@ -1,4 +1,4 @@
-"""Choosing where a radial-basis network's nodes lie, without copying any row."""
+"""Choosing a sparse Gaussian process's inducing points, without copying any row."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ def octaves(values: Tensor) -> Tensor:
     return ((8 * values.log2()).round() / 8).exp2()
 
 
-def lookalikes(points: Tensor, count: int) -> Tensor:
+def mixture_samples(points: Tensor, count: int) -> Tensor:
     """Draws from a small Gaussian mixture fitted to the points, a little wider than they are."""
     components = min(4, 1 + len(points) // 100)
     weights, means, covariances = deconvolve(points, torch.full_like(points[:1], 1e-4), components)

@@ -1,4 +1,4 @@
-"""The covariance of the radial-basis network's Gaussian-process prior."""
+"""The covariance of the Gaussian process."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# The prior (mean, sd) of each setting, on the log scale. Inputs and y are in standard units. The
+# The prior (mean, sd) of each hyperparameter, on the log scale. Inputs and y are in standard units. The
 # three sizes have low means, so that a term the data do not ask for all but vanishes.
 PRIOR = {
     "amplitude": (-4.5, 2.5),
     "roughness": (-3.0, 1.7),
     "trend": (-5.0, 2.5),
     "length": (-0.2, 1.0),
-    "stretch": (0.0, 0.6),
-    "swell": (0.0, 0.6),
+    "warping": (0.0, 0.6),
+    "modulation": (0.0, 0.6),
 }
 LARGE = 1.0  # a log amplitude above this is resisted
 STATIONARY = 1.7
@@ -29,10 +29,10 @@ class Form:
 
     Attributes:
         prior: As `PRIOR`.
-        extras: The number of each kind of setting beside the amplitude, trend and length scales.
+        extras: The number of hyperparameters of each kind beside the amplitude, trend and length scales.
         reach: The Matérn term's length scale, in those of the smooth one.
         alike: How strongly the length scales are drawn together, where the error hides wiggles.
-        looser: What bands multiply the variance by, to make up for a frugal prior.
+        looser: What bands multiply the variance by, to make up for a shrinkage prior.
     """
 
     prior: dict[str, tuple[float, float]]
@@ -43,7 +43,7 @@ class Form:
 
 
 FORMS = {
-    1: Form(PRIOR, {"roughness": 1, "stretch": BUMPS, "swell": BUMPS}),
+    1: Form(PRIOR, {"roughness": 1, "warping": BUMPS, "modulation": BUMPS}),
     # Nothing varies along two inputs. The Matérn term makes up for it: it reaches further, to
     # carry broad features and creases, and has a prior that keeps it in play.
     2: Form(PRIOR | {"roughness": (-0.5, 1.2)}, {"roughness": 1}, reach=2.0, alike=4.0, looser=1.0),
@@ -60,16 +60,17 @@ class Kernel:
     which would cost more than it gains.
 
     Args:
-        settings: `(Kernel.size(inputs),)`, a priori standard normal.
+        hyperparameters: `(Kernel.size(inputs),)`, a priori standard normal.
         inputs: The number of columns of the points.
     """
 
-    def __init__(self, settings: Tensor, inputs: int) -> None:
+    def __init__(self, hyperparameters: Tensor, inputs: int) -> None:
         sizes, prior = self._sizes(inputs), self._prior(inputs)
-        self.settings, self.inputs, self.form = settings, inputs, FORMS.get(inputs, BEYOND)
+        self.hyperparameters, self.inputs = hyperparameters, inputs
+        self.form = FORMS.get(inputs, BEYOND)
         self.log = {
             name: prior[name][0] + prior[name][1] * part
-            for name, part in zip(sizes, settings.split(list(sizes.values())), strict=True)
+            for name, part in zip(sizes, hyperparameters.split(list(sizes.values())), strict=True)
         }
         # Distances grow as the root of the number of inputs.
         self.length = self.log["length"].exp() * math.sqrt(max(1, inputs - 1))
@@ -84,12 +85,12 @@ class Kernel:
 
     @classmethod
     def size(cls, inputs: int) -> int:
-        """The number of settings."""
+        """The number of hyperparameters."""
         return sum(cls._sizes(inputs).values())
 
     @classmethod
     def guess(cls, inputs: int, **logs: float) -> Tensor:
-        """Settings with these values on the log scale, and the others at their prior means."""
+        """Hyperparameters with these values on the log scale, and the others at their prior means."""
         parts = []
         for name, size in cls._sizes(inputs).items():
             mean, sd = cls._prior(inputs)[name]
@@ -97,53 +98,55 @@ class Kernel:
         return torch.tensor(parts, dtype=torch.float64)
 
     @classmethod
-    def raised(cls, settings: Tensor, inputs: int, least: dict[str, float]) -> Tensor:
-        """The settings, with those named in `least` at least that large on the log scale."""
+    def raised(cls, hyperparameters: Tensor, inputs: int, least: dict[str, float]) -> Tensor:
+        """A copy in which those named in `least` are at least that large on the log scale."""
         floors = {name: least.get(name, -math.inf) for name in PRIOR}
-        return settings.maximum(cls.guess(inputs, **floors).to(settings))
+        return hyperparameters.maximum(cls.guess(inputs, **floors).to(hyperparameters))
 
     @classmethod
     def steps(cls, inputs: int, **steps: float) -> Tensor:
-        """What moves the named settings by these steps on the log scale, and no others."""
+        """What moves the named hyperparameters by these steps on the log scale, and no others."""
         moved = {name: cls._prior(inputs)[name][0] + step for name, step in steps.items()}
         return cls.guess(inputs, **moved)
 
     def stationary(self) -> list[Tensor]:
-        """The settings with nothing varying along the input; an empty list if nothing can."""
-        varying = Kernel.steps(self.inputs, stretch=1.0, swell=1.0).to(self.settings) > 0
-        return [self.settings.masked_fill(varying, 0)] if varying.any() else []
+        """The hyperparameters with nothing varying along the input; none if nothing can."""
+        varying = (
+            Kernel.steps(self.inputs, warping=1.0, modulation=1.0).to(self.hyperparameters) > 0
+        )
+        return [self.hyperparameters.masked_fill(varying, 0)] if varying.any() else []
 
     def penalty(self, hidden: float = 0.0) -> Tensor:
-        """Minus the log prior of the settings, up to a constant.
+        """Minus the log prior of the hyperparameters, up to a constant.
 
         Args:
             hidden: From 0 to 1, how far the error hides wiggles along every input.
         """
         # A polynomial would draw the amplitude and the length scale off to infinity together.
         excess = (self.log["amplitude"] - LARGE).relu()
-        total = self.settings.square().sum() / 2 + 4 * excess.square().sum()
-        if pull := hidden * self.form.alike:
+        total = self.hyperparameters.square().sum() / 2 + 4 * excess.square().sum()
+        if strength := hidden * self.form.alike:
             # A surface that the error blurs can pass for one that is flat along an input. The pull
             # against that fades with distance, so length scales that truly differ break free.
             gap = (self.log["length"].var(correction=0) + 1e-3).sqrt()
-            total = total + pull * (gap / NEAR).log1p()
-        if "stretch" not in self.log:
+            total = total + strength * (gap / NEAR).log1p()
+        if "warping" not in self.log:
             return total
         # A cone, whose tip holds the kernel stationary unless the data pull hard.
-        varying = self.settings[-2 * BUMPS :].square().sum()
+        varying = self.hyperparameters[-2 * BUMPS :].square().sum()
         return total + STATIONARY * (varying + 0.01).sqrt()
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""
         amplitude = self.log["amplitude"]
-        if "stretch" not in self.log:
+        if "warping" not in self.log:
             return t / self.length, amplitude.exp()[None]
         width = 2 * SPAN / (BUMPS - 1)
         r = (t - torch.linspace(-SPAN, SPAN, BUMPS).to(t)) / width
         # Normal densities one sd apart sum to 1, so this map of t always rises.
-        t = t + width * torch.special.ndtr(r) @ self.log["stretch"].expm1()[:, None]
-        swell = (-r.square() / 2).exp() @ self.log["swell"][:, None] * 0.75
-        return t / self.length, (amplitude + swell).exp()
+        t = t + width * torch.special.ndtr(r) @ self.log["warping"].expm1()[:, None]
+        modulation = (-r.square() / 2).exp() @ self.log["modulation"][:, None] * 0.75
+        return t / self.length, (amplitude + modulation).exp()
 
     def _shape(self, squared: Tensor) -> Tensor:
         smooth = (squared * -0.5).exp()

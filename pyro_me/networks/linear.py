@@ -1,4 +1,6 @@
-"""The straight-line regression function."""
+"""Regression functions that are straight lines."""
+
+import math
 
 from torch import Tensor, nn
 
@@ -9,6 +11,8 @@ from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 class Linear(Basis):
     """An affine map, which starts at zero. Its `weights` are the slopes, then the intercept.
 
+    In your own model they are in your units, and have no prior.
+
     Args:
         inputs: The number of columns of x.
 
@@ -18,10 +22,22 @@ class Linear(Basis):
         torch.Size([5, 1])
     """
 
-    weight_sd = COEFFICIENT_SD
+    weight_sd = math.inf
 
     def __init__(self, inputs: int = 1) -> None:
         super().__init__(inputs, count("inputs", inputs) + 1)
 
     def features(self, x: Tensor) -> Tensor:
         return nn.functional.pad(x, (0, 1), value=1.0)
+
+
+class Effects(Basis):
+    """z · weights: the linear effects of standardised exact covariates."""
+
+    weight_sd = COEFFICIENT_SD
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__(inputs, inputs)
+
+    def features(self, x: Tensor) -> Tensor:
+        return x

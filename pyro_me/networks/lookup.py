@@ -8,7 +8,7 @@ from torch import Tensor, nn
 SIDE = {1: 512, 2: 64}
 
 
-class Table:
+class Lookup:
     """A grid over the box from `low` to `high`. Points outside take the value at its edge.
 
     Args:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count, look_up
-from pyro_me.core.part import Part
+from pyro_me.core.part import standardised, units_of
+from pyro_me.networks.base import Network
 
+WEIGHT_PENALTY = 0.1  # what multiplies the sum of the squared weights, in standard units
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
     "relu": torch.relu,
@@ -25,8 +27,11 @@ def squared_norm(module: nn.Module) -> Tensor:
     return torch.stack([parameter.square().sum() for parameter in module.parameters()]).sum()
 
 
-class MLP(Part):
+class MLP(Network):
     """A fully connected network with a linear last layer.
+
+    In your own model it takes and gives values in your units: `me.train` standardises both ends of
+    one that is still as it was made, and penalises its weights as `me.fit` does.
 
     Args:
         inputs: The number of columns of x.
@@ -46,10 +51,9 @@ class MLP(Part):
         activation: str = "silu",
         outputs: int = 1,
     ) -> None:
-        super().__init__()
+        super().__init__(inputs)
         if not isinstance(hidden, Iterable):
             raise TypeError(f"hidden must list a width a layer, such as (32, 32), not {hidden!r}.")
-        self.inputs = count("inputs", inputs)
         self.hidden = tuple(count("each width in hidden", width) for width in hidden)
         self.outputs = count("outputs", outputs)
         self.activation = activation
@@ -59,13 +63,29 @@ class MLP(Part):
         with torch.no_grad():
             layers[0].weight *= _FIRST_GAIN.get(activation, 1.0)
         self.layers = nn.ModuleList(layers)
+        self._first_weights = layers[0].weight.detach().clone()
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `(..., inputs)` to `(..., outputs)`."""
         *inner, last = self.layers
+        x = standardised(x, self.input_units)
         for layer in inner:
             x = self._activate(layer(x))
-        return last(x)
+        return self._in_output_units(last(x))
+
+    @property
+    def fresh(self) -> bool:
+        now = next(self.parameters())
+        return not self.started and torch.equal(now, self._first_weights.to(now))
+
+    def prepare(self, x: Tensor, margin: Tensor, error_sd: Tensor | float = 0.0) -> None:
+        self.input_units = None if self.standard else units_of(x)
+
+    def penalty(self) -> Tensor:
+        # Without units of its own, nothing says how large a weight should be.
+        return (
+            super().penalty() if self.output_units is None else WEIGHT_PENALTY * squared_norm(self)
+        )
 
     def zeroed(self) -> Self:
         """Zero the last layer, so that a network which learns a correction starts at none."""

@@ -1,1 +1,1 @@
-"""What follows from a trained model: predictions, draws, bands, diagnostics."""
+"""What follows from a trained model: its posterior, draws, bands and importance weights."""

@@ -1,133 +1,122 @@
-"""Joint draws of the standard model's parameters, true values and fresh responses.
+"""Running a model under draws of its shared unknowns.
 
-The predictor is taken as linear in the network's weights, as the bands take it. That is exact for
-a `Basis`. For any other network it is what makes normal draws of the weights usable: put through
-the network itself, they would give curves that fit nothing.
+A regression function is taken as linear in its weights, as the bands take it. That is exact for a
+`Basis`. For any other network it is what makes normal draws of the weights usable: put through the
+network itself, they would give curves that fit nothing.
 """
 
-import math
-from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from pyro_me.guides.encoder import Encoder
-from pyro_me.model.regression import RegressionModel
-from pyro_me.model.rows import Rows
-from pyro_me.posterior.laplace import moved
-from pyro_me.posterior.reweighting import POOL, Weights, particle_count, take, thin
-from pyro_me.regression import curves
-from pyro_me.training.standard.recipe import at_speed
+from pyro_me.core.tensors import flatten, learned, moved, positions
+from pyro_me.guides.sites import Values
+from pyro_me.marginal.scores import function_gradients
+from pyro_me.marginal.target import Target
 
-CHUNK = 512  # rows at a time
-_BLOCK = 512  # draws whose predictors are held at a time
+_BLOCK = 512  # draws whose outputs are held at a time
 _POINTS = 2048
+_STEP = 0.01  # of a draw's deviation, for a finite difference
 
 
-class RowParticles:
-    """Particles of x for some rows, good both given w and given w and y.
+class _Linearised:
+    """A module's `forward` under the deviation numbered `draw`, to first order.
 
-    Use it without gradients and inside `at_speed`.
+    An input that comes twice, as the particles do, is worked out for a block of draws at once.
+    """
+
+    def __init__(self, module: nn.Module, deviations: Tensor) -> None:
+        self.module, self.deviations, self.draw = module, deviations, 0
+        self.tensors, self.forward = list(learned(module).values()), module.forward
+        self.last: dict[torch.Size, Tensor] = {}
+        self.table: tuple[Tensor, int, Tensor] | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        block, offset = divmod(self.draw, _BLOCK)
+        if self.table and self.table[1] == block and torch.equal(self.table[0], x):
+            return self.table[2][offset]
+        base, last, self.last[x.shape] = self.forward(x), self.last.get(x.shape), x
+        if (
+            last is not None
+            and x.numel() > _POINTS
+            and base.numel() * x.shape[-1] == x.numel()
+            and torch.equal(last, x)
+        ):
+            self.table = x, block, self._changes(x, block).view(-1, *base.shape).add_(base)
+            return self.table[2][offset]
+        with moved(self.tensors, _STEP * self.deviations[self.draw]):
+            return base + (self.forward(x) - base) / _STEP
+
+    def _changes(self, x: Tensor, block: int) -> Tensor:
+        deviations, pieces = self.deviations.split(_BLOCK)[block].to(x), []
+        with _replaced(self.module, self.forward):
+            for at in x.reshape(1, -1, x.shape[-1]).split(_POINTS, 1):
+                pieces.append(
+                    deviations @ function_gradients(self.module, at, torch.ones_like(at[..., 0])).T
+                )
+        return torch.cat(pieces, 1)
+
+
+@contextmanager
+def _replaced(module: nn.Module, forward: object) -> Iterator[None]:
+    before, vars(module)["forward"] = vars(module).get("forward"), forward
+    try:
+        yield
+    finally:
+        del vars(module)["forward"]
+        if before is not None:
+            vars(module)["forward"] = before
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Joint draws of a model's shared unknowns.
 
     Attributes:
-        x: `(particles, rows, d)`.
-        ess: The effective size of the pool that they were taken from, `(rows,)`.
+        target: The model, at its estimate.
+        deviations: `(draws, size)`, from the estimate of `target.tensors`.
+        sites: The values of the latent sites outside the plate of rows, `(draws, ...)`.
     """
 
-    def __init__(self, model: RegressionModel, guide: Encoder, rows: Rows) -> None:
-        self.model, self.rows = model, rows
-        w, error, d = rows.w, rows.error, rows.w.shape[1]
-        laws = [
-            guide.proposal(w, y, rows.z, error, rows.known, "stratified") for y in (rows.y, None)
+    target: Target
+    deviations: Tensor
+    sites: Values
+
+    @classmethod
+    def of(cls, target: Target, deviations: Tensor) -> "Draws":
+        """With the sites that follow from the deviations, and the guide's draws of any others."""
+        sites = target.unguided(len(deviations))
+        if target.sites:
+            centre = target.sites.centre().detach()
+            sites |= target.constrained(centre + deviations[:, -len(centre) :].to(centre))[0]
+        return cls(target, deviations, {name: sites[name] for name in target.outside})
+
+    def held(self) -> int:
+        """How many of the model's learned numbers are the same in every draw."""
+        parameters = self.deviations[:, : len(flatten(self.target.unknowns.tensors))]
+        sites = [values[0].numel() for values in self.sites.values() if (values == values[0]).all()]
+        return int((parameters == 0).all(0).sum()) + sum(sites) * (len(self.deviations) > 1)
+
+    def __iter__(self) -> Iterator[Values]:
+        """Each draw's sites, while the parameters are at that draw. Use it without gradients."""
+        target, unknowns = self.target, self.target.unknowns
+
+        def share(tensors: list[Tensor]) -> Tensor:
+            return self.deviations[:, positions(tensors, target.tensors)]
+
+        lines = [
+            _Linearised(m, share([*learned(m).values()]))
+            for m in (*unknowns.bases, *unknowns.networks)
         ]
-        pool = torch.cat([law.sample((POOL // 2,)) for law in laws])
-        log_q = torch.logaddexp(*(law.log_prob(pool) for law in laws)) - math.log(2)
-        fixed = (error(w).log_prob(pool) if error.berkson else error(pool).log_prob(w)) - log_q
-        self._hold(pool, fixed)
-        line = pool[..., 0] if d == 1 else None
-        log_w, log_y = self._log_weights(self._eta)
-        index, log_gain, self.ess = thin(log_w, log_y, particle_count(d), line)
-        self._hold(take(pool, index), take(fixed, index) - log_gain)
-
-    def _hold(self, x: Tensor, fixed: Tensor) -> None:
-        """`fixed` is the part of each log weight that no parameter changes."""
-        exact = self.rows.error.exact
-        self._sampled, self._fixed = x, fixed
-        self.x = x if exact is None else x.where(~exact, self.rows.w)
-        self._eta = self.model.predictor(self.x, self.rows.z)
-
-    def _log_weights(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        model, rows, log_w = self.model, self.rows, self._fixed
-        if model.prior is not None:
-            log_w = log_w + model.prior(rows.z if model.context else None).log_prob(self._sampled)
-        return log_w, model.response(eta, self.x, rows).log_prob(rows.y)
-
-    def _predictors(self, deviations: Tensor) -> Tensor:
-        """`(draws, particles, rows)`."""
-        x, z = self.x.flatten(0, 1), self.rows.z.repeat(len(self.x), 1)
-        deviations, changes = deviations.to(x), x.new_empty(len(deviations), len(x))
-        for start in range(0, len(x), _POINTS):
-            part = slice(start, start + _POINTS)
-            ones = torch.ones_like(x[None, part, 0])
-            slopes = curves.predictor_gradients(self.model, x[None, part], z[part], ones)
-            changes[:, part] = deviations[:, : slopes.shape[1]] @ slopes.T
-        return changes.view(-1, *self._eta.shape).add_(self._eta)
-
-    def under(self, deviations: Tensor) -> Iterator[tuple[Tensor, Weights]]:
-        """The predictor and weights for each row of `deviations`, with the model moved there."""
-        for block in deviations.split(_BLOCK):
-            for deviation, eta in zip(block, self._predictors(block), strict=True):
-                with moved(self.model, deviation):
-                    yield eta, Weights(*self._log_weights(eta))
-
-
-def _of_chunk(particles: RowParticles, deviations: Tensor) -> dict[str, Tensor]:
-    model, rows, found = particles.model, particles.rows, defaultdict(list)
-    for eta, weights in particles.under(deviations):
-        given_both, given_w = weights.resample()
-        x = take(particles.x, given_w)[0]
-        shift, known = model.conditioned(rows.w, x, rows.error, rows.known)
-        y, _ = model.likelihood.simulate(take(eta, given_w)[0] + shift, x, rows.y, **known)
-        found["y"].append(y)
-        found["x"].append(take(particles.x, given_both)[0])
-        found["log_likelihood"].append(weights.log_likelihood)
-        found["log_density_w"].append(weights.log_density_w)
-        found["ess"].append(weights.ess().minimum(particles.ess))
-    return {name: torch.stack(values) for name, values in found.items()}
-
-
-@torch.no_grad()
-def row_draws(
-    model: RegressionModel, guide: Encoder, rows: Rows, deviations: Tensor
-) -> dict[str, Tensor]:
-    """What each row gives under each of the `(draws, parameters)` deviations, `(draws, rows, ...)`.
-
-    The keys are `x` (given w and y), `y` (a fresh one, given w), `log_likelihood` (of y given w),
-    `log_density_w` and `ess`.
-    """
-    with at_speed(model):
-        chunks = (RowParticles(model, guide, chunk) for chunk in rows.chunks(CHUNK))
-        parts = [_of_chunk(particles, deviations) for particles in chunks]
-    return {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
-
-
-def predictor_draws(model: RegressionModel, x: Tensor, z: Tensor, deviations: Tensor) -> Tensor:
-    """The curve on the link scale at x `(m, d)` and z `(m, q)`, `(draws, m)`."""
-    pieces = zip(x.split(_POINTS), z.split(_POINTS), strict=True)
-    jacobians = (curves.jacobian(model, *piece) for piece in pieces)
-    changes = [deviations[:, : jacobian.shape[1]] @ jacobian.T for jacobian in jacobians]
-    return curves.predictor(model, x, z) + torch.cat(changes, 1)
-
-
-@torch.no_grad()
-def parameter_draws(model: RegressionModel, x: Tensor, deviations: Tensor) -> dict[str, Tensor]:
-    """z's `coefficients` `(draws, q)`, and `sigma` at x `(draws, m)`, if the model has them."""
-    found = defaultdict(list)
-    for deviation in deviations:
-        with moved(model, deviation):
-            if len(model.coefficients):
-                found["coefficients"].append(model.coefficients.clone())
-            if (sigma := model.likelihood.sigma(x.to(model.offset))) is not None:
-                found["sigma"].append(sigma)
-    return {name: torch.stack(values) for name, values in found.items()}
+        lines = [line for line in lines if line.deviations.any()]
+        rest = [t for t in unknowns.tensors if not any(t in set(line.tensors) for line in lines)]
+        for number, deviation in enumerate(share(rest)):
+            with ExitStack() as stack:
+                stack.enter_context(moved(rest, deviation))
+                for line in lines:
+                    line.draw = number
+                    stack.enter_context(_replaced(line.module, line))
+                yield {name: values[number] for name, values in self.sites.items()}

@@ -1,4 +1,4 @@
-"""A normal approximation to the posterior of all the standard model's parameters.
+"""A normal approximation to the posterior of all of a model's shared unknowns.
 
 Its precision is the prior's plus the Fisher information of the marginal likelihood: the sum of the
 outer products of the rows' scores, with x integrated out. The scores are taken at responses
@@ -6,159 +6,142 @@ simulated from the fit. The observed ones would understate the information where
 followed the noise, and overstate it where the likelihood is too narrow.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from pyro_me.guides.encoder import Encoder
-from pyro_me.model.regression import RegressionModel
-from pyro_me.model.rows import Rows
-from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.regression.curves import learned, predictor_gradients, row_gradients
-from pyro_me.training.standard.particles import Sampler, Weighted, slopes
-from pyro_me.training.standard.recipe import at_speed
+from pyro_me.core.tensors import flatten, gradient, learned, positions
+from pyro_me.marginal.curvature import Pattern, inverse_root, positive
+from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.scores import is_pointwise, scores
+from pyro_me.marginal.target import Target
+from pyro_me.networks.mlp import WEIGHT_PENALTY
 
 MOST_PARAMETERS = 6000
 PARTICLES = 64
-FEWEST_ROWS, MOST_ROWS = 4000, 50_000
-# The least prior precision of any parameter, for those that the data leave free.
+FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 4000, 32, 50_000
+# The least prior precision of a prior's or a likelihood's parameters.
 _VAGUE = 0.01
 
 
-def _nuisance(model: RegressionModel) -> list[nn.Module]:
-    return [model.likelihood] if model.prior is None else [model.likelihood, model.prior]
+def _information(target: Target, tensors: list[Tensor]) -> Tensor:
+    program, total, rows = target.program, torch.zeros((), dtype=torch.float64), 0
+    index = program.sample(MOST_ROWS)
+    index = index.repeat(-(-max(FEWEST_ROWS, ROWS_EACH * len(flatten(target.plain))) // len(index)))
+    for chunk in target.chunks(program.pieces(index, 512)):
+        with torch.no_grad():
+            given_w = Marginal.of(chunk, target.guide, 16, blind=True)
+            chunk = chunk.resimulated(given_w.draw(given_w.log_weights(blind=True))) or chunk
+        table = scores(target, Marginal.of(chunk, target.guide, PARTICLES), tensors)[0].double()
+        total, rows = total + table.T @ table, rows + len(table)
+    return total * (program.count / rows)
 
 
-def parameters(model: RegressionModel) -> list[Tensor]:
-    """The model's parameters in our order: the network's, z's, the likelihood's, the prior's."""
-    rest = [value for part in _nuisance(model) for value in learned(part).values()]
-    return [*learned(model.network).values(), model.coefficients, *rest]
+def _times_hessian(value: Tensor, tensors: list[Tensor]) -> Callable[[Tensor], Tensor]:
+    slope = gradient(value, tensors, graph=True)
+    return lambda step: gradient(slope @ step, tensors)
 
 
-@torch.no_grad()
-def scores(model: RegressionModel, rows: Rows, drawn: Weighted) -> Tensor:
-    """The gradient of each row's log marginal likelihood, `(rows, parameters)`."""
-    x, weights = drawn.x, drawn.weights
-    blocks = [predictor_gradients(model, x, rows.z, weights * slopes(model, rows, x))]
-    shift, known = model.conditioned(rows.w, x, rows.error, rows.known)
-    eta = model.predictor(x, rows.z) + shift
-    by_row = weights.T, x.transpose(0, 1)
+@torch.enable_grad()
+def _prior_precision(
+    target: Target, marginal: Marginal, tensors: list[Tensor], scale: Tensor
+) -> Tensor:
+    """The Hessian of minus the log prior. `scale` is a rough sd of each entry."""
+    unknowns, (shared, log_jacobian) = target.unknowns, target.shared()
+    value = unknowns.penalty() - marginal.run(shared).outside - log_jacobian
+    precision, rest = scale.new_zeros(len(scale), len(scale)), dict.fromkeys(tensors)
 
-    def response(
-        run: nn.Module, v: Tensor, x: Tensor, eta: Tensor, y: Tensor, *k: Tensor
-    ) -> Tensor:
-        return (v * run(eta, x, **dict(zip(known, k, strict=True))).log_prob(y)).sum()
+    def block(own: list[Tensor]) -> Tensor:
+        product, steps = _times_hessian(value, own), scale[positions(own, tensors)]
+        shapes = [t.shape for t in own]
+        if target.sites and own[-1] is target.sites.origin:
+            shapes[-1:] = target.sites.shapes.values()
+        return Pattern.find(shapes, product, steps).hessian(product, steps.pow(-2).diag())
 
-    def covariate(run: nn.Module, v: Tensor, x: Tensor, z: Tensor) -> Tensor:
-        return (v * run(z if model.context else None).log_prob(x)).sum()
-
-    blocks.append(
-        row_gradients(model.likelihood, response, *by_row, eta.T, rows.y, *known.values())
-    )
-    if model.prior is not None:
-        blocks.append(row_gradients(model.prior, covariate, *by_row, rows.z))
-    return torch.cat(blocks, 1).double()
-
-
-def _curvature(part: nn.Module) -> Tensor:
-    """The Hessian of a part's penalty, made positive definite."""
-    values = list(learned(part).values())
-    size = sum(value.numel() for value in values)
-    hessian = torch.zeros(size, size, dtype=torch.float64)
-    with torch.enable_grad():
-        penalty = part.penalty()  # type: ignore[operator]
-        if penalty.requires_grad:
-            first = torch.autograd.grad(penalty, values, create_graph=True, materialize_grads=True)
-            for row, slope in zip(hessian, torch.cat([g.flatten() for g in first]), strict=True):
-                second = torch.autograd.grad(
-                    slope, values, retain_graph=True, materialize_grads=True
-                )
-                row.copy_(torch.cat([g.flatten() for g in second]))
-    sizes, directions = torch.linalg.eigh(hessian)
-    return directions * sizes.clamp(min=_VAGUE) @ directions.T
-
-
-def _prior_precision(model: RegressionModel) -> Tensor:
-    weights = sum(value.numel() for value in learned(model.network).values())
-    diagonal = [model.weight_precision] * weights + [COEFFICIENT_SD**-2] * len(model.coefficients)
-    blocks = torch.tensor(diagonal, dtype=torch.float64).diag(), *map(_curvature, _nuisance(model))
-    return torch.block_diag(*blocks).to(model.offset.device)
-
-
-def _information(model: RegressionModel, guide: Encoder, rows: Rows) -> Tensor:
-    some = rows.sample(MOST_ROWS)
-    some = some[torch.arange(len(some)).repeat(-(-FEWEST_ROWS // len(some)))]
-    given_w, given_both = Sampler(model.covariates, guide, 16), Sampler(model, guide, PARTICLES)
-    total = torch.zeros((), dtype=torch.float64)
-    for chunk in some.chunks(512):
-        x = given_w(w=chunk.w, z=chunk.z, error=chunk.error).draw()[0]
-        simulated = model.respond(x, chunk)
-        score = scores(model, simulated, given_both(**simulated.arguments()))
-        total = total + score.T @ score
-    return total * (len(rows) / len(some))
-
-
-def _inverse_root(precision: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky(precision + torch.diag(1e-12 * precision.diagonal()))
-    identity = torch.eye(len(factor)).to(factor)
-    return torch.linalg.solve_triangular(factor, identity, upper=False).T.contiguous()
+    for module in (*unknowns.bases, *unknowns.networks, *unknowns.nuisances, None):
+        own = [t for t in rest if module is None or t in set(module.parameters())]
+        if not own:
+            continue
+        where = positions(own, tensors)
+        if module is None:
+            found = block(own)
+        elif module in unknowns.nuisances:
+            sizes, directions = torch.linalg.eigh(block(own))
+            found = directions * sizes.clamp(min=_VAGUE) @ directions.T
+        else:  # a ridge; a network of the user's own gets that of ours
+            ridge = _times_hessian(value, own)(torch.ones_like(scale[where]))
+            found = ridge.where(ridge > 0, 2 * WEIGHT_PENALTY).diag()
+        precision[where[:, None], where] = found
+        rest = {t: None for t in rest if t not in set(own)}
+    return precision
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """The posterior as N(estimate, root @ root.T), in float64 and the order of `parameters`."""
+    """The posterior as N(estimate, root @ root.T), in float64 and the order of `target.tensors`.
+
+    A row of zeros in the root marks a number that is held at its estimate.
+    """
 
     root: Tensor
 
     @classmethod
-    def of(cls, model: RegressionModel, guide: Encoder, rows: Rows) -> "Laplace":
+    def of(cls, target: Target) -> "Laplace":
         """The approximation at the model's present parameters. It draws random numbers."""
-        if (size := sum(value.numel() for value in parameters(model))) > MOST_PARAMETERS:
+        unknowns = target.unknowns
+        if (size := len(flatten(target.tensors))) > MOST_PARAMETERS:
             raise ValueError(
                 f"The model has {size:,} parameters, and the Laplace approximation takes at most "
                 f"{MOST_PARAMETERS:,}. Use a smaller function, or fit.bootstrap()."
             )
-        with at_speed(model):
-            information = _information(model, guide, rows)
-        prior = _prior_precision(model)
-        if not isinstance(model.network, Basis):
-            return cls(_inverse_root(information + prior))
-        # Under another prior the estimate would lie elsewhere, and that counts as error too.
-        m, weights = len(model.network.weights), model.network.weights.detach().double()
-        fitted, roots, shifts = prior[:m, :m].clone(), [], []
-        for cautious in model.network.cautious_precisions(information[:m, :m]):
-            prior[:m, :m] = cautious
-            roots.append(root := _inverse_root(information + prior))
-            shifts.append(root @ ((fitted - cautious) @ weights @ root[:m]))
-        moves = torch.stack([shifts[0], *(shift - shifts[0] for shift in shifts[1:])])
-        return cls(torch.linalg.qr(torch.cat([roots[0].T, moves]), mode="r").R.T.contiguous())
+        with target.running():
+            marginal = next(target.marginals(target.program.sample(64), 4))
+            # Normal draws of a network's weights are of use only where it can be linearised.
+            tangled = [m for m in unknowns.networks if not is_pointwise(target, marginal, m)]
+            held = {*unknowns.layers, *(t for m in tangled for t in learned(m).values())}
+            if not (tensors := [t for t in target.tensors if t not in held]):
+                return cls(torch.zeros(size, 1, dtype=torch.float64))
+            information = _information(target, tensors)
+        with target.running(approximate=False):
+            scale = information.diagonal().rsqrt().nan_to_num(1.0, 1.0)
+            prior = _prior_precision(target, marginal, tensors, scale)
+        root = _cautious_root(target, tensors, information, prior)
+        return cls(
+            root.new_zeros(size, len(root)).index_put_((positions(tensors, target.tensors),), root)
+        )
 
     def spread(self, jacobian: Tensor) -> Tensor:
         """S with S Sᵀ the covariance of quantities whose Jacobian covers the first parameters."""
         return jacobian @ self.root[: jacobian.shape[-1]]
 
-    def coefficient_sd(self, model: RegressionModel) -> Tensor:
-        """The posterior sd of z's coefficients."""
-        first = sum(value.numel() for value in learned(model.network).values())
-        return self.root[first : first + len(model.coefficients)].norm(dim=1)
-
     def draw(self, count: int) -> Tensor:
         """`(count, parameters)` deviations from the estimate."""
-        return self.root.new_empty(count, len(self.root)).normal_() @ self.root.T
+        return self.root.new_empty(count, self.root.shape[1]).normal_() @ self.root.T
 
 
-@contextmanager
-def moved(model: RegressionModel, deviation: Tensor) -> Iterator[None]:
-    """Inside, the model's parameters are shifted by a row of `Laplace.draw`."""
-    values = parameters(model)
-    originals = [value.data for value in values]
-    try:
-        for value, part in zip(values, deviation.split([v.numel() for v in values]), strict=True):
-            value.data = value.data + part.view_as(value).to(value)
-        yield
-    finally:
-        for value, original in zip(values, originals, strict=True):
-            value.data = original
+def _cautious_root(
+    target: Target, tensors: list[Tensor], information: Tensor, prior: Tensor
+) -> Tensor:
+    """The root under each basis's cautious prior.
+
+    Under another prior the estimate would lie elsewhere, and that counts as error too.
+    """
+    estimate, priors, others = flatten(tensors).detach(), [prior.clone()], []
+    for basis in target.unknowns.bases:
+        where = positions([basis.weights], tensors)
+        block = where[:, None], where
+        priors[0][block], *further = basis.cautious_precisions(information[block])
+        others += [(block, each) for each in further]
+    priors += [priors[0].index_put(block, each) for block, each in others]
+    # What neither the data nor a prior bear on stays where it is.
+    roots = [
+        inverse_root(positive(information + each, torch.full_like(estimate, 1e300)))
+        for each in priors
+    ]
+    first, *shifts = (
+        r @ ((prior - each) @ estimate @ r) for r, each in zip(roots, priors, strict=True)
+    )
+    moves = torch.stack([first, *(shift - first for shift in shifts)])
+    return torch.linalg.qr(torch.cat([roots[0].T, moves]), mode="r").R.T.contiguous()

@@ -1,23 +1,13 @@
 """How well importance sampling stands in for each row's posterior."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
-import pyro
 import torch
 from torch import Tensor
 
-from pyro_me.errors.base import ErrorLaw
-from pyro_me.guides.encoder import Encoder
-from pyro_me.model.regression import RegressionModel, plate_of_rows
-from pyro_me.model.rows import Rows
-from pyro_me.training.standard.particles import Sampler, Weighted
-from pyro_me.training.standard.recipe import at_speed
+from pyro_me.marginal.target import Target
 
 PARTICLES = 256
-_DRAWS_AT_ONCE = 2**16
 
 
 def effective_size(log_weights: Tensor) -> Tensor:
@@ -62,30 +52,12 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     return shape.fmin(2 * hill).nan_to_num(math.inf, posinf=math.inf)
 
 
-def _independent(
-    guide: Encoder, w: Tensor, y: Tensor, z: Tensor, error: ErrorLaw, **known: Any
-) -> None:
-    with plate_of_rows(w, None):
-        pyro.sample("x", guide.proposal(w, y, z, error, known, "independent"))
-
-
-def independent_chunks(
-    model: RegressionModel, guide: Encoder, rows: Rows, particles: int = PARTICLES
-) -> Iterator[Weighted]:
-    """Independent weighted particles for each chunk of the rows. It draws random numbers."""
-    sampler = Sampler(model, partial(_independent, guide), particles)
-    for chunk in rows.chunks(max(1, _DRAWS_AT_ONCE // particles)):
-        with at_speed(model):
-            drawn = sampler(**chunk.arguments())
-        yield drawn
-
-
-def weight_diagnostics(model: RegressionModel, guide: Encoder, rows: Rows) -> tuple[Tensor, Tensor]:
-    """Each row's effective sample size out of `PARTICLES`, and its Pareto k, each `(rows,)`."""
-    results = torch.empty(2, len(rows), dtype=torch.float64)
-    start = 0
-    for drawn in independent_chunks(model, guide, rows):
-        part = slice(start, start := start + drawn.log_weights.shape[1])
-        results[0, part] = effective_size(drawn.log_weights)
-        results[1, part] = pareto_k(drawn.log_weights)
-    return results[0], results[1]
+@torch.no_grad()
+def weight_diagnostics(target: Target, index: Tensor, particles: int = PARTICLES) -> Tensor:
+    """The effective sample size and the Pareto k of these rows, `(2, rows)`, from fresh draws."""
+    with target.running():
+        each = (
+            marginal.log_weights() for marginal in target.marginals(index, particles, "independent")
+        )
+        pieces = [torch.stack([effective_size(w).double(), pareto_k(w)]) for w in each]
+    return target.program.picked(pieces, index, 1).cpu()

@@ -1,7 +1,7 @@
 """The default prior: as few components as the data need, each with a shape of its own.
 
 A prior with freedom it does not need lets the curve slide sideways: mass moves along x, f moves
-with it, and the data look the same. So this one is frugal.
+with it, and the data look the same. So this one penalises complexity.
 """
 
 from copy import deepcopy
@@ -13,6 +13,7 @@ from torch.nn.utils import parameters_to_vector
 
 from pyro_me.core.checks import count
 from pyro_me.core.deconvolution import deconvolve
+from pyro_me.core.part import standardised
 from pyro_me.core.search import minimise
 from pyro_me.priors.base import Conditional
 from pyro_me.priors.components import log_sum, staggered, weight_penalty
@@ -20,6 +21,8 @@ from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.shapes import Leaning, MixtureOfShapes
 
 MOST_COMPONENTS = 6
+# What each further parameter must add to the log likelihood of w: between AIC and BIC.
+COMPLEXITY_PENALTY = 1.5
 SHAPE_SD = 1.0
 SKEW_SD = 0.15
 GATE_SD = 3.0
@@ -31,14 +34,13 @@ class AdaptiveMixture(Conditional):
 
     Given z, the law moves by s = z · slope. With several components, each also gains `gate · s` in
     log weight and moves a further `gain * s`: where x has two modes or a long tail, z tells which
-    part a row is in more than it moves the whole. In your own model, standardise x and z first, as
-    `me.fit` does, or the gates will saturate.
+    part a row is in more than it moves the whole.
 
     Args:
         dim: The number of columns of x.
         components: The number of components.
         context: The number of columns of z. `me.fit` sets it.
-        grow: Whether `me.fit` may add components, up to six in all, where the data call for them.
+        grow: Whether training may add components, up to six in all, where the data call for them.
 
     Example:
         >>> AdaptiveMixture(dim=2)().sample((5,)).shape
@@ -130,30 +132,29 @@ class AdaptiveMixture(Conditional):
         tilted._begin_tilted(x, shift)
         return [larger, tilted]
 
-    def refitted(
-        self, x: Tensor, log_weights: Tensor, z: Tensor, price: float
-    ) -> "AdaptiveMixture":
-        """A copy fitted to weighted particles, with further components while each pays its way.
-
-        Args:
-            x: Particles of each row's true value, `(particles, rows, dim)`.
-            log_weights: Their log weights under this prior, `(particles, rows)`.
-            z: `(rows, context)`.
-            price: What each further parameter must add to the log likelihood.
-        """
+    def refit(self, x: Tensor, log_weights: Tensor, z: Tensor | None, trained: bool) -> bool:
+        """Add components while each pays its way: at twice the penalty, once y has had its say."""
+        if trained and not self.grow:
+            return False
+        penalty, best = COMPLEXITY_PENALTY * (1 + trained), deepcopy(self)
+        best.input_units = best.output_units = None
+        x = standardised(x, self.output_units)
+        z = x[0, :, :0] if z is None else standardised(z, self.input_units)
         with torch.no_grad():
-            others = log_weights - self(z).log_prob(x)
+            others = log_weights - best(z).log_prob(x)
             draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
-        best = deepcopy(self)
-        record = _Trial(best, x, z, others).run(price)
+        record = _Trial(best, x, z, others).run(penalty)
         while self.grow and best.components < MOST_COMPONENTS:
             starts = best._enlarged(draws, z)
-            costs = [_Trial(start, x, z, others).run(price) for start in starts]
+            costs = [_Trial(start, x, z, others).run(penalty) for start in starts]
             if not min(costs) < record:
                 break
             record = min(costs)
             best = starts[costs.index(record)]
-        return best
+        if (grown := best.components > self.components) or not trained:
+            self.components, self.ellipsoids = best.components, best.ellipsoids
+            self._parameters.update(best._parameters)
+        return grown
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "components": self.components, "grow": self.grow}
@@ -171,8 +172,8 @@ class _Trial(nn.Module):
         terms = self.mixture(self.z).log_prob(self.x) + self.others
         return -log_sum(terms).double().sum(), self.mixture.penalty()
 
-    def run(self, price: float) -> float:
-        """Move the mixture, and return minus its log likelihood plus its parameters' price."""
+    def run(self, complexity_penalty: float) -> float:
+        """Move the mixture, and return minus its log likelihood plus a penalty for each parameter."""
         named = {name: value for name, value in self.named_parameters() if name != "mixture.slope"}
 
         def unpacked(vector: Tensor) -> dict[str, Tensor]:
@@ -187,7 +188,7 @@ class _Trial(nn.Module):
         best, _ = minimise(objective, start, evaluations=20, reach=3.0)
         self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
-            return self()[0].item() + price * (len(best) - self._idle())
+            return self()[0].item() + complexity_penalty * (len(best) - self._idle())
 
     def _idle(self) -> int:
         """How many entries of the gates and gains add no freedom."""

@@ -1,12 +1,13 @@
 """What every prior offers, and the dependence on exact covariates that the learned ones share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count
-from pyro_me.core.part import Part
+from pyro_me.core.part import Part, standardised, units_of
+from pyro_me.priors.bounds import Rescaled
 
 # The prior sd of locations and slopes: it barely acts in standard units, but leaves no
 # direction flat for the Laplace approximation.
@@ -16,6 +17,13 @@ VAGUE_SD = 5.0
 def vague(parameter: Tensor) -> Tensor:
     """Minus the log density of N(0, VAGUE_SD²), summed, up to a constant."""
     return parameter.square().sum() / (2 * VAGUE_SD**2)
+
+
+class Source(NamedTuple):
+    """The `prior` that made a distribution, and the `z` it was given."""
+
+    prior: "Prior"
+    z: Tensor | None
 
 
 class Prior(Part):
@@ -34,6 +42,14 @@ class Prior(Part):
         self.dim = count("dim", dim)
         self.context = count("context", context, low=0)
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        law = super().__call__(*args, **kwargs)
+        if self.output_units is not None:
+            law = Rescaled(law, *self.output_units)
+        z = args[0] if args else kwargs.get("z")
+        law.source = Source(self, z if isinstance(z, Tensor) else None)
+        return law
+
     def prepare(self, w: Tensor, error_variance: Tensor, z: Tensor, loc: Any, scale: Any) -> None:
         """Move to standard units, (x - loc) / scale, and start near the deconvolved law.
 
@@ -46,9 +62,19 @@ class Prior(Part):
         """
         self.context = z.shape[-1]
 
-    def penalty(self) -> Tensor:
-        """Minus the log prior of the parameters, up to a constant."""
-        return torch.zeros(())
+    def start(self, w: Tensor, error_variance: Tensor, z: Tensor) -> None:
+        """`prepare` for a model in the user's units, as are these arguments."""
+
+    def refit(self, x: Tensor, log_weights: Tensor, z: Tensor | None, trained: bool) -> bool:
+        """Fit the law's form to weighted particles, and say whether it has new parameters.
+
+        Args:
+            x: Particles of each row's true value, `(particles, rows, dim)`.
+            log_weights: Their log weights under this prior, `(particles, rows)`.
+            z: `(rows, context)`.
+            trained: Whether the weights take in y too, through a trained model.
+        """
+        return False
 
     def options(self) -> dict[str, Any]:
         return {"dim": self.dim, "context": self.context}
@@ -58,6 +84,7 @@ class Conditional(Prior):
     """A prior that depends on z through `z @ slope`, with `slope` of shape `(context, dim)`."""
 
     slope: nn.Parameter | None
+    learning_rate = 0.04
 
     def __init__(self, dim: int, context: int) -> None:
         super().__init__(dim, context)
@@ -76,7 +103,17 @@ class Conditional(Prior):
                 f"z has shape {tuple(z.shape)}, but this prior has context={self.context}: "
                 "pass z as (rows, q) to a prior made with context=q."
             )
-        return None if self.slope is None else z @ self.slope
+        return None if self.slope is None else standardised(z, self.input_units) @ self.slope
+
+    def start(self, w: Tensor, error_variance: Tensor, z: Tensor) -> None:
+        units, of_z = units_of(w), units_of(z)
+        self.to(w).input_units = None
+        values = standardised(w, units), error_variance / units[1] ** 2, standardised(z, of_z)
+        self.prepare(*values, *units.double())
+        self.input_units, self.output_units = of_z if z.shape[1] else None, units
+
+    def learning_rates(self) -> dict[Tensor, float]:
+        return dict.fromkeys(self.parameters(), self.learning_rate)
 
     def _regress(self, values: Tensor, z: Tensor) -> Tensor:
         """Start `slope` at the regression of `values` on z, and return `values - z @ slope`."""

@@ -33,6 +33,7 @@ class _Flow(LocationScale):
         self.layers, self.hidden = count("layers", layers), count("hidden", hidden)
         self._warp, self._kept = warp, self.dim // 2
         self._outputs = (self.dim - self._kept) * per_column
+        self.learning_rate = 0.005 if self._kept else self.learning_rate
         self._build()
 
     def _build(self) -> None:

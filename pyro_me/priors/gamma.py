@@ -155,6 +155,13 @@ class GammaMixture(Conditional):
         self.log_mean.copy_(means.log())
         self.log_shape.copy_(shape.clamp(min=1).log())
 
+    def start(self, w: Tensor, error_variance: Tensor, z: Tensor) -> None:
+        columns = zip(self.lower, self.upper, w.mean(0).tolist(), strict=True)
+        self.lower = [
+            0.0 if low is high is None and mean > 0 else low for low, high, mean in columns
+        ]
+        super().start(w, error_variance, z)
+
     def penalty(self) -> Tensor:
         # The term in the shape itself is what stops a component from becoming a spike.
         spike = self.log_shape.exp().sum() / 100

@@ -3,37 +3,19 @@
 Points are x `(m, d)` and z `(m, q)` in standard units, and results are in float64.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
-from torch.func import functional_call, grad, vmap
+from torch import Tensor
+from torch.func import grad, vmap
 
+from pyro_me.marginal.scores import function_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
+from pyro_me.posterior import bands
+from pyro_me.posterior.laplace import Laplace
 
 CHUNK = 4096
-
-
-def learned(module: nn.Module) -> dict[str, Tensor]:
-    """The parameters that training moves, by name."""
-    return {name: value for name, value in module.named_parameters() if value.requires_grad}
-
-
-def row_gradients(module: nn.Module, term: Callable[..., Tensor], *batched: Tensor) -> Tensor:
-    """The gradient of `term(run, *one row of each of batched)` by the module's parameters.
-
-    `run` stands for the module. The result is `(rows, parameters)`.
-    """
-    values = {name: value.detach() for name, value in learned(module).items()}
-    if not values:
-        return batched[0].new_zeros(len(batched[0]), 0)
-
-    def of_row(values: dict[str, Tensor], *row: Tensor) -> Tensor:
-        return term(lambda *args, **known: functional_call(module, values, args, known), *row)
-
-    parts = vmap(grad(of_row), in_dims=(None, *[0] * len(batched)))(values, *batched)
-    return torch.cat([part.reshape(len(part), -1) for part in parts.values()], 1)
 
 
 def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: Tensor) -> Tensor:
@@ -41,12 +23,7 @@ def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: T
 
     x is `(k, rows, d)` and `factors` is `(k, rows)`.
     """
-    if isinstance(model.network, Basis):
-        return model.linear_gradients(x, z, factors)
-    inputs = model.inputs(x, z).transpose(0, 1)
-    network = row_gradients(
-        model.network, lambda run, at, by: (run(at).reshape(-1) * by).sum(), inputs, factors.T
-    )
+    network = function_gradients(model.network, model.inputs(x, z), factors)
     return torch.cat([network, factors.sum(0)[:, None] * z[:, : len(model.coefficients)]], 1)
 
 
@@ -77,9 +54,6 @@ def derivative(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
 def jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
     """How `predictor` moves with the network's parameters and z's coefficients, `(m, p)`."""
     x, z = _precise(model, x), _precise(model, z)
-    if isinstance(model.network, Basis):
-        features = model.network.features(model.inputs(x, z))
-        return torch.cat([features, z[:, : len(model.coefficients)]], 1)
     return predictor_gradients(model, x[None], z, x.new_ones(1, len(x))).double()
 
 
@@ -93,3 +67,29 @@ def derivative_jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
 
     shifts = step * torch.eye(x.shape[1]).to(x)
     return torch.stack([of_mean(x + h) - of_mean(x - h) for h in shifts], 1) / (2 * step)
+
+
+def ends(
+    model: RegressionModel, centre: Tensor, half: Tensor, slope: bool
+) -> tuple[Tensor, Tensor]:
+    """`centre ± half`. The curve's band is made on the link scale, and the slope's is not."""
+    if slope:
+        return centre - half, centre + half
+    return model.likelihood.mean(centre - half), model.likelihood.mean(centre + half)
+
+
+def band_pieces(
+    models: Sequence[RegressionModel], laplace: Laplace, x: Tensor, z: Tensor, slope: bool
+) -> Iterator[bands.Piece]:
+    """Those of the curve or its slope. The spread of any restarts after the first counts too."""
+    best, *others = models
+    value, slopes = (derivative, derivative_jacobian) if slope else (predictor, jacobian)
+    for at, given in zip(x.split(bands.CHUNK), z.split(bands.CHUNK), strict=True):
+        estimate = value(best, at, given)
+        gaps = [(value(m, at, given) - estimate)[..., None] / len(models) ** 0.5 for m in others]
+        piece = bands.Piece(
+            estimate, torch.cat([laplace.spread(slopes(best, at, given)), *gaps], -1)
+        )
+        if not slope and isinstance(best.network, Basis):
+            piece = piece._replace(missed=best.network.missed_variance(best.inputs(at, given)))
+        yield piece

@@ -10,7 +10,7 @@ from pyro_me.core.results import Band
 from pyro_me.data import Cells, choose, fraction, read_cells, shared_index
 from pyro_me.data.responses import read_known
 from pyro_me.errors import Correlated
-from pyro_me.regression import intervals as forecasts
+from pyro_me.regression import intervals
 from pyro_me.regression.state import State
 
 # What a new row can be said to have, and what to pass where it does not apply.
@@ -30,9 +30,9 @@ def prediction_interval(
     known = {name: value for name, value in known.items() if value is not None}
     _check_names(state, list(known), isinstance(measured[2], Correlated))
     values = _read(state, known, state.schema.x_cells(w, "w"))
-    models, laplace = [state.model, *state.rivals], state.laplace
+    models, laplace = [state.model, *state.restarts], state.laplace
     with isolated(0):
-        ends = forecasts.interval(models, state.guide, laplace, *measured, values, level)
+        ends = intervals.interval(models, state.guide, laplace, *measured, values, level)
     return Band(*state.response(state.possible(ends.T).T))
 
 
@@ -46,7 +46,7 @@ def _check_names(state: State, names: list[str], correlated: bool) -> None:
         choose("A further argument of prediction_interval", name, _KNOWN)
     likelihood = state.model.likelihood
     likelihood.check([*names, *{"censored"}.intersection(likelihood.requires)])
-    for name in (*state.guide.known, *["y_sd"] * correlated):
+    for name in (*state.model.known, *["y_sd"] * correlated):
         if name in _KNOWN and name not in names:
             raise ValueError(
                 f"{name} is needed for the new rows, as the spread of their y depends on it. Pass "

@@ -1,18 +1,22 @@
 """Averages over each row's unknown x, worked out in chunks of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_me.core.part import unannounced
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.guides.encoder import Encoder
-from pyro_me.model.regression import RegressionModel
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.proposal import Proposal
+from pyro_me.marginal.chunk import Chunk
+from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.program import EVERY, Program
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.basis import Basis
 from pyro_me.regression.interpolation import interpolated
-from pyro_me.training.standard.particles import Sampler, Weighted
-from pyro_me.training.standard.recipe import at_speed
 
 PARTICLES = 128
 CHUNK = 512
@@ -22,20 +26,42 @@ _FEW_ROWS = 2000
 _X_TOLERANCE, _Y_TOLERANCE = 5e-3, 1e-4
 
 
+class Weighted(NamedTuple):
+    """Particles `x`, `(particles, rows, d)`, and their `log_weights`, `(particles, rows)`."""
+
+    x: Tensor
+    log_weights: Tensor
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, summing to one in each row."""
+        return self.log_weights.softmax(0)
+
+
+@torch.no_grad()
+def weighted(
+    model: Callable[..., Any], guide: AutoEncoder, data: dict[str, Any], particles: int = PARTICLES
+) -> Weighted:
+    """Fixed particles, so that a row's answer depends on that row alone. `data` may lack y."""
+    with unannounced():
+        chunk = Chunk(Program(model, data, PLATE, len(data["w"])), EVERY, {})
+        marginal = Marginal.of(chunk, guide, particles, "lattice", blind="y" not in data)
+        return Weighted(marginal.true_values("x"), marginal.log_weights())
+
+
 def weighted_chunks(
-    model: RegressionModel, guide: Encoder, rows: Rows, particles: int = PARTICLES
+    model: RegressionModel, guide: AutoEncoder, rows: Rows
 ) -> Iterator[tuple[Rows, Weighted]]:
-    """Each chunk of the rows, with weighted particles of x given w and y. Nothing is random."""
-    sampler = Sampler(model, guide.quadrature, particles)
+    """Each chunk of the rows, with weighted particles of x given w and y."""
     for chunk in rows.chunks(CHUNK):
-        with at_speed(model):
-            drawn = sampler(**chunk.arguments())
+        with model.approximated():
+            drawn = weighted(model, guide, chunk.arguments())
         yield chunk, drawn
 
 
 def weighted_without_y(
     model: RegressionModel,
-    guide: Encoder,
+    guide: AutoEncoder,
     w: Tensor,
     z: Tensor,
     error: ErrorLaw,
@@ -45,24 +71,28 @@ def weighted_without_y(
 
     With `flat`, the prior of x is left out, so x given w is the error's law turned around.
     """
-    sampler = Sampler(model.covariates, guide.quadrature, PARTICLES)
     for start in range(0, len(w), CHUNK):
         part = slice(start, start + CHUNK)
         if flat and not error.berkson:
-            yield part, _under_flat_prior(guide, w[part], error[part])
+            yield part, _under_flat_prior(w[part], error[part])
         else:
-            yield part, sampler(w=w[part], z=z[part], error=error[part])
+            yield (
+                part,
+                weighted(
+                    model.covariates, guide, {"w": w[part], "z": z[part], "error": error[part]}
+                ),
+            )
 
 
 @torch.no_grad()
-def _under_flat_prior(guide: Encoder, w: Tensor, error: ErrorLaw) -> Weighted:
-    proposal = guide.around_measurement(w, error)
+def _under_flat_prior(w: Tensor, error: ErrorLaw) -> Weighted:
+    proposal = Proposal(error.center(w), 1 / error.sd(w), error.bounds(w), "lattice")
     x = proposal.sample((PARTICLES,))
     log_weights = error(x).log_prob(w) - proposal.log_prob(x)
     return Weighted(x if error.exact is None else x.where(~error.exact, w), log_weights)
 
 
-def true_values(model: RegressionModel, guide: Encoder, rows: Rows) -> tuple[Tensor, Tensor]:
+def true_values(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> tuple[Tensor, Tensor]:
     """The mean and the sd of each row's x given its w and y, each `(rows, d)`."""
 
     def of_pairs(pairs: Tensor) -> Tensor:
@@ -78,7 +108,7 @@ def true_values(model: RegressionModel, guide: Encoder, rows: Rows) -> tuple[Ten
     return mean, sd
 
 
-def _moments(model: RegressionModel, guide: Encoder, rows: Rows) -> Tensor:
+def _moments(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> Tensor:
     """The means, then the sds, `(rows, 2 d)`."""
     means, sds = [], []
     for _, drawn in weighted_chunks(model, guide, rows):
@@ -90,7 +120,7 @@ def _moments(model: RegressionModel, guide: Encoder, rows: Rows) -> Tensor:
 
 @torch.no_grad()
 def predict(
-    model: RegressionModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+    model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
     if error.per_row or model.context:
@@ -101,12 +131,12 @@ def predict(
 
 
 def _means(
-    model: RegressionModel, guide: Encoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+    model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
 ) -> Tensor:
     means, network = w.new_empty(len(w)), model.network
     for part, drawn in weighted_without_y(model, guide, w, z, error, flat):
         covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
-        with at_speed(model, interpolate=covered and len(w) > _FEW_ROWS):
+        with model.approximated(covered and len(w) > _FEW_ROWS):
             values = model.likelihood.mean(model.predictor(drawn.x, z[part]))
         means[part] = (drawn.weights * values).sum(0)
     return means

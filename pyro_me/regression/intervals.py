@@ -9,18 +9,18 @@ curve, and the two largely cancel: the data pin down y given w far better than y
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pyro_me.core.lattice import lattice
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.guides.encoder import Encoder
+from pyro_me.guides import AutoEncoder
+from pyro_me.marginal.scores import prior_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior.laplace import Laplace
-from pyro_me.regression.curves import predictor_gradients, row_gradients
-from pyro_me.regression.integrals import weighted_without_y
+from pyro_me.regression.curves import predictor_gradients
+from pyro_me.regression.integrals import Weighted, weighted_without_y
 from pyro_me.regression.mixtures import quantiles
-from pyro_me.training.standard.particles import Weighted
 
 
 def _variance_of_mean(
@@ -31,11 +31,8 @@ def _variance_of_mean(
     loadings = laplace.spread(predictor_gradients(model, x, z, weights).double())
     if model.prior is not None and not berkson:
         # ∂ E[η | w] = Cov(η, ∂ log prior(x) | w), and the prior's parameters come last.
-        def covariance(run: nn.Module, factors: Tensor, x: Tensor, z: Tensor) -> Tensor:
-            return (factors * run(z if model.context else None).log_prob(x)).sum()
-
         factors = weights * (eta - (weights * eta).sum(0))
-        by_prior = row_gradients(model.prior, covariance, factors.T, x.transpose(0, 1), z).double()
+        by_prior = prior_gradients(model.prior, x, z if model.context else None, factors).double()
         loadings += by_prior @ laplace.root[len(laplace.root) - by_prior.shape[1] :]
     variance = loadings.square().sum(1)
     if isinstance(model.network, Basis):
@@ -57,7 +54,7 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
 @torch.no_grad()
 def interval(
     models: Sequence[RegressionModel],
-    guide: Encoder,
+    guide: AutoEncoder,
     laplace: Laplace,
     w: Tensor,
     z: Tensor,
@@ -85,8 +82,8 @@ def interval(
         eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
         variance = _variance_of_mean(model, laplace, drawn, eta + shift, z[part], error.berkson)
-        for rival, (_, theirs) in zip(models[1:], others, strict=True):
-            gap = theirs.weights * rival.predictor(theirs.x, z[part]) - drawn.weights * eta
+        for other, (_, theirs) in zip(models[1:], others, strict=True):
+            gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)
         weights = drawn.log_weights.double().softmax(0)
         eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights, w.shape[1])

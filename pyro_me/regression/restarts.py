@@ -1,26 +1,29 @@
-"""Training a standard model from one start or several, and keeping the best."""
+"""Training a regression model from one start or several, and keeping the best."""
 
 import os
 from copy import deepcopy
-from dataclasses import asdict, replace
-from itertools import count
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
 
-from pyro_me import networks
+from pyro_me import networks, priors
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.data import Table
+from pyro_me.errors import Berkson, Normal
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
-from pyro_me.regression.state import State
+from pyro_me.regression.state import State, program_of
 from pyro_me.regression.units import Units
-from pyro_me.training.checkpoint import fingerprint
-from pyro_me.training.standard import recipe, starts
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.training import engine
+from pyro_me.training.plan import Plan
 
-# A restart whose log evidence is within this of the best is a rival account of the data.
-RIVALRY = 5.0
+# A restart whose log evidence is within this of the best is another account of the data.
+COMPARABLE = 5.0
+_EXACT_PARTICLES = 4
 
 
 def train_state(
@@ -36,42 +39,39 @@ def train_state(
     checkpoint: PathLike | None = None,
 ) -> State:
     """Train copies of `template` from a fresh start, and keep the best."""
-    rows, runs, passes = units.rows(table, law), [], count()
-
-    def train(model: RegressionModel) -> recipe.Run:
-        guide = starts.start_curve(model, rows)
-        if checkpoint is None:
-            return recipe.train(model, guide, rows, plan, progress=progress)
-        # The starting values depend on every setting, so they stand for them.
-        start = model.state_dict(), repr(model), model.weight_precision, repr(law)
-        data = table.w, table.y, table.z, table.known, rows.error.sd(rows.w)
-        digest = fingerprint(data, start, asdict(plan), seed)
-        path = f"{os.fspath(checkpoint)}.{number}" if (number := next(passes)) else checkpoint
-        return recipe.train(
-            model, guide, rows, plan, progress=progress, checkpoint=path, fingerprint=digest
-        )
-
+    rows, runs = units.rows(table, law), list[engine.Training]()
     for number in range(restarts):
         with isolated(seed + 7919 * number):
             model = deepcopy(template)
             if number and type(model.network) is networks.MLP:  # with starting weights of its own
                 model.network = networks.MLP(**model.network.options())
-            starts.start_prior(model, rows, units.w.loc, units.w.scale)
-            run = train(model)
-            runs.append(train(model) if starts.enrich_prior(run, rows, plan) else run)
+            model.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
+            path = f"{os.fspath(checkpoint)}.{number}" if number and checkpoint else checkpoint
+            # The starting values depend on every setting, so they stand for them.
+            settings = model.state_dict(), repr(model), model.weight_penalty, seed
+            program, guide = program_of(model, rows), AutoEncoder.default(model)
+            runs.append(
+                engine.train(
+                    program, guide, plan, progress=progress, checkpoint=path, settings=settings
+                )
+            )
         if not runs[-1].history.finished:
             break
     finished = runs[-1].history.finished
     if not finished and len(runs) > 1:
         runs.pop()
     best, *others = sorted(runs, key=lambda run: -run.log_evidence)
+    kept = [best, *(run for run in others if run.log_evidence > best.log_evidence - COMPARABLE)]
+    models: list[Any] = [run.target.program.model for run in kept]
     return State(
         schema=table.schema,
         units=units,
-        model=best.model,
-        guide=best.guide,
-        rivals=[run.model for run in others if run.log_evidence > best.log_evidence - RIVALRY],
-        history=replace(best.history, finished=finished),
+        model=models[0],
+        guide=best.target.guide,  # type: ignore[arg-type]
+        restarts=models[1:],
+        history=replace(
+            best.history, finished=finished, converged=finished and best.history.converged
+        ),
         plan=plan,
         seed=seed,
         extent=np.stack([table.w.min(0), table.w.max(0)]),
@@ -79,4 +79,27 @@ def train_state(
         dropped=table.dropped,
         table=table,
         error=law,
+        notes=best.notes,
     )
+
+
+def refit(state: State, multiple: float) -> State:
+    """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
+    if multiple == 1:
+        return state
+    table, law = state.training_data()
+    template, plan = deepcopy(state.model), state.plan
+    if multiple:
+        law = law.scaled(multiple)
+    else:
+        law = (Berkson(0.0) if law.berkson else Normal(0.0)).conform(*table.w.shape)
+        law = law.to(torch.float64, "cpu")
+        plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
+        if template.prior is not None:
+            # The prior has no say in the curve now, but w may lie outside the user's one.
+            with isolated(state.seed):
+                template.prior = priors.resolve("adaptive", table.w.shape[1])
+    result = train_state(template, table, law, state.units, plan, state.seed)
+    if not result.history.finished:
+        raise KeyboardInterrupt
+    return result

@@ -1,20 +1,19 @@
 """The options of `me.fit`, checked and turned into a model and a plan."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from pyro_me import networks, priors
 from pyro_me.core.checks import positive
-from pyro_me.data import MAX_PARTICLES, Table, choose, whole_number
+from pyro_me.data import Table, choose
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Likelihood
-from pyro_me.model.regression import WEIGHT_PENALTY, RegressionModel
+from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.training.plan import Plan
 
-MAX_STEPS = 10_000_000
 MAX_RESTARTS = 100
 MAX_DRAWS = 2**24  # particles × batch_size × d in one step
 
@@ -42,7 +41,7 @@ def assemble(
         )
     of_x = None if law.berkson else priors.resolve("adaptive" if prior is None else prior, d)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    return RegressionModel(network, of_x, likelihood, q, z_inside, penalty)
+    return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, tuple(table.known))
 
 
 def make_plan(
@@ -50,13 +49,7 @@ def make_plan(
 ) -> Plan:
     """The default plan, with whichever sizes were given."""
     n, d = table.w.shape
-    plan = Plan.default(n, model)
-    if steps is not None:
-        plan = replace(plan, steps=whole_number("steps", steps, 1, MAX_STEPS))
-    if particles is not None:
-        plan = replace(plan, particles=whole_number("particles", particles, 1, MAX_PARTICLES))
-    if batch_size is not None:
-        plan = replace(plan, batch_size=min(n, whole_number("batch_size", batch_size, 1)))
+    plan = Plan.default(n, [model.network]).given(n, steps, particles, batch_size)
     if plan.particles * plan.batch_size * d > MAX_DRAWS:
         raise ValueError(
             f"particles × batch_size × the columns of w is {plan.particles:,} × "

@@ -1,42 +1,46 @@
 """Everything a fit consists of, for the modules that answer its methods."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import FitWarning
+from pyro_me.core.results import warn_if_far
 from pyro_me.data import Schema, Table, shared_index
 from pyro_me.errors import Berkson
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.guides.encoder import Encoder
-from pyro_me.model.regression import RegressionModel
+from pyro_me.guides import AutoEncoder
+from pyro_me.marginal.program import Program
+from pyro_me.marginal.target import Target
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.posterior.laplace import Laplace
+from pyro_me.posterior.solution import Solution
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
 from pyro_me.training.loop import History
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.training.plan import Plan
 
-# How far beyond the data, as a fraction of their range, a point draws a warning.
-FAR_OUTSIDE = 0.25
+
+def program_of(model: RegressionModel, rows: Rows) -> Program:
+    """The model with these rows, as the engine takes it."""
+    return Program(model, rows.arguments(), PLATE, len(rows))
 
 
 @dataclass(eq=False)
 class State:
-    """A trained standard model, with what ties it to the user's data.
+    """A trained regression model, with what ties it to the user's data.
 
     Attributes:
         schema: The names and categories of the columns.
         units: Their scalings.
         model: The model of the best restart.
         guide: Its guide.
-        rivals: The models of the other restarts that did about as well.
+        restarts: The models of the other restarts that did about as well.
         history: How the best restart's training went.
         plan: Its steps, particles and batch size.
         seed: The seed of the fit.
@@ -45,13 +49,14 @@ class State:
         dropped: The number of incomplete rows left out.
         table: The training rows; None if the fit was saved without them.
         error: Their law in the user's units; None if it is per row and went with them.
+        notes: What went wrong at the start of training.
     """
 
     schema: Schema
     units: Units
     model: RegressionModel
-    guide: Encoder
-    rivals: list[RegressionModel]
+    guide: AutoEncoder
+    restarts: list[RegressionModel]
     history: History
     plan: Plan
     seed: int
@@ -60,6 +65,7 @@ class State:
     dropped: int
     table: Table | None
     error: ErrorLaw | None
+    notes: tuple[str, ...] = ()
 
     def training_data(self) -> tuple[Table, ErrorLaw]:
         """The training rows and their law, in the user's units."""
@@ -76,10 +82,15 @@ class State:
         return self.units.rows(*self.training_data())
 
     @cached_property
-    def laplace(self) -> Laplace:
-        """The posterior of the parameters, worked out when first needed."""
+    def solution(self) -> Solution:
+        """The model on its training rows, with its posterior."""
         with isolated(self.seed):
-            return Laplace.of(self.model, self.guide, self.rows)
+            return Solution(Target(program_of(self.model, self.rows), self.guide), self.seed)
+
+    @cached_property
+    def laplace(self) -> Laplace:
+        """The posterior of the parameters. A fit that was saved without its rows keeps it."""
+        return self.solution.laplace
 
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""
@@ -90,7 +101,7 @@ class State:
                 shared_index(list(cells))
             z = self.schema.read_z(z, len(values))
         if warn:
-            self._warn_if_far(values, "x")
+            warn_if_far(values, self.extent, self.schema.w_names, "x")
         x = torch.tensor(self.units.w.forward(values), device=self.units.device)
         return x, torch.tensor(self._standard_z(z, len(x)), device=self.units.device)
 
@@ -109,26 +120,12 @@ class State:
                     "which to undo a classical error. Use me.errors.Berkson(sd)."
                 )
             law = Berkson(0.0).conform(*values.shape)
-        self._warn_if_far(values, "w")
+        warn_if_far(values, self.extent, self.schema.w_names, "w")
         w = self.units.tensor(self.units.w.forward(values))
         return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)
 
     def _standard_z(self, z: np.ndarray | None, m: int) -> np.ndarray:
         return np.zeros((m, self.model.context)) if z is None else self.units.z.forward(z)
-
-    def _warn_if_far(self, values: np.ndarray, argument: str) -> None:
-        low, high = self.extent
-        slack = FAR_OUTSIDE * (high - low)
-        far = (values < low - slack) | (values > high + slack)
-        if far.any():
-            j = int(far.any(0).argmax())
-            warnings.warn(
-                f"{far.any(1).sum():,} of the points in {argument} lie far outside the data: "
-                f"{self.schema.w_names[j]} was measured from {low[j]:.6g} to {high[j]:.6g}. The "
-                "data say nothing of the curve there. Check the units, or keep to that range.",
-                FitWarning,
-                stacklevel=4,
-            )
 
     @staticmethod
     def possible(values: Tensor) -> Tensor:
@@ -152,6 +149,10 @@ class State:
     def coefficients(self, values: Tensor) -> np.ndarray:
         """z's coefficients `(..., q)`, or their sds, in the user's units."""
         return to_numpy(values) * (self.units.y.scale / self.units.z.scale[: values.shape[-1]])
+
+
+# A `me.Fit`, which is built on the rooms that take one.
+Fitted: TypeAlias = Any
 
 
 def by_column(values: np.ndarray) -> np.ndarray:

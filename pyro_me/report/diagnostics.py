@@ -2,20 +2,22 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from pyro_me import errors as laws
-from pyro_me import likelihoods
+from pyro_me import errors, likelihoods
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import listed
 from pyro_me.posterior import weights
+from pyro_me.posterior.solution import Solution
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
 from pyro_me.report import outliers
+from pyro_me.training.loop import History
+from pyro_me.training.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,9 +39,9 @@ class Diagnostics:
         particles: The number of independent draws of each row's x behind `rows`.
         reliability: By column of w: var(x) / var(w), or its inverse for a Berkson error.
         finished: False if training was interrupted.
-        converged: Whether it finished and the bound had stopped rising.
+        converged: Whether it finished, and more steps would not move the answer.
         recovered: How many steps were not finite, and were skipped or rolled back.
-        problems: What `me.fit` warned of, each with its remedy.
+        problems: What training warned of, each with its remedy.
     """
 
     rows: "pd.DataFrame"
@@ -93,65 +95,73 @@ def error_sizes(state: State) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(ratio) * scaling.scale, (1 - share).clip(0)
 
 
-def row_weights(state: State, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def row_weights(solution: Solution, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The effective sample size and Pareto k of every row, or of a sample of `most` rows."""
-    with isolated(state.seed):
-        rows = state.rows if most is None else state.rows.sample(most)
-        ess, k = weights.weight_diagnostics(state.model, state.guide, rows)
+    program = solution.target.program
+    with isolated(solution.seed):
+        ess, k = weights.weight_diagnostics(solution.target, program.sample(most or program.count))
     return ess.numpy(), k.numpy()
 
 
-def diagnostics(state: State) -> Diagnostics:
-    """The diagnostics of all the training rows."""
+def diagnose(
+    solution: Solution,
+    history: History,
+    index: Any,
+    reliability: dict[str, float],
+    found: list[str],
+) -> Diagnostics:
+    """The diagnostics of all the rows, which have the labels `index`."""
     import pandas as pd
 
-    table, history = state.training_data()[0], state.history
-    ess, k = row_weights(state)
+    ess, k = row_weights(solution)
     return Diagnostics(
-        rows=pd.DataFrame({"ess": ess, "pareto_k": k}, index=table.index.copy()),
+        rows=pd.DataFrame({"ess": ess, "pareto_k": k}, index=index),
         particles=weights.PARTICLES,
-        reliability=pd.Series(error_sizes(state)[1], state.schema.w_names, name="reliability"),
+        reliability=pd.Series(reliability, name="reliability", dtype=float),
         finished=history.finished,
         converged=history.converged,
         recovered=history.recovered,
-        problems=tuple(problems(state)),
+        problems=tuple(found),
     )
 
 
-def _training(state: State) -> list[str]:
-    if not state.history.finished:
-        return [
-            "Training was interrupted, so this is the best fit up to then. Fit again to finish."
-        ]
-    if state.history.converged:
+def diagnostics(state: State) -> Diagnostics:
+    """Those of a regression."""
+    index = state.training_data()[0].index.copy()
+    reliability = dict(zip(state.schema.w_names, error_sizes(state)[1], strict=True))
+    return diagnose(state.solution, state.history, index, reliability, problems(state))
+
+
+def _poor_weights(solution: Solution, plan: Plan) -> list[str]:
+    """Whether a training step has under one effective particle in many of a sample of rows."""
+    target, particles = solution.target, min(max(2 * plan.particles, 64), 512)
+    with isolated(solution.seed):
+        index = target.program.sample(max(_QUICK_DRAWS // particles, 32))
+        ess = weights.weight_diagnostics(target, index, particles)[0]
+    if (share := float((ess * plan.particles < particles).double().mean())) <= POOR_SHARE:
         return []
-    steps = state.plan.steps
-    return [
-        f"Training had not converged after {steps:,} step{'s' * (steps > 1)}, so the curve may "
-        f"still be moving. Fit again with steps={max(3 * steps, 300)}, and see "
-        "fit.plot('training')."
-    ]
-
-
-def starved_share(state: State) -> float:
-    """The share of a sample of rows for which a training step has under one effective particle."""
-    particles = min(max(2 * state.plan.particles, 64), 512)
-    rows = state.rows.sample(max(_QUICK_DRAWS // particles, 32))
-    chunks = weights.independent_chunks(state.model, state.guide, rows, particles)
-    ess = torch.cat([weights.effective_size(drawn.log_weights) for drawn in chunks])
-    return float((ess * (state.plan.particles / particles) < 1).double().mean())
-
-
-def _poor_weights(state: State) -> list[str]:
-    if (share := starved_share(state)) <= POOR_SHARE:
-        return []
-    particles = state.plan.particles
     return [
         f"The importance weights are poor: in about {share:.0%} of the rows, hardly any of the "
         "draws of x fit both w and y, so the curve may be too flat and the noise too large. Fit "
-        f"again with particles={min(max(4 * particles, 32), 10_000)} or more steps, and check "
+        f"again with particles={min(max(4 * plan.particles, 32), 10_000)} or more steps, and check "
         "that the error is not overstated."
     ]
+
+
+def training_problems(history: History, plan: Plan, solution: Solution | None) -> list[str]:
+    """What is amiss with how a run ended, each with its remedy."""
+    if not history.finished:
+        return [
+            "Training was interrupted, so this is the best fit up to then. Fit again to finish."
+        ]
+    steps = plan.steps
+    unconverged = (
+        f"Training had not converged after {steps:,} step{'s' * (steps > 1)}, so the answer may "
+        f"still be moving. Give more steps, such as steps={max(3 * steps, 300)}."
+    )
+    return [unconverged] * (not history.converged) + (
+        _poor_weights(solution, plan) if solution else []
+    )
 
 
 def _outlier_report(state: State, name: str, found: np.ndarray, remedy: str) -> list[str]:
@@ -168,7 +178,7 @@ def _outlier_report(state: State, name: str, found: np.ndarray, remedy: str) -> 
 def _outliers(state: State) -> list[str]:
     schema, law, likelihood = state.schema, state.error, state.model.likelihood
     found = []
-    robust = isinstance(law, laws.StudentT)
+    robust = isinstance(law, errors.StudentT)
     remedy = " If the error is at times this large, use error=me.errors.StudentT(...)."
     for column, name in enumerate(schema.w_names):
         rows = outliers.in_w(state, column, outliers.GAP_IF_ROBUST if robust else outliers.GAP)
@@ -185,14 +195,13 @@ def _outliers(state: State) -> list[str]:
 
 def problems(state: State) -> list[str]:
     """What is amiss, each with its remedy. It is quick, as the costly checks take a sample."""
-    if state.table is None:
-        return _training(state)
+    solution = None if state.table is None else state.solution
     with isolated(state.seed):
-        weak = _poor_weights(state) if state.history.finished else []
-        return _outliers(state) + _training(state) + weak
+        found = _outliers(state) if solution else []
+    return [*found, *state.notes, *training_problems(state.history, state.plan, solution)]
 
 
-def warn_of_trouble(state: State) -> None:
+def warn_of_problems(state: State) -> None:
     """Warn the caller of `me.fit` of anything amiss."""
     for problem in problems(state):
         warnings.warn(problem, FitWarning, stacklevel=3)

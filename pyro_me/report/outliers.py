@@ -6,10 +6,9 @@ from torch import Tensor
 
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.regression.integrals import weighted_chunks
+from pyro_me.regression.integrals import weighted, weighted_chunks
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
-from pyro_me.training.standard.recipe import at_speed
 
 GAP = 3.0  # the least ratio between an outlier's distance and the largest ordinary one
 GAP_IF_ROBUST = 100.0  # the same under a law with heavy tails, which absorbs lesser outliers
@@ -70,7 +69,7 @@ def _size(gaps: np.ndarray, censored: np.ndarray | None) -> np.ndarray:
 @torch.no_grad()
 def _residuals(model: RegressionModel, rows: Rows, x: Tensor) -> np.ndarray:
     """The size of y's residual at x `(..., rows, d)`, roughly in sds of the noise."""
-    with at_speed(model):
+    with model.approximated():
         mean = model.likelihood.mean(model.predictor(x, rows.z))
     if model.likelihood.response == "count":
         mean = mean * rows.known.get("trials", 1.0) * rows.known.get("exposure", 1.0)
@@ -106,7 +105,9 @@ def _off_the_curve(state: State, gap: float) -> np.ndarray:
     model, guide = state.model, state.guide
     positions = torch.arange(0, state.size, -(-state.size // _RESIDUAL_ROWS))
     rows = state.rows[positions]
-    calibrated = guide.start(rows.w, rows.z, rows.error)[0]
+    calibrated = weighted(
+        model.covariates, guide, {"w": rows.w, "z": rows.z, "error": rows.error}, 1
+    ).x[0]
     suspects = torch.from_numpy(beyond_gap(_residuals(model, rows, calibrated), gap))
     if not len(suspects):
         return suspects.numpy()

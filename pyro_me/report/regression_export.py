@@ -1,4 +1,4 @@
-"""`fit.to_arviz()`: draws from a standard fit, in the user's names and units."""
+"""`fit.to_arviz()`: draws from a regression, in the user's names and units."""
 
 from typing import Any
 
@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
+from pyro_me.core.tensors import positions
 from pyro_me.networks import Linear
-from pyro_me.posterior.draws import parameter_draws, predictor_draws, row_draws
-from pyro_me.posterior.narrowing import narrowed
+from pyro_me.posterior.draws import Draws
+from pyro_me.regression import curves
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.converter import ROW, Variable
-from pyro_me.report.export_rules import Export
+from pyro_me.report.export import Export
 
 POINT, COVARIATE, TERM = "point", "covariate", "term"
 
@@ -32,26 +33,33 @@ def _over_covariates(name: str, dims: tuple[str, ...], values: np.ndarray) -> Va
     return Variable(name, (*dims, COVARIATE) if values.shape[-1] > 1 else dims, by_column(values))
 
 
-def _parameters(state: State, x: Tensor, z: Tensor, deviations: Tensor) -> list[Variable]:
-    model, d = state.model, x.shape[1]
-    curve = model.likelihood.mean(predictor_draws(model, x, z, deviations))
+@torch.no_grad()
+def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variable]:
+    model, d, deviations = state.model, x.shape[1], draws.deviations
+    jacobians = (
+        curves.jacobian(model, *at) for at in zip(x.split(2048), z.split(2048), strict=True)
+    )
+    changes = torch.cat([deviations[:, : each.shape[1]] @ each.T for each in jacobians], 1)
+    curve = model.likelihood.mean(curves.predictor(model, x, z) + changes)
     variables = [Variable("curve", (POINT,), state.response(curve))]
     if isinstance(model.network, Linear):
-        corners = torch.eye(d + 1).to(x)[:, 1:]
-        ends = predictor_draws(model, corners, z[:1].expand(d + 1, -1), deviations)
-        slopes = state.slopes(ends[:, 1:] - ends[:, :1]).reshape(-1, d)
+        slopes = state.slopes(model.network.weights[:d] + deviations[:, :d]).reshape(-1, d)
         variables.append(_over_covariates("slope", (), slopes))
     # The first point is the mean of w, where `fit.sigma` is taken.
-    drawn = parameter_draws(model, torch.cat([x.new_zeros(1, d), x]), deviations)
-    if "sigma" in drawn:
-        sigma = to_numpy(drawn["sigma"]) * state.units.y.scale
+    at = torch.cat([x.new_zeros(1, d), x]).to(model.offset)
+    if model.likelihood.sigma(at) is not None:
+        sigma = (
+            to_numpy(torch.stack([model.likelihood.sigma(at) for _ in draws])) * state.units.y.scale
+        )  # type: ignore[misc]
         variables.append(Variable("sigma", (), sigma[:, 0]))
         if np.ptp(sigma, axis=1).any():
             variables.append(Variable("sigma_at", (POINT,), sigma[:, 1:]))
-    if "coefficients" in drawn:
-        variables.append(
-            Variable("coefficients", (TERM,), state.coefficients(drawn["coefficients"]))
+    if model.effects is not None:
+        effects = (
+            model.coefficients
+            + deviations[:, positions([model.coefficients], draws.target.tensors)]
         )
+        variables.append(Variable("coefficients", (TERM,), state.coefficients(effects)))
     return variables
 
 
@@ -91,13 +99,11 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     if not len(grid):
         raise ValueError("grid has no points. Give at least one, or leave grid out.")
     export.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
-    kept, points, laplace = export.kept, state.points(grid), state.laplace
+    kept, points = export.kept, state.points(grid)
     with isolated(export.seed):
-        deviations = narrowed(laplace, model, state.guide, state.rows).draw(export.draws)
-        drawn = row_draws(model, state.guide, state.rows[torch.tensor(kept)], deviations)
-        parameters = _parameters(state, *points, deviations)
-
-    x = state.units.w.inverse(to_numpy(drawn["x"]))
+        shared, drawn = export.draw(state.solution, ["y"])
+        parameters = _parameters(state, *points, shared)
+    x = state.units.w.inverse(to_numpy(drawn["local"]["x"]))
     if (exact := law[torch.tensor(kept)].exact) is not None:
         x = np.where(exact.numpy(), table.w[kept], x)
     # ArviZ tells counts from measurements by their type.
@@ -105,11 +111,13 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     y = Variable(schema.y_name, (ROW,), table.y[kept].astype(kind))
     groups = {
         "posterior": [*parameters, _over_covariates("x", (ROW,), x)],
-        "posterior_predictive": [y._replace(values=state.response(drawn["y"]).astype(kind))],
+        "posterior_predictive": [
+            y._replace(values=state.response(drawn["predictive"]["y"]).astype(kind))
+        ],
         "observed_data": [y],
         "constant_data": _constants(state, kept, grid),
     }
     coords = {ROW: table.index[kept], COVARIATE: schema.w_names, TERM: schema.z_names}
     if grid.shape[1] == 1:
         coords[POINT] = grid[:, 0]
-    return export.finish(groups, coords, y.name, _measures(state, kept, drawn))
+    return export.finish(groups, coords, y.name, _measures(state, kept, drawn["measures"]))

@@ -13,17 +13,19 @@ from torch import Tensor
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import coefficient_table
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
+from pyro_me.marginal.reweighting import take
 from pyro_me.networks import Linear
 from pyro_me.posterior.laplace import Laplace
+from pyro_me.posterior.solution import Solution
 from pyro_me.regression import curves, integrals
-from pyro_me.regression.state import State
+from pyro_me.regression.state import Fitted, State
 from pyro_me.regression.units import to_numpy
-from pyro_me.report import diagnostics as trouble
+from pyro_me.report import diagnostics
+from pyro_me.training.loop import History
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pyro_me.api.fitted import Fit
 
 _SAMPLE = 1000  # the rows behind the weights and the mean slope
 _WIDTH = 88
@@ -77,7 +79,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def _noise(fit: "Fit") -> dict[str, str]:
+def _noise(fit: Fitted) -> dict[str, str]:
     likelihood = fit.model.likelihood
     if isinstance(likelihood, NegativeBinomial):
         return {"Dispersion": f"{_number(likelihood.dispersion)} (variance = m + dispersion * m^2)"}
@@ -92,11 +94,11 @@ def _noise(fit: "Fit") -> dict[str, str]:
         text += " at the mean of w"
     if isinstance(likelihood, StudentT):
         text += f", the scale of a t with {likelihood.df:g} degrees of freedom"
-    return {"Sigma": text + ", beyond the known y_sd" * ("y_sd" in fit.guide.known)}
+    return {"Sigma": text + ", beyond the known y_sd" * ("y_sd" in fit.model.known)}
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
-    state, model, history = fit._state, fit.model, fit._state.history
+def _facts(fit: Fitted) -> dict[str, str]:
+    state, model = fit._state, fit.model
     facts = {"Rows": f"{state.size:,}"}
     if state.dropped:
         facts["Rows"] += f" ({state.dropped:,} more dropped for missing values)"
@@ -115,11 +117,15 @@ def _facts(fit: "Fit") -> dict[str, str]:
         facts["Error"] = "different in each row"
     else:
         facts["Error"] = type(state.error).__name__ + ", by row" * state.error.per_row
-    facts |= _noise(fit)
-    ending = trouble.describe_training(history.finished, history.converged, history.recovered)
-    facts["Training"] = f"{ending}, {len(history.losses):,} of {state.plan.steps:,} steps"
-    if state.table is not None:
-        facts["Weights"] = trouble.describe_weights(*trouble.row_weights(state, _SAMPLE))
+    return facts | _noise(fit) | training_facts(state.history, state.table and state.solution)
+
+
+def training_facts(history: History, solution: Solution | None) -> dict[str, str]:
+    """How a run ended, and how good the importance weights of a sample of its rows are."""
+    ending = diagnostics.describe_training(history.finished, history.converged, history.recovered)
+    facts = {"Training": f"{ending}, {len(history.losses):,} steps"}
+    if solution:
+        facts["Weights"] = diagnostics.describe_weights(*diagnostics.row_weights(solution, _SAMPLE))
     return facts
 
 
@@ -129,6 +135,10 @@ def _estimates(
     """A table of quantities `(m,)`, with intervals from their Jacobian `(m, p)` if there is one."""
     se = math.nan if of is None else to_numpy(of.spread(jacobian).norm(dim=1))
     return coefficient_table(names, to_numpy(values) * unit, se * unit)
+
+
+def _draw(drawn: integrals.Weighted) -> Tensor:
+    return take(drawn.x, torch.multinomial(drawn.weights.T, 1).T)[0]
 
 
 def _slopes(state: State, laplace: Laplace | None) -> dict[str, "pd.DataFrame"]:
@@ -148,7 +158,7 @@ def _slopes(state: State, laplace: Laplace | None) -> dict[str, "pd.DataFrame"]:
         rows = state.rows.sample(_SAMPLE)
         rows = rows[torch.arange(len(rows)).repeat(_SAMPLE // len(rows))]
         chunks = integrals.weighted_chunks(model, state.guide, rows)
-        x, z = torch.cat([drawn.draw()[0] for _, drawn in chunks]).double(), rows.z.double()
+        x, z = torch.cat([_draw(drawn) for _, drawn in chunks]).double(), rows.z.double()
         slopes = curves.derivative(model, x, z).mean(0)
         jacobian = slopes.new_zeros(len(slopes), 0)
         if laplace is not None:
@@ -165,19 +175,19 @@ def _scale(state: State) -> str:
     return {0.5: " (log odds ratios)", 1.0: " (log rate ratios)"}.get(at_zero, "")
 
 
-def _coefficients(fit: "Fit", laplace: Laplace | None) -> "pd.DataFrame":
+def _coefficients(fit: Fitted, laplace: Laplace | None) -> "pd.DataFrame":
     if laplace is not None:
         return fit.coefficients
     estimate = fit._state.coefficients(fit.model.coefficients)
     return coefficient_table(fit._state.schema.z_names, estimate, estimate * math.nan)
 
 
-def summary(fit: "Fit") -> Summary:
+def summary(fit: Fitted) -> Summary:
     """The report of a fit. What cannot be worked out is left blank, with a note."""
     import pandas as pd
 
     state, schema = fit._state, fit._state.schema
-    notes = [f"Warning: {problem}" for problem in trouble.problems(state)]
+    notes = [f"Warning: {problem}" for problem in diagnostics.problems(state)]
     if state.table is None:
         notes.append("The fit was saved without its rows, so what needs them is left out.")
     try:
@@ -185,7 +195,7 @@ def summary(fit: "Fit") -> Summary:
     except ValueError as refusal:
         laplace = None
         notes.append(f"There are no intervals. {refusal}")
-    sd, reliability = trouble.error_sizes(state)
+    sd, reliability = diagnostics.error_sizes(state)
     columns = {"sd of w": state.units.w.scale, "error sd": sd, "reliability": reliability}
     tables = {"Measurement": pd.DataFrame(columns, index=list(schema.w_names))}
     effects = _slopes(state, laplace)

@@ -1,17 +1,13 @@
-"""`fit.save` and `me.load`: a fit as one file of tensors and JSON. The manual gives the format."""
+"""A regression as JSON and tensors. The manual gives the format."""
 
 import warnings
-import zlib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me import __version__
-from pyro_me.api.fitted import Fit
-from pyro_me.core import archive
 from pyro_me.core.archive import PathLike
 from pyro_me.core.distributions import under
 from pyro_me.core.isolation import isolated
@@ -20,16 +16,24 @@ from pyro_me.data import Scaling, Schema, Table, choose
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.saving import from_state
-from pyro_me.guides.encoder import Encoder
 from pyro_me.posterior.laplace import Laplace
 from pyro_me.regression.state import State
-from pyro_me.regression.units import Units, read_device, read_dtype
+from pyro_me.regression.units import Units, read_dtype
+from pyro_me.storage import files
 from pyro_me.storage.labels import pack_labels, unpack_labels
-from pyro_me.storage.parts import UNSUITED, Mismatch, Serialiser, Tensors, agree, prefixed
-from pyro_me.training.loop import History
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.storage.parts import (
+    UNSUITED,
+    Mismatch,
+    Serialiser,
+    Tensors,
+    agree,
+    pack_guide,
+    pack_run,
+    prefixed,
+    unpack_guide,
+    unpack_run,
+)
 
-KIND, VERSION = "fit", 1
 # Without the rows, the range of w is widened to multiples of this many sds from its mean.
 COARSE = 0.5
 
@@ -39,63 +43,7 @@ def save(state: State, path: PathLike, data: bool = True) -> None:
     if not choose("data", data, (True, False)) and state.table is not None:
         state = _without_rows(state)
     with isolated(0):
-        details, tensors = _pack(state)
-    details["checksum"] = _checksum(tensors)
-    archive.write(path, tensors, details, kind=KIND, version=VERSION)
-
-
-def load(
-    path: PathLike,
-    *,
-    function: Any = None,
-    prior: Any = None,
-    likelihood: Any = None,
-    error: Any = None,
-    device: Any = "cpu",
-) -> Fit:
-    """Read a fit that `fit.save` wrote. The file holds no code, and none is run from it.
-
-    So a part that you wrote yourself is passed again, made as it was for `me.fit`. It is copied,
-    given the saved weights, and refused unless it then gives the saved values.
-
-    Args:
-        path: The file.
-        function: Your own `torch.nn.Module`, if the fit has one.
-        prior: Your own subclass of `me.priors.Prior`, or a distribution of no standard family.
-        likelihood: Your own subclass of `me.likelihoods.Likelihood`.
-        error: Your error law, if it is a distribution of no standard family.
-        device: The torch device to put the fit on.
-
-    Raises:
-        FileNotFoundError: There is no such file.
-        ValueError: The file is damaged, is no saved fit or is of a newer format; or a part of
-            your own is missing or is not the one that was trained.
-    """
-    device = read_device(device)
-    tensors, details = archive.read(path, kind=KIND, version=VERSION)
-    given = {"function": function, "prior": prior, "likelihood": likelihood, "error": error}
-    try:
-        if details["checksum"] != _checksum(tensors):
-            raise ValueError("its tensors do not match their checksum")
-        with isolated(0):
-            return Fit(_unpack(details, tensors, given, device))
-    except Mismatch:
-        raise
-    except UNSUITED as cause:
-        raise ValueError(
-            f"{path} cannot be read as a fit ({type(cause).__name__}: {cause}). It is damaged, or "
-            "needs a newer pyro_me."
-        ) from cause
-
-
-def _checksum(tensors: Tensors) -> int:
-    total = 0
-    for name in sorted(tensors):
-        if tensors[name].numel():
-            flat = tensors[name].detach().cpu().flatten()
-            content = flat.clone(memory_format=torch.contiguous_format).view(torch.uint8)
-            total = zlib.crc32(content.numpy().data, total)
-    return total
+        files.write(path, *_pack(state))
 
 
 def _without_rows(state: State) -> State:
@@ -116,28 +64,26 @@ def _without_rows(state: State) -> State:
 
 
 def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
-    units, history = state.units, asdict(state.history)
-    arrays = {"extent": state.extent, "losses": history.pop("losses")}
+    units, arrays = state.units, {"extent": state.extent}
     for name in "wyz":
         arrays |= {f"units.{name}.{key}": v for key, v in vars(getattr(units, name)).items()}
-    tensors = prefixed("guide.", state.guide.state_dict())
-    details: dict[str, Any] = {
-        "release": __version__,
+    run, losses = pack_run(state.history, state.plan, state.seed, state.notes)
+    guide, tensors = pack_guide(state.guide)
+    tensors |= losses
+    details: dict[str, Any] = run | {
         "schema": state.schema.to_json(),
         "dtype": str(units.dtype).removeprefix("torch."),
         "z_inside": state.model.z_inside,
         "models": [],
-        "guide": state.guide.options(),
-        "history": history,
-        "plan": asdict(state.plan),
-        "seed": state.seed,
+        "guide": guide,
+        "known": state.model.known,
         "size": state.size,
         "dropped": state.dropped,
         "error": None,
         "index": None,
     }
-    serialiser = Serialiser(units, state.guide.known, state.model.z_inside)
-    for number, model in enumerate([state.model, *state.rivals]):
+    serialiser = Serialiser(units, state.model.known, state.model.z_inside)
+    for number, model in enumerate([state.model, *state.restarts]):
         saved, inner = serialiser.pack(model)
         details["models"].append(saved)
         tensors |= prefixed(f"model{number}.", inner)
@@ -154,25 +100,25 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
     return details, tensors | {name: torch.from_numpy(np.array(a)) for name, a in arrays.items()}
 
 
-def _unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.device) -> State:
+def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.device) -> State:
+    """The fit in a file. `given` holds what the user passed for each part, or None."""
+
     def arrays(prefix: str) -> dict[str, np.ndarray]:
         return {name: value.numpy() for name, value in under(prefix, tensors).items()}
 
     schema, size, dropped = Schema.from_json(details["schema"]), details["size"], details["dropped"]
     w, y, z = (Scaling(**arrays(f"units.{name}.")) for name in "wyz")
     units = Units(w, y, z, read_dtype(details["dtype"]), device)
-    guide = Encoder(**details["guide"]).to(device, units.dtype)
-    guide.load_state_dict(under("guide.", tensors))
     table = None
     if columns := arrays("rows."):
-        known = {name: columns[f"known.{name}"] for name in guide.known}
+        known = {name: columns[f"known.{name}"] for name in details["known"]}
         index = unpack_labels(details["index"], tensors["rows.index"])
         values = columns["w"], columns["y"], columns["z"]
         table = Table(*values, known, index, columns["kept"], dropped, schema)
     law = _unpack_law(details, under("error.", tensors), given["error"], units, table)
     rows = None if table is None or law is None else units.rows(table, law)
-    serialiser = Serialiser(units, guide.known, details["z_inside"], rows)
-    model, *rivals = (
+    serialiser = Serialiser(units, tuple(details["known"]), details["z_inside"], rows)
+    model, *restarts = (
         serialiser.unpack(saved, under(f"model{number}.", tensors), given)
         for number, saved in enumerate(details["models"])
     )
@@ -180,11 +126,9 @@ def _unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch
         schema=schema,
         units=units,
         model=model,
-        guide=guide,
-        rivals=rivals,
-        history=History(losses=tensors["losses"].numpy(), **details["history"]),
-        plan=Plan(**details["plan"]),
-        seed=details["seed"],
+        guide=unpack_guide(model, details["guide"], tensors).to(device),
+        restarts=restarts,
+        **unpack_run(details, tensors),
         extent=tensors["extent"].numpy(),
         size=size,
         dropped=dropped,

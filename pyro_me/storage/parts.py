@@ -1,4 +1,4 @@
-"""The standard model as JSON and tensors, with any parts of the user's own.
+"""The regression model as JSON and tensors, with any parts of the user's own.
 
 A file holds no code. It names our classes, and the user passes theirs again. Weights of the right
 shapes do not make a module the right one, so each part also stores its answers to a few made-up
@@ -6,9 +6,9 @@ rows, and must repeat them when it is loaded.
 """
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,9 +21,12 @@ from pyro_me.core.distributions import under
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import Part
 from pyro_me.errors import Normal
+from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.regression.units import Units
+from pyro_me.training.loop import History
+from pyro_me.training.plan import Plan
 
 Tensors = dict[str, Tensor]
 # What a constructor or `load_state_dict` raises when it is handed something that does not suit.
@@ -36,7 +39,7 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
 
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
-    "function": _by_name(networks.NAMED.values()) | {"RadialBasis": networks.GaussianProcess},
+    "function": _by_name(networks.NAMED.values()),
     "prior": _by_name([priors.Fixed, *(getattr(priors, name) for name in priors.__all__)]),
     "likelihood": _by_name(likelihoods.NAMED.values()),
 }
@@ -49,6 +52,48 @@ class Mismatch(ValueError):
 def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> Tensors:
     """The inverse of `under`."""
     return {prefix + name: value for name, value in tensors.items()}
+
+
+def mark_started(*modules: nn.Module) -> None:
+    """Have training go on from these modules' weights."""
+    for part in (each for module in modules for each in module.modules()):
+        if isinstance(part, Part):
+            part.started = True
+
+
+def pack_guide(guide: AutoEncoder) -> tuple[dict[str, Any], Tensors]:
+    """The JSON values and tensors of a guide."""
+    saved = {"options": guide.options(), "sampling": guide.sampling, "layout": guide.layout}
+    return saved, prefixed("guide.", guide.state_dict())
+
+
+def unpack_guide(model: Callable[..., Any], saved: Any, tensors: Tensors) -> AutoEncoder:
+    """The inverse of `pack_guide`."""
+    guide = AutoEncoder(model, **saved["options"])
+    guide.sampling = saved["sampling"]
+    guide.assemble(saved["layout"])
+    guide.load_state_dict(under("guide.", tensors), assign=True)
+    mark_started(guide)
+    return guide
+
+
+def pack_run(
+    history: History, plan: Plan, seed: int, notes: Sequence[str]
+) -> tuple[dict[str, Any], Tensors]:
+    """The JSON values and tensors of how training went."""
+    saved = {"history": asdict(history), "plan": asdict(plan), "seed": seed, "notes": notes}
+    return saved, {"losses": torch.tensor(saved["history"].pop("losses"))}  # type: ignore[attr-defined]
+
+
+def unpack_run(saved: Any, tensors: Tensors) -> dict[str, Any]:
+    """The arguments of `pack_run`, by name."""
+    history = History(losses=tensors["losses"].numpy(), **saved["history"])
+    return {
+        "history": history,
+        "plan": Plan(**saved["plan"]),
+        "seed": saved["seed"],
+        "notes": tuple(saved["notes"]),
+    }
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:
@@ -94,11 +139,12 @@ class Serialiser:
             inner = under(f"{role}.", tensors)
             parts.append(saved[role] and self._unpack_part(role, saved[role], inner, given[role]))
         context = len(self.units.z.loc)
-        model = RegressionModel(*parts, context, self.z_inside, saved["weight_penalty"])  # type: ignore[call-arg]
+        model = RegressionModel(*parts, context, self.z_inside, saved["weight_penalty"], self.known)  # type: ignore[call-arg]
         model.to(self.units.device, self.units.dtype).eval()
         with torch.no_grad():
             model.coefficients.copy_(tensors["coefficients"])
             model.offset.copy_(tensors["offset"])
+        mark_started(model)
         return model
 
     def _pack_part(self, role: str, part: nn.Module) -> tuple[dict[str, Any], Tensors]:

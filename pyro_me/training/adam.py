@@ -64,9 +64,14 @@ class Adam:
             parameter.grad = None
 
     @torch.no_grad()
-    def step(self, index: int) -> bool:
-        """Take step number `index`; if a gradient is not finite, do nothing and return `False`."""
-        pace = self._pace * (one_cycle(index, self.steps) if self.schedule == "one_cycle" else 1)
+    def step(self, index: int, fraction: float | None = None) -> bool:
+        """Take step number `index`; if a gradient is not finite, do nothing and return `False`.
+
+        A `fraction` of the peak rate takes the place of the schedule's.
+        """
+        if fraction is None:
+            fraction = one_cycle(index, self.steps) if self.schedule == "one_cycle" else 1
+        pace = self._pace * fraction
         updates = []
         for parameters, rate in self._groups:
             # The fused kernel reads raw memory, so a gradient must be laid out as its parameter is.
@@ -104,7 +109,7 @@ class Adam:
             maximize=False,
         )
 
-    def calm(self) -> None:
+    def slow_down(self) -> None:
         """Take smaller steps from now on. Loading an earlier state does not undo this."""
         self._pace *= 0.3
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_me.core import archive
 from pyro_me.core.archive import PathLike
 
-VERSION = 1
+VERSION = 2
 State = dict[str, Tensor]
 
 
@@ -30,7 +30,7 @@ class Position:
         best_index: The step at which `best` was taken.
         record: The lowest smoothed loss so far.
         failures: How many steps were not finite.
-        rollbacks: How often the run went back to `best` and was calmed.
+        rollbacks: How often the run went back to `best` and was slowed down.
     """
 
     index: int
@@ -78,7 +78,7 @@ def load(
         return None
     remedy = "It was left as it is: delete it to start afresh, or give checkpoint= another path."
     try:
-        tensors, details = archive.read(path, kind="checkpoint", version=VERSION)
+        tensors, details, _ = archive.read(path, kind="checkpoint", versions=[VERSION])
     except ValueError as cause:
         raise ValueError(f"checkpoint: {cause} {remedy}") from cause
     losses = tensors.pop("losses").numpy()

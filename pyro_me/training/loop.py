@@ -25,6 +25,14 @@ NEGLIGIBLE_FALL = 0.02  # in loss per row
 class Learner(Protocol):
     """What the loop trains."""
 
+    @property
+    def stop(self) -> int:
+        """How many steps the run will take, as far as is known. Steps may change it."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether it has stopped because more steps would not move its answer."""
+
     def step(self, index: int) -> float:
         """Update once and return the loss per row; or, changing nothing, NaN."""
 
@@ -34,7 +42,7 @@ class Learner(Protocol):
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         """Copy in a state."""
 
-    def calm(self) -> None:
+    def slow_down(self) -> None:
         """Take smaller steps from now on, whatever state is loaded later."""
 
 
@@ -45,7 +53,7 @@ class History:
     Attributes:
         losses: The loss per row at each step that was taken. Skipped steps are left out.
         finished: `False` if the run was interrupted.
-        converged: Whether it finished and its loss had stopped falling.
+        converged: Whether it finished, and more steps would not move its answer.
         recovered: How many steps were not finite, and were skipped or rolled back.
     """
 
@@ -53,21 +61,6 @@ class History:
     finished: bool
     converged: bool
     recovered: int
-
-
-def _noise(losses: np.ndarray) -> float:
-    """The sd of one loss. Successive differences keep a trend from counting as noise."""
-    return float(np.sqrt(np.mean(np.diff(losses) ** 2) / 2))
-
-
-def has_converged(losses: np.ndarray) -> bool:
-    """Whether the last sixth of the losses is no lower than the sixth before, noise allowed for."""
-    span = len(losses) // 6
-    if span < 3:
-        return False
-    tail = losses[-2 * span :]
-    fall = tail[:span].mean() - tail[span:].mean()
-    return bool(fall <= NEGLIGIBLE_FALL + 4 * _noise(tail) * math.sqrt(2 / span))
 
 
 class _Run:
@@ -86,7 +79,7 @@ class _Run:
         self.at, self.losses = position, losses
         self.learner.load_state_dict(position.state)
         for _ in range(position.rollbacks):
-            self.learner.calm()
+            self.learner.slow_down()
         set_random_state(position.random)
 
     def advance(self) -> None:
@@ -100,6 +93,9 @@ class _Run:
             failures, streak = failures + failed, streak + 1 if failed else 0
             if streak == min(PATIENCE, self.steps):
                 return self._roll_back(failures)
+            if index + 1 == self.learner.stop:
+                stop = index + 1
+                break
         state = self._snapshot()
         if any(value.isnan().any() for value in state.values()):
             return self._roll_back(failures + 1)
@@ -117,8 +113,8 @@ class _Run:
         """
         at, level = self.at, float(window.mean())
         # A median, so that the very spike that spoils a window does not excuse it.
-        wobble = float(np.median(np.abs(np.diff(window)))) if len(window) > 1 else 0.0
-        if level > at.record + NEGLIGIBLE_FALL + wobble:
+        jitter = float(np.median(np.abs(np.diff(window)))) if len(window) > 1 else 0.0
+        if level > at.record + NEGLIGIBLE_FALL + jitter:
             return at
         return replace(at, best=at.state, best_index=at.index, record=min(level, at.record))
 
@@ -132,7 +128,7 @@ class _Run:
                 "Look for extreme values in the data and for values the model cannot produce, "
                 "and rescale very large or very small columns."
             )
-        self.learner.calm()
+        self.learner.slow_down()
         self.at = replace(
             at,
             index=at.best_index,
@@ -144,12 +140,11 @@ class _Run:
 
     def conclude(self) -> History:
         at = self.at
-        finished = at.index == self.steps
+        finished = at.index == self.learner.stop
         # After a failed last step, nothing shows that the final state works.
-        fall_back = not finished or np.isnan(self.losses[-1:]).any()
+        fall_back = not finished or np.isnan(self.losses[at.index - 1])
         if fall_back:
             self.learner.load_state_dict(at.best)
-        stale = fall_back and at.best_index < at.index - 3 * WINDOW
         taken = self.losses[: at.index]
         losses = taken[np.isfinite(taken)]
         if len(taken) - len(losses) > max(PATIENCE, 0.02 * len(taken)):
@@ -160,8 +155,7 @@ class _Run:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        converged = finished and not stale and has_converged(losses)
-        return History(losses, finished, converged, at.failures)
+        return History(losses, finished, not fall_back and self.learner.converged, at.failures)
 
 
 def run(
@@ -169,18 +163,18 @@ def run(
     steps: int,
     *,
     progress: bool = False,
-    label: str = "Training",
+    label: str = "Fitting",
     checkpoint: PathLike | None = None,
     fingerprint: str = "",
 ) -> History:
-    """Train `learner` for `steps` steps.
+    """Train `learner` until it stops.
 
     A step that is not finite is skipped. Several in a row send the run back to its best state,
     from which it goes on with smaller steps. Ctrl-C leaves the learner in that best state.
 
     Args:
         learner: What to train.
-        steps: How many updates to make.
+        steps: The most updates that it may make.
         progress: Whether to show a progress bar.
         label: The bar's title.
         checkpoint: A file to save to every few seconds, and to resume from if it exists. A resumed
@@ -204,11 +198,10 @@ def run(
         training.resume(*found)
     saved = save()  # at once, so that a path that cannot be written costs no training
     try:
-        with tqdm(
-            total=steps, initial=training.at.index, desc=label, leave=False, disable=not progress
-        ) as bar:
-            while training.at.index < steps:
+        with tqdm(initial=training.at.index, desc=label, leave=False, disable=not progress) as bar:
+            while training.at.index < learner.stop:
                 training.advance()
+                bar.total = learner.stop if learner.stop < steps else None
                 bar.set_postfix_str(f"loss {training.at.record:.4g}", refresh=False)
                 bar.update(training.at.index - bar.n)
                 if time.monotonic() - saved >= SAVE_EVERY:

@@ -15,7 +15,7 @@ from pyro_me.regression import curves, integrals
 from pyro_me.regression.state import State
 from pyro_me.workflows import resampling
 from pyro_me.workflows.parallel import run_each
-from pyro_me.workflows.resampling import World
+from pyro_me.workflows.resampling import Generator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,8 +116,8 @@ def bootstrap(
     """The work of `Fit.bootstrap`."""
     replicates = whole_number("replicates", replicates, MIN_REPLICATES, MAX_REPLICATES)
     seeds = np.random.SeedSequence(whole_number("seed", seed)).generate_state(replicates)
-    world = _world(state, choose("conditional", conditional, (None, True, False)))
-    arguments = [(world, each) for each in seeds.tolist()]
+    generator = _generator(state, choose("conditional", conditional, (None, True, False)))
+    arguments = [(generator, each) for each in seeds.tolist()]
     models: list[RegressionModel] = []
     failures: list[str] = []
     try:
@@ -148,10 +148,10 @@ def bootstrap(
             FitWarning,
             stacklevel=3,
         )
-    return Bootstrap(state, models, len(failures), finished, world.x is not None)
+    return Bootstrap(state, models, len(failures), finished, generator.x is not None)
 
 
-def _world(state: State, conditional: bool | None) -> World:
+def _generator(state: State, conditional: bool | None) -> Generator:
     rows, x = state.rows, None
     if rows.error.berkson and conditional:
         raise ValueError(
@@ -161,12 +161,13 @@ def _world(state: State, conditional: bool | None) -> World:
     if conditional or (conditional is None and rows.error.per_row and not rows.error.berkson):
         with isolated(0):
             x = integrals.true_values(state.model, state.guide, rows)[0]
-    return World(state.model, state.guide, rows, state.plan, x)
+    plan = state.plan.given(len(rows), max(1, len(state.history.losses)))
+    return Generator(state.model, state.guide, rows, plan, x)
 
 
-def _attempt(world: World, seed: int) -> RegressionModel | str:
+def _attempt(generator: Generator, seed: int) -> RegressionModel | str:
     """A replicate, or why its arithmetic broke down."""
     try:
-        return world.replicate(seed)
+        return generator.replicate(seed)
     except (FloatingPointError, RuntimeError) as failure:  # torch's, for NaN or a singular matrix
         return str(failure)

@@ -12,12 +12,11 @@ from pyro_me.data import MIN_ROWS, Table
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.regression.integrals import weighted_chunks
+from pyro_me.regression.integrals import PARTICLES, Weighted, weighted_chunks
 from pyro_me.regression.restarts import train_state
 from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, to_numpy
-from pyro_me.training.standard.particles import Weighted
-from pyro_me.training.standard.recipe import Plan, at_speed
+from pyro_me.training.plan import Plan
 
 # For each score, +1 if higher is better.
 SCORES = {"bound": 1, "weighted_rss": -1}
@@ -95,7 +94,9 @@ def row_scores(state: State, rows: Rows, score: str) -> np.ndarray:
     if score == "weighted_rss":
         squares = torch.cat([_weighted_squares(state.model, *each) for each in chunks])
         return to_numpy(squares) * units.y.scale**2
-    bound = to_numpy(torch.cat([drawn.log_marginal for _, drawn in chunks]))
+    bound = to_numpy(torch.cat([drawn.log_weights.logsumexp(0) for _, drawn in chunks])) - math.log(
+        PARTICLES
+    )
     # Densities change with the units, and probabilities do not. A Berkson w is given, not drawn.
     exact_y = to_numpy(rows.known["censored"]) == 0 if "censored" in rows.known else 1
     of_w = 0 if rows.error.berkson else np.log(units.w.scale).sum()
@@ -103,7 +104,7 @@ def row_scores(state: State, rows: Rows, score: str) -> np.ndarray:
 
 
 def _weighted_squares(model: RegressionModel, rows: Rows, drawn: Weighted) -> Tensor:
-    with at_speed(model):
+    with model.approximated():
         eta = model.predictor(drawn.x, rows.z)
     eta = eta + model.conditioned(rows.w, drawn.x, rows.error, rows.known)[0]
     mean = model.likelihood.mean(eta) * rows.known.get("trials", 1) * rows.known.get("exposure", 1)

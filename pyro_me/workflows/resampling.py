@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.guides.encoder import Encoder
+from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.posterior import bands
 from pyro_me.regression import curves
-from pyro_me.training.standard import recipe
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.regression.state import program_of
+from pyro_me.training import engine
+from pyro_me.training.plan import Plan
 
 # A replicate starts at the fit, so it takes this share of the fit's steps. With too few it would
 # stay near its start, and the bands would be too narrow.
@@ -24,19 +24,19 @@ _REDRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class Generator:
     """A fit taken as the truth.
 
     Attributes:
         model: The trained model.
         guide: Its guide.
         rows: The training rows, whose z, error sizes and known quantities every replicate keeps.
-        plan: How the fit was trained.
+        plan: How the fit was trained, with the steps that it took.
         x: `(rows, d)` true values to hold fixed, or None to draw them.
     """
 
     model: RegressionModel
-    guide: Encoder
+    guide: AutoEncoder
     rows: Rows
     plan: Plan
     x: Tensor | None
@@ -52,8 +52,10 @@ class World:
             x = self._from_prior() if self.x is None else self.x
             w = self._keeping_exact(error(x).sample(), x)
         # Through the same table of f as training uses, so that the two agree far out too.
-        with recipe.at_speed(self.model):
-            return self.model.respond(x, replace(rows, w=w))
+        with self.model.approximated():
+            rows = replace(rows, w=w)
+            fresh = self.model.simulate(x, **rows.arguments())
+        return replace(rows, y=fresh.pop("y"), known=rows.known | fresh)
 
     def _keeping_exact(self, drawn: Tensor, given: Tensor) -> Tensor:
         exact = self.rows.error.exact
@@ -80,11 +82,12 @@ class World:
             rows = self.simulate()
             # The data came from the estimated law; their analyst would have estimated another.
             rows = replace(rows, error=rows.error.resampled(np.random.default_rng(seed)))
-            plan = replace(self.plan, steps=max(FEWEST_STEPS, round(SHARE * self.plan.steps)))
-            trained = recipe.train(deepcopy(self.model), deepcopy(self.guide), rows, plan)
+            plan = self.plan.given(len(rows), max(FEWEST_STEPS, round(SHARE * self.plan.steps)))
+            model, guide = deepcopy((self.model, self.guide))
+            trained = engine.train(program_of(model, rows), guide, plan)
         if not trained.history.finished:
             raise KeyboardInterrupt
-        return trained.model
+        return model
 
 
 def reach(sizes: Tensor, level: float) -> Tensor:
@@ -109,7 +112,7 @@ def band(
     simultaneous: bool,
     derivative: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The estimate ± how far `level` of the replicates stray from it, as `bands.band` gives it.
+    """The estimate ± how far `level` of the replicates stray from it, as in `Fit.band`.
 
     Distances are from the estimate, not from the replicates' mean, so the bias of smoothing
     widens the band. A simultaneous band scales their root mean square until `level` of the
@@ -128,4 +131,4 @@ def band(
             others = ((total - gaps.square()) / (count - 1)).clamp(min=1e-300).sqrt()
             largest = largest.maximum((gaps / others).flatten(1).amax(1))
     centre, half, scale = map(torch.cat, zip(*pieces, strict=True))
-    return bands.ends(model, centre, half.maximum(reach(largest, level) * scale), derivative)
+    return curves.ends(model, centre, half.maximum(reach(largest, level) * scale), derivative)

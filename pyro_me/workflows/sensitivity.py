@@ -3,23 +3,17 @@
 import math
 import warnings
 from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from pyro_me import priors
-from pyro_me.api.fitted import Fit
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.data import Table, listed, read_cells
-from pyro_me.errors import Berkson, Normal
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.regression import curves, integrals
-from pyro_me.regression.restarts import train_state
+from pyro_me.regression.restarts import refit
 from pyro_me.regression.state import State
 from pyro_me.regression.validation import error_and_spread
 from pyro_me.workflows.parallel import run_all
@@ -29,7 +23,6 @@ if TYPE_CHECKING:
 
 MAX_MULTIPLES = 100
 _SLOPE_ROWS = 1000
-_EXACT_PARTICLES = 4
 
 
 class Sensitivity:
@@ -40,10 +33,8 @@ class Sensitivity:
         fits: The `Fit` at each.
     """
 
-    def __init__(self, original: State, multiples: np.ndarray, states: Sequence[State]) -> None:
-        self._original, self._states = original, states
-        self.multiples = multiples
-        self.fits = [Fit(state) for state in states]
+    def __init__(self, original: State, multiples: np.ndarray, fits: Sequence[Any]) -> None:
+        self._original, self.multiples, self.fits = original, multiples, list(fits)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4g}".format)
@@ -68,7 +59,8 @@ class Sensitivity:
             rows = original.rows.sample(_SLOPE_ROWS)
             x = integrals.true_values(original.model, original.guide, rows)[0]
         lines = []
-        for fit, state in zip(self.fits, self._states, strict=True):
+        for fit in self.fits:
+            state = fit._state
             slopes = np.atleast_1d(state.slopes(curves.derivative(state.model, x, rows.z).mean(0)))
             effects = state.coefficients(state.model.coefficients)
             line: dict[str, Any] = {} if fit.sigma is None else {"sigma": fit.sigma}
@@ -123,36 +115,15 @@ def _style(multiple: float, largest: float) -> dict[str, Any]:
     }
 
 
-def sensitivity(state: State, multiples: Any, jobs: int | None, progress: bool) -> Sensitivity:
+def sensitivity(fit: Any, multiples: Any, jobs: int | None, progress: bool) -> Sensitivity:
     """The work of `Fit.sensitivity`."""
+    state = fit._state
     values = _possible(multiples, *state.training_data())
     others = [multiple for multiple in values.tolist() if multiple != 1]
     arguments = [(state, multiple) for multiple in others]
     refits = run_all(refit, arguments, jobs=jobs, progress=progress, label="Sensitivity")
     states = {1.0: state, **dict(zip(others, refits, strict=True))}
-    return Sensitivity(state, values, [states[multiple] for multiple in values.tolist()])
-
-
-def refit(state: State, multiple: float) -> State:
-    """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
-    if multiple == 1:
-        return state
-    table, law = state.training_data()
-    template, plan = deepcopy(state.model), state.plan
-    if multiple:
-        law = law.scaled(multiple)
-    else:
-        law = (Berkson(0.0) if law.berkson else Normal(0.0)).conform(*table.w.shape)
-        law = law.to(torch.float64, "cpu")
-        plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
-        if template.prior is not None:
-            # The prior has no say in the curve now, but w may lie outside the user's one.
-            with isolated(state.seed):
-                template.prior = priors.resolve("adaptive", table.w.shape[1])
-    result = train_state(template, table, law, state.units, plan, state.seed)
-    if not result.history.finished:
-        raise KeyboardInterrupt
-    return result
+    return Sensitivity(state, values, [type(fit)(states[multiple]) for multiple in values.tolist()])
 
 
 def _possible(multiples: Any, table: Table, law: ErrorLaw) -> np.ndarray:

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from pyro_me.guides.encoder import Encoder
 from scipy import stats
 
 from pyro_me.errors import Berkson, MultivariateNormal, Normal
-from pyro_me.guides.encoder import Encoder
 from pyro_me.guides.proposal import FAR, SCALE, Proposal
 from pyro_me.model.rows import Rows
 

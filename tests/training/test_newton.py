@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from pyro_me.guides.encoder import Encoder
+from pyro_me.training.standard import recipe
+from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
+from pyro_me.training.standard.newton import LinearWeights, limited
+from pyro_me.training.standard.particles import Sampler
 from scipy import stats
 
 from pyro_me import likelihoods
 from pyro_me.core.isolation import isolated
 from pyro_me.errors import Berkson
-from pyro_me.guides.encoder import Encoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks import Linear
@@ -16,10 +20,6 @@ from pyro_me.networks.basis import COEFFICIENT_SD
 from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.kernel import Kernel
 from pyro_me.training.adam import Adam
-from pyro_me.training.standard import recipe
-from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
-from pyro_me.training.standard.newton import LinearWeights, limited
-from pyro_me.training.standard.particles import Sampler
 
 N, SD = 120, 0.5
 

@@ -6,11 +6,11 @@ import joblib
 import numpy as np
 import pytest
 import torch
+from pyro_me.training.standard import learners, recipe
 from scipy import stats
 
 import pyro_me as me
 from pyro_me.core.isolation import isolated
-from pyro_me.training.standard import learners, recipe
 from pyro_me.workflows import resampling
 from pyro_me.workflows.bootstrapping import Bootstrap, _world
 

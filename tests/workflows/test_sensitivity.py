@@ -3,9 +3,9 @@ import pandas as pd
 import pyro.distributions as dist
 import pytest
 from matplotlib.figure import Figure
+from pyro_me.training.standard import learners
 
 import pyro_me as me
-from pyro_me.training.standard import learners
 from pyro_me.workflows.sensitivity import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")

@@ -5,13 +5,13 @@ from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 from pyro_me.data import choose
+from pyro_me.regression.state import Fitted
 from pyro_me.report.plots import covariates, health, regression
 from pyro_me.report.plots.canvas import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pyro_me.api.fitted import Fit
 
 KINDS: dict[str, Callable[..., None]] = {
     "curve": regression.curve,
@@ -23,7 +23,7 @@ KINDS: dict[str, Callable[..., None]] = {
 }
 
 
-def plot(fit: "Fit", kind: str, ax: Any, options: Mapping[str, Any]) -> "Axes":
+def plot(fit: Fitted, kind: str, ax: Any, options: Mapping[str, Any]) -> "Axes":
     """Draw one kind of plot on `ax`, or on new axes, and return them."""
     draw = KINDS[choose("kind", kind, KINDS)]
     valid = list(signature(draw).parameters)[2:]

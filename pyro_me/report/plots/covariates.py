@@ -1,20 +1,17 @@
 """What the fit makes of the true x: its density, and each row's value."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from pyro_me.core.isolation import isolated
 from pyro_me.data import whole_number
-from pyro_me.regression.state import State
+from pyro_me.regression.state import Fitted, State
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.plots import canvas as shared
 from pyro_me.report.plots.canvas import CORRECTED, GRID, MAX_POINTS, Canvas
 from pyro_me.report.plots.view import read_limits
-
-if TYPE_CHECKING:
-    from pyro_me.api.fitted import Fit
 
 _DRAWS, _CONTEXTS = 400_000, 1000
 
@@ -37,7 +34,7 @@ def _marginal(state: State, column: int, grid: np.ndarray) -> np.ndarray:
 
 
 def density(
-    fit: "Fit", canvas: Canvas, *, column: Any = None, limits: Any = None, bins: int | None = None
+    fit: Fitted, canvas: Canvas, *, column: Any = None, limits: Any = None, bins: int | None = None
 ) -> None:
     """The deconvolved density of a column of x, over the histogram of its w."""
     state = fit._state
@@ -63,7 +60,7 @@ def density(
 
 
 def true_values(
-    fit: "Fit", canvas: Canvas, *, column: Any = None, max_points: int = MAX_POINTS
+    fit: Fitted, canvas: Canvas, *, column: Any = None, max_points: int = MAX_POINTS
 ) -> None:
     """Each row's corrected x, with a bar of one sd, against its measured w."""
     state = fit._state

@@ -1,21 +1,17 @@
 """How training went, and how good the importance weights are."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pyro_me.posterior.weights import PARTICLES
-from pyro_me.report import diagnostics as trouble
+from pyro_me.regression.state import Fitted
+from pyro_me.report import diagnostics
 from pyro_me.report.plots.canvas import CORRECTED, MAX_POINTS, NAIVE, Canvas, shown_rows, spread_out
 from pyro_me.training.loop import WINDOW
-
-if TYPE_CHECKING:
-    from pyro_me.api.fitted import Fit
 
 _MOST_STEPS = 5000
 
 
-def training(fit: "Fit", canvas: Canvas) -> None:
+def training(fit: Fitted, canvas: Canvas) -> None:
     """The loss at each step, and its running mean."""
     history, ax = fit._state.history, canvas.ax
     losses = history.losses
@@ -29,15 +25,15 @@ def training(fit: "Fit", canvas: Canvas) -> None:
         some = spread_out(len(means), _MOST_STEPS)
         label = f"Mean of {window:,} steps"
         ax.plot(some + (window + 1) / 2, means[some], color=CORRECTED, linewidth=2, label=label)
-    ending = trouble.describe_training(history.finished, history.converged, history.recovered)
+    ending = diagnostics.describe_training(history.finished, history.converged, history.recovered)
     canvas.finish("Step", "Loss per row (minus the bound)", f"Training: {ending}")
 
 
-def weights(fit: "Fit", canvas: Canvas, *, max_points: int = MAX_POINTS) -> None:
+def weights(fit: Fitted, canvas: Canvas, *, max_points: int = MAX_POINTS) -> None:
     """Each row's Pareto k against its effective sample size."""
     rows, thinned = shown_rows(fit._state, max_points)
-    ess, k = trouble.row_weights(fit._state, len(rows))
-    high = k > trouble.HIGH_K
+    ess, k = diagnostics.row_weights(fit._state.solution, len(rows))
+    high = k > diagnostics.HIGH_K
     # A row with no usable weight has an infinite k, and must not vanish from the picture.
     shown = k.clip(max=max(2.0, k[np.isfinite(k)].max(initial=0)))
     canvas.points(ess[~high], shown[~high], len(k), color=CORRECTED, label=f"Rows{thinned}")
@@ -45,8 +41,8 @@ def weights(fit: "Fit", canvas: Canvas, *, max_points: int = MAX_POINTS) -> None
         style = {"color": NAIVE, "alpha": 0.9, "marker": "^", "grow": 2, "label": "Unreliable rows"}
         canvas.points(ess[high], shown[high], len(k), **style)
     ax = canvas.ax
-    ax.axhline(trouble.HIGH_K, color=NAIVE, linewidth=1, linestyle="--")
+    ax.axhline(diagnostics.HIGH_K, color=NAIVE, linewidth=1, linestyle="--")
     ax.set_xlim(0, 1.02 * PARTICLES)
-    title = trouble.describe_weights(ess, k)
+    title = diagnostics.describe_weights(ess, k)
     label = f"Effective sample size, of {PARTICLES} draws"
     canvas.finish(label, "Pareto k", title[0].upper() + title[1:])

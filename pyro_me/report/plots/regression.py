@@ -1,13 +1,14 @@
 """The curve and its derivative: lines, slices and contours."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
 from pyro_me.data import choose, fraction
-from pyro_me.regression.state import State
+from pyro_me.regression.restarts import refit
+from pyro_me.regression.state import Fitted, State
 from pyro_me.report.plots.canvas import (
     CORRECTED,
     DATA,
@@ -21,17 +22,12 @@ from pyro_me.report.plots.canvas import (
 )
 from pyro_me.report.plots.view import View
 
-if TYPE_CHECKING:
-    from pyro_me.api.fitted import Fit
-
 _CONTOUR_GRID = 70
 _naive_states: "WeakKeyDictionary[State, State]" = WeakKeyDictionary()
 
 
-def naive_fit(fit: "Fit") -> "Fit":
+def naive_fit(fit: Fitted) -> Fitted:
     """The same model fitted as if w were exact. It is kept for as long as the fit is."""
-    from pyro_me.workflows.sensitivity import refit
-
     state = fit._state
     if state not in _naive_states:
         _naive_states[state] = refit(state, 0.0)
@@ -39,7 +35,7 @@ def naive_fit(fit: "Fit") -> "Fit":
 
 
 def curve(
-    fit: "Fit",
+    fit: Fitted,
     canvas: Canvas,
     *,
     column: Any = None,
@@ -78,7 +74,7 @@ def curve(
 
 
 def derivative(
-    fit: "Fit",
+    fit: Fitted,
     canvas: Canvas,
     *,
     column: Any = None,
@@ -110,7 +106,7 @@ def _has_band(state: State, band: bool | None) -> bool:
 
 
 def _lines(
-    fit: "Fit",
+    fit: Fitted,
     canvas: Canvas,
     view: View,
     limits: Any,
@@ -130,7 +126,7 @@ def _lines(
     def along(values: np.ndarray) -> np.ndarray:
         return values if values.ndim == 1 else values[:, view.columns[0]]
 
-    def line(of: "Fit") -> np.ndarray:
+    def line(of: Fitted) -> np.ndarray:
         return along((of.derivative if derivative else of.curve)(x, view.z))
 
     ends = None
@@ -174,7 +170,7 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
             canvas.points(w[chosen], y[chosen], len(rows), marker=arrow, grow=7, label=label)
 
 
-def _contours(fit: "Fit", canvas: Canvas, view: View, limits: Any, naive: bool) -> None:
+def _contours(fit: Fitted, canvas: Canvas, view: View, limits: Any, naive: bool) -> None:
     ends = view.limits(limits)
     first, second = np.meshgrid(*(np.linspace(low, high, _CONTOUR_GRID) for low, high in ends))
     x = view.points(first.ravel(), second.ravel())

@@ -115,7 +115,7 @@ class View:
     @property
     def quantity(self) -> str:
         """What the curve is, in the user's names."""
-        schema, known = self.state.schema, self.state.guide.known
+        schema, known = self.state.schema, self.state.model.known
         if schema.labels is not None:
             return f"P({schema.y_name} = {schema.labels[1]})"
         per = " per trial" * ("trials" in known) + " per unit of exposure" * ("exposure" in known)

@@ -1,9 +1,4 @@
-"""Joint laws of a row's latent values, handed out site by site.
-
-`next(size)` is the law of the next `size` coordinates given the earlier ones, and `given(value)`
-records what they turned out to be. So each latent site gets an ordinary distribution of its own,
-which every Pyro objective understands.
-"""
+"""The mixture proposal, for a row whose latent values have several modes."""
 
 from typing import Any, ClassVar
 
@@ -12,41 +7,12 @@ import torch
 from torch import Tensor
 
 
-class Diagonal:
-    """Independent normals, with `loc` and `scale` of shape `(rows, D)`."""
-
-    def __init__(self, loc: Tensor, scale: Tensor) -> None:
-        self.loc, self.scale = loc, scale
-
-    def next(self, size: int) -> Any:
-        return dist.Normal(self.loc[..., :size], self.scale[..., :size]).to_event(1)
-
-    def given(self, value: Tensor) -> None:
-        size = value.shape[-1]
-        self.loc, self.scale = self.loc[..., size:], self.scale[..., size:]
-
-
-class Correlated:
-    """A normal with mean `loc`, `(rows, D)`, and Cholesky factor `tril`, `(rows, D, D)`."""
-
-    def __init__(self, loc: Tensor, tril: Tensor) -> None:
-        self.loc, self.tril = loc, tril
-
-    def next(self, size: int) -> Any:
-        if size == 1:  # the same law, without a triangular solve for every row
-            return dist.Normal(self.loc[..., :1], self.tril[..., 0, :1]).to_event(1)
-        block = self.tril[..., :size, :size]
-        return dist.MultivariateNormal(self.loc[..., :size], scale_tril=block)
-
-    def given(self, value: Tensor) -> None:
-        for coordinate in value.split(1, -1):
-            noise = (coordinate - self.loc[..., :1]) / self.tril[..., 0, :1]
-            self.loc = self.loc[..., 1:] + self.tril[..., 1:, 0] * noise
-            self.tril = self.tril[..., 1:, 1:]
-
-
 class Mixture:
-    """M diagonal normals: `logits` is `(rows, M)`, and `loc` and `scale` are `(rows, M, D)`."""
+    """M diagonal normals: `logits` is `(rows, M)`, and `loc` and `scale` are `(rows, M, D)`.
+
+    `next(size)` is the law of the next `size` coordinates given the earlier ones, and `given`
+    records what they turned out to be. So each latent site gets a distribution of its own.
+    """
 
     def __init__(self, logits: Tensor, loc: Tensor, scale: Tensor) -> None:
         self.logits, self.loc, self.scale = logits, loc, scale

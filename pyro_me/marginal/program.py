@@ -1,7 +1,8 @@
-"""Running a user's model on some of its rows."""
+"""A model with its data, and running it on some of its rows."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import pyro
@@ -12,13 +13,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyro_me.core.pyro_internals import private_store
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.mistakes import SquareShape
 from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
-from pyro_me.guides.survey import Call, Survey, log_density
+from pyro_me.guides.survey import ModelCall, Survey, log_density
 from pyro_me.infer.sites import core
-from pyro_me.training.own.parameters import Inherit
 
 Index = Tensor | slice
 EVERY = slice(None)
@@ -50,6 +51,22 @@ class _Batch(Messenger):
         site["cond_indep_stack"] = tuple(frames)
 
 
+class _Inherit(Messenger):
+    """Lets `pyro.param(name)`, which gives no initial value, start from an earlier store's."""
+
+    def __init__(self, state: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.state = state
+
+    def _pyro_param(self, site: Any) -> None:
+        name, store = site["name"], pyro.get_param_store()
+        bare = len(site["args"]) < 2 or site["args"][1] is None
+        if bare and name not in store and name in self.state["params"]:
+            value = self.state["params"][name].detach().clone().requires_grad_()
+            constraint = self.state["constraints"][name]
+            store.set_state({"params": {name: value}, "constraints": {name: constraint}})
+
+
 class _Nudge(Messenger):
     """Moves parameters off zero, where a coefficient would hide whatever it multiplies."""
 
@@ -71,6 +88,8 @@ def _cut(data: dict[str, Any], count: int, index: Index) -> dict[str, Any]:
         return getattr(value, "shape", ())[:1] == (count,)
 
     def cut(value: Any) -> Any:
+        if isinstance(value, ErrorLaw) and value.rows == count > 1:
+            return value[index]
         if not is_per_row(value):
             return value
         if not isinstance(value, ErrorLaw):
@@ -81,7 +100,7 @@ def _cut(data: dict[str, Any], count: int, index: Index) -> dict[str, Any]:
     return {name: cut(value) for name, value in data.items()}
 
 
-def first_look(
+def _first_look(
     model: Callable[..., Any], data: dict[str, Any], earlier: Mapping[str, Any]
 ) -> Survey:
     """Survey the model with every check on, filling an empty parameter store.
@@ -90,19 +109,19 @@ def first_look(
     """
 
     def look(arguments: dict[str, Any]) -> Survey:
-        return Survey(check=True).of(Inherit(earlier)(_Batch()(Call(model, (), arguments))))
+        return Survey(check=True).of(_Inherit(earlier)(_Batch()(ModelCall(model, (), arguments))))
 
     longest = max((len(v) for v in data.values() if isinstance(v, Tensor) and v.dim()), default=0)
     if longest > 2000:
         # Rows broadcast against rows might not fit in memory, so that mistake is sought on a few.
         try:
-            with pyro.get_param_store().scope():
+            with private_store():
                 look(_cut(data, longest, slice(101)))
         except SquareShape:
             raise
         except MISMATCHES:
             pass
-    with pyro.validation_enabled(True):
+    with pyro.validation_enabled(True), torch.no_grad():
         survey = look(data)
         for name, site in survey.sites.items():
             try:
@@ -112,55 +131,64 @@ def first_look(
     return survey
 
 
-class OwnRows:
-    """A model with its data, and the ways to run it on part of them.
-
-    Args:
-        model: The user's model.
-        data: Its keyword arguments.
-        survey: Its sites, from `first_look`.
-        amortised: Whether the guide works for any set of rows.
-        plate: The plate of rows; by default the largest that holds latent values and data.
+@dataclass(eq=False)
+class Program:
+    """A model with its data.
 
     Attributes:
+        model: A Pyro model.
+        data: Its keyword arguments.
         plate: The name of the plate of rows.
         count: Its size.
-        own_batch: Its `subsample_size`, if the model subsamples by itself.
         divisible: Whether cutting the per-row data leaves each row's density as it was.
+        own_batch: The plate's `subsample_size`, if the model subsamples by itself.
+        vectorized: Whether the model takes a leading dimension of particles; None until known.
     """
 
-    def __init__(
-        self,
+    model: Callable[..., Any]
+    data: dict[str, Any]
+    plate: str
+    count: int
+    divisible: bool = True
+    own_batch: int | None = None
+    vectorized: bool | None = True
+
+    @classmethod
+    def inspect(
+        cls,
         model: Callable[..., Any],
         data: dict[str, Any],
-        survey: Survey,
-        *,
-        amortised: bool,
+        earlier: Mapping[str, Any],
         plate: str | None = None,
-    ) -> None:
-        self.model, self.data, self.survey = model, data, survey
-        frames = self.survey.row_frames()
-        if not frames:
+    ) -> "Program":
+        """Check a model, and find out how it may be run.
+
+        Args:
+            model: As above.
+            data: As above.
+            earlier: The state of the parameter store that the user had.
+            plate: The plate of rows; by default the largest that holds latent values and data.
+        """
+        survey = _first_look(model, data, earlier)
+        if not (frames := survey.row_frames()):
             raise ValueError(
-                f"None of the sites {list(self.survey.sites)} is latent in a plate of rows. Put "
+                f"None of the sites {list(survey.sites)} is latent in a plate of rows. Put "
                 'me.true_value and the response inside `with pyro.plate("rows", len(w)):`.'
             )
-        self.plate = plate or max(frames, key=lambda name: frames[name].full_size)
-        frame = frames[self.plate]
-        self.count: int = frame.full_size
-        self.own_batch: int | None = frame.size if frame.size < self.count else None
-        self.divisible = False
-        if self.own_batch:
-            self._require_fresh_subsamples()
-        elif amortised and self.count > 1:
+        frame = frames[plate or max(frames, key=lambda name: frames[name].full_size)]
+        program = cls(model, data, frame.name, frame.full_size, False, vectorized=None)
+        if frame.size < frame.full_size:
+            program.own_batch = frame.size
+            program._require_fresh_subsamples(survey.indices[frame.name])
+        elif program.count > 1:
             with suppress(*MISMATCHES):
-                self.divisible = self._rows_stand_alone()
+                program.divisible = program._rows_stand_alone()
+        return program
 
     def _call(self, data: dict[str, Any]) -> Callable[[], Any]:
-        return _Batch()(Call(self.model, (), data))
+        return _Batch()(ModelCall(self.model, (), data))
 
-    def _require_fresh_subsamples(self) -> None:
-        first = self.survey.indices[self.plate]
+    def _require_fresh_subsamples(self, first: Tensor) -> None:
         later = (Survey().of(self._call(self.data)).indices[self.plate] for _ in range(20))
         if all(torch.equal(first, rows) for rows in later):
             raise ValueError(
@@ -193,14 +221,38 @@ class OwnRows:
                 return False
         return True
 
-    def part(self, index: Index) -> tuple[dict[str, Any], Messenger]:
-        """The arguments for these rows, and a handler under which they stand for all rows."""
+    def part(self, index: Index, scaled: bool = False) -> tuple[dict[str, Any], Messenger]:
+        """The arguments for these rows, and a handler; with `scaled` they stand for all rows."""
         if isinstance(index, slice):
             return self.data, _Batch()
         if self.own_batch:
             return self.data, _Batch(self.plate, self.count, index)
-        return _cut(self.data, self.count, index), _Batch(self.plate, self.count)
+        return _cut(self.data, self.count, index), _Batch(self.plate * scaled, self.count)
 
     def size_near(self, wanted: int) -> int:
         """The number of rows that one run can take, as near to `wanted` as the model allows."""
         return self.own_batch or (min(wanted, self.count) if self.divisible else self.count)
+
+    def sample(self, size: int) -> Tensor:
+        """The positions of `size` random rows, or of all of them if there are no more."""
+        if self.count > 20 * size:  # repeats are rare then, and cheaper than a permutation
+            return torch.randint(self.count, (size,))
+        return torch.arange(self.count) if self.count <= size else torch.randperm(self.count)[:size]
+
+    def pieces(self, index: Tensor, size: int) -> list[Index]:
+        """Runs of about `size` rows that take in `index`, and more where the model insists."""
+        if self.own_batch:  # such a plate takes one size only, so the last run wraps around
+            runs = -(-len(index) // self.own_batch)
+            return list(
+                index[torch.arange(runs * self.own_batch) % len(index)].split(self.own_batch)
+            )
+        if self.divisible:
+            return list(index.tensor_split(-(-len(index) // size)))
+        return [EVERY] * -(-len(index) // self.count)
+
+    def picked(self, pieces: list[Tensor], index: Tensor, axis: int = 0) -> Tensor:
+        """The results for the distinct rows `index`, from those of each of its `pieces`."""
+        joined = torch.cat(pieces, axis)
+        if self.own_batch or self.divisible:
+            return joined.narrow(axis, 0, len(index))
+        return joined.index_select(axis, index.to(joined.device))

@@ -1,0 +1,77 @@
+"""Lists of trainable tensors: finding them, and treating them as one vector."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def learned(module: nn.Module) -> dict[str, Tensor]:
+    """The parameters that training moves, by name."""
+    return {name: value for name, value in module.named_parameters() if value.requires_grad}
+
+
+def leaves_of(result: Tensor) -> list[Tensor]:
+    """The trainable tensors that `result` was computed from, in a repeatable order."""
+    found, seen, waiting = [], set(), [result.grad_fn]
+    while waiting:
+        node: Any = waiting.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        if hasattr(node, "variable"):
+            found.append(node.variable)
+        waiting.extend(parent for parent, _ in node.next_functions)
+    return found
+
+
+def flatten(tensors: Iterable[Tensor]) -> Tensor:
+    """The tensors' entries as one float64 vector."""
+    pieces = [tensor.reshape(-1).double() for tensor in tensors]
+    return torch.cat(pieces) if pieces else torch.zeros(0, dtype=torch.float64)
+
+
+@torch.no_grad()
+def assign(tensors: Sequence[Tensor], flat: Tensor) -> None:
+    """The inverse of `flatten`, in place."""
+    for tensor, piece in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+        tensor.data.copy_(piece.view_as(tensor))
+
+
+def positions(tensors: Iterable[Tensor], among: Sequence[Tensor]) -> Tensor:
+    """Where the entries of `tensors` lie in `flatten(among)`."""
+    sizes = [tensor.numel() for tensor in among]
+    spans = dict(zip(among, torch.arange(sum(sizes)).split(sizes), strict=True))
+    return torch.cat([torch.arange(0), *(spans[tensor] for tensor in tensors)])
+
+
+def gradient(value: Tensor, tensors: Sequence[Tensor], graph: bool = False) -> Tensor:
+    """The flattened gradient, zero where `value` does not depend on a tensor."""
+    if not value.requires_grad:
+        return torch.zeros_like(flatten(tensors)).detach()
+    options = {"retain_graph": True, "create_graph": graph, "allow_unused": True}
+    pairs = zip(torch.autograd.grad(value, tensors, **options), tensors, strict=True)  # type: ignore[arg-type]
+    return flatten(torch.zeros_like(tensor) if slope is None else slope for slope, tensor in pairs)
+
+
+@contextmanager
+def holding(tensors: Sequence[Tensor], values: Iterable[Tensor]) -> Iterator[None]:
+    """Inside, the tensors have these values."""
+    originals = [tensor.data for tensor in tensors]
+    try:
+        for tensor, value in zip(tensors, values, strict=True):
+            tensor.data = value
+        yield
+    finally:
+        for tensor, original in zip(tensors, originals, strict=True):
+            tensor.data = original
+
+
+def moved(tensors: Sequence[Tensor], deviation: Tensor) -> Any:
+    """A context in which the tensors are shifted by a vector like `flatten`'s."""
+    pairs = zip(tensors, deviation.split([t.numel() for t in tensors]), strict=True)
+    return holding(
+        tensors, [tensor.data + part.view_as(tensor).to(tensor) for tensor, part in pairs]
+    )

@@ -1,0 +1,181 @@
+"""Running a model on one chunk of rows, at given values of its latent sites."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from pyro_me.core.part import Part
+from pyro_me.guides.sites import Site, Values, plate_of, typical_value
+from pyro_me.guides.survey import ModelCall, Survey, log_density
+from pyro_me.marginal.program import MISMATCHES, Index, Program
+
+
+def rows_first(site: Site) -> Tensor:
+    """The value of a site in the plate of rows, as `(rows, *inner plates, *event)`."""
+    fn = site["fn"]
+    return torch.as_tensor(site["value"]).expand(fn.shape()).movedim(-1 - fn.event_dim, 0)
+
+
+def joined(parts: list[Values], axis: int = 0) -> Values:
+    """Dicts with the same keys, concatenated key by key."""
+    return {name: torch.cat([part[name] for part in parts], axis) for name in parts[0]}
+
+
+class _Unobserve(Messenger):
+    def __init__(self, names: Collection[str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def _pyro_sample(self, site: Any) -> None:
+        if site["name"] in self.names:
+            site["value"], site["is_observed"] = None, False
+
+
+class Run(NamedTuple):
+    """A model's run on some particles.
+
+    Attributes:
+        values: The local latent values, `(particles, rows, ...)`.
+        terms: Each local site's log density, `(particles, rows)`.
+        outside: The log density of all the sites outside the plate of rows.
+    """
+
+    values: Values
+    terms: Values
+    outside: Tensor
+
+
+class Chunk:
+    """A model on the rows `index`. Local values are held as `(particles, rows, ...)`.
+
+    Args:
+        program: The model and all its rows.
+        index: Which rows.
+        shared: A value for each latent site outside the plate of rows. Runs may override them.
+        changes: Arguments that replace those of these rows.
+
+    Attributes:
+        sites: The model's sites in the plate of rows.
+        latent: The names of those that are not observed.
+        response: The names of those that are observed, and not as a measurement.
+    """
+
+    def __init__(
+        self, program: Program, index: Index, shared: Values, changes: Values | None = None
+    ) -> None:
+        self.program, self.index, self.shared = program, index, shared
+        data, self._handler = program.part(index)
+        self.model = ModelCall(program.model, (), data | (changes or {}))
+        with torch.no_grad():
+            self.survey = Survey(self._any_value).of(self._handler(self.model))
+        self.sites = {n: s for n, s in self.survey.sites.items() if plate_of(s) == program.plate}
+        self.latent = [name for name, site in self.sites.items() if not site["is_observed"]]
+        observed = (name for name in self.sites if name not in self.latent)
+        self.response = [name for name in observed if "measures" not in self.sites[name]["infer"]]
+        self.size: int = self.survey.row_frames()[program.plate].size
+        if program.vectorized is None:
+            program.vectorized = False
+            with suppress(*MISMATCHES, TypeError), torch.no_grad():
+                program.vectorized = self._broadcasts()
+
+    def _any_value(self, site: Site) -> Tensor:
+        return self.shared[site["name"]] if site["name"] in self.shared else typical_value(site)
+
+    def call(self, guide: Callable[..., Any]) -> Callable[[], Any]:
+        """A guide, ready to run on these rows."""
+        return self._handler(ModelCall(guide, (), self.model.kwargs))
+
+    def _broadcasts(self) -> bool:
+        """Shapes cannot tell: `x[:, 0]` in place of `x[..., 0]` often still broadcasts."""
+        values, alone, _ = self.run({}, {}, 3)
+        together = self._together({}, values, 3).terms
+        return all(torch.allclose(together[n], alone[n], 1e-2, 1e-2, True) for n in alone)
+
+    def as_sampled(self, name: str, value: Tensor) -> Tensor:
+        """`(..., rows, *inner plates, *event)` with the rows where the model has them."""
+        fn = self.sites[name]["fn"]
+        return value.movedim(-len(fn.shape()), -1 - fn.event_dim)
+
+    def as_held(self, name: str, value: Tensor) -> Tensor:
+        """The inverse of `as_sampled`."""
+        fn = self.sites[name]["fn"]
+        return value.movedim(-1 - fn.event_dim, -len(fn.shape()))
+
+    def _read(self, sites: dict[str, Site], count: int) -> Run:
+        values, terms, outside = {}, {}, torch.zeros((), dtype=torch.float64)
+        for name, site in sites.items():
+            if name not in self.sites:
+                outside = outside + log_density(site, scaled=True).double().sum() / count
+                continue
+            term = log_density(site)
+            terms[name] = (
+                term
+                if term.shape == (count, self.size)
+                else term.reshape(count, -1, self.size).sum(1)
+            )
+            if name in self.latent:
+                value = site["value"].reshape(count, *self.sites[name]["fn"].shape())
+                values[name] = self.as_held(name, value)
+        return Run(values, terms, outside)
+
+    def _together(self, shared: Values, local: Values, count: int) -> Run:
+        def choose(site: Site) -> Tensor | None:
+            if (name := site["name"]) in local:
+                return self.as_sampled(name, local[name]).reshape(site["fn"].shape())
+            return shared.get(name, self.shared.get(name))
+
+        return self._read(self.survey.again(self._handler(self.model), count, choose), count)
+
+    def _given(self, shared: Values, local: Values) -> Survey:
+        given = self.shared | shared | {n: self.as_sampled(n, value) for n, value in local.items()}
+        return Survey(lambda site: given.get(site["name"]), self.survey.indices)
+
+    def run(self, shared: Values, local: Values, count: int) -> Run:
+        """The model on `count` particles. The sites that `local` lacks are drawn from it."""
+        if self.program.vectorized:
+            return self._together(shared, local, count)
+        runs = []
+        for k in range(count):
+            survey = self._given(shared, {name: value[k] for name, value in local.items()})
+            runs.append(self._read(survey.of(self._handler(self.model)).sites, 1))
+        values, terms, outside = zip(*runs, strict=True)
+        return Run(joined(list(values)), joined(list(terms)), outside[0])
+
+    def trace(self, shared: Values, local: Values, redraw: Collection[str] = ()) -> dict[str, Site]:
+        """Every site of one run at `(rows, ...)` values, with the observed `redraw` drawn anew."""
+        traced = poutine.trace(_Unobserve(redraw)(self._handler(self.model)))
+        self._given(shared, local).of(traced)
+        return dict(traced.trace.nodes)  # type: ignore[arg-type]
+
+    def simulate(self, shared: Values, local: Values, names: Collection[str]) -> Values:
+        """Fresh values of these observed sites, given `(rows, ...)` latent values.
+
+        A part whose other arguments change with its response offers `simulate`, and gives them.
+        """
+        if isinstance(model := self.program.model, Part) and hasattr(model, "simulate"):
+            return model.simulate(**local, **self.model.kwargs)  # type: ignore[operator]
+        names = [name for name in names if not isinstance(self.sites[name]["fn"], dist.Unit)]
+        sites = self.trace(shared, local, names)
+        return {name: rows_first(sites[name]) for name in names}
+
+    def resimulated(self, local: Values, shared: Values | None = None) -> "Chunk | None":
+        """The chunk with a fresh response, or None if that is no plain argument of the model."""
+        data, names = self.model.kwargs, {}
+        for name in self.response:
+            seen = rows_first(self.sites[name])
+            alike = (k for k, v in data.items() if isinstance(v, Tensor) and v.shape == seen.shape)
+            names[name] = next((k for k in alike if seen.numel() and (data[k] == seen).all()), None)
+        if not names or None in names.values():
+            return None
+        try:
+            fresh = self.simulate(shared or {}, local, self.response)
+        except NotImplementedError:  # a distribution with a density and no sampler
+            return None
+        changes = {names.get(name) or name: value for name, value in fresh.items()}
+        return Chunk(self.program, self.index, self.shared, changes)

@@ -1,0 +1,82 @@
+"""Hessians of a function of a few tensors, whose units may be anything."""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+FEW_GROUPS = 16  # up to here, finding out that a block is diagonal costs more than it saves
+
+
+def positive(hessian: Tensor, fallback: Tensor, ridge: float = 1e-12) -> Tensor:
+    """The Hessian with its eigenvalues made positive, in a way that no change of units alters.
+
+    Where its diagonal is zero, that is taken from the vector `fallback`. `ridge` is the share of
+    the diagonal that is added.
+    """
+    diagonal = hessian.diagonal()
+    hessian = hessian + torch.where(diagonal != 0, ridge * diagonal.abs(), fallback).diag()
+    unit = hessian.diagonal().abs().sqrt()
+    scaled = hessian / unit.outer(unit)
+    if torch.linalg.cholesky_ex(scaled).info == 0:
+        return hessian
+    values, vectors = torch.linalg.eigh(scaled)
+    return (vectors * values.abs().clamp(min=1e-7)) @ vectors.T * unit.outer(unit)
+
+
+def inverse_root(precision: Tensor) -> Tensor:
+    """The lower triangular S for which S Sᵀ is the inverse of `precision`."""
+    upper = torch.linalg.cholesky(precision.flip(0, 1)).flip(0, 1)
+    return torch.linalg.solve_triangular(upper.T, torch.eye(len(upper)).to(upper), upper=False)
+
+
+class Pattern:
+    """Which entries of a Hessian can be found together.
+
+    Where no term of the function holds two groups' effects, one product with a vector gives the
+    diagonal for all the groups at once. So a thousand groups cost no more products than two.
+
+    Attributes:
+        grouped: `(effects, groups)`, the positions of such effects. It may be empty.
+        dense: The other positions.
+    """
+
+    def __init__(self, size: int, grouped: Tensor | None = None) -> None:
+        self.grouped = torch.zeros(0, 0, dtype=torch.long) if grouped is None else grouped
+        self.dense = torch.arange(size)[~torch.isin(torch.arange(size), self.grouped)]
+
+    @classmethod
+    def find(cls, shapes: list[torch.Size], product: Product, scale: Tensor) -> Self:
+        """The pattern for tensors of these shapes, tried with steps of about `scale`."""
+        spans = torch.arange(len(scale)).split([shape.numel() for shape in shapes])
+        groups = max((shape[0] for shape in shapes if shape), default=0)
+        if groups <= FEW_GROUPS:
+            return cls(len(scale))
+        pairs = zip(spans, shapes, strict=True)
+        grouped = torch.cat([span.view(groups, -1).T for span, s in pairs if s[:1] == (groups,)])
+        for bit in range((groups - 1).bit_length()):  # any two groups differ in some bit
+            half, step = (torch.arange(groups) >> bit) % 2 == 1, torch.zeros_like(scale)
+            step[grouped[:, half]] = (scale * torch.randn_like(scale))[grouped[:, half]]
+            if product(step)[grouped[:, ~half]].any():
+                return cls(len(scale))
+        return cls(len(scale), grouped)
+
+    def hessian(self, product: Product, guess: Tensor) -> Tensor:
+        """The Hessian, from its products with steps of one sd under the precision `guess`."""
+        dense, grouped, hessian = self.dense, self.grouped, torch.zeros_like(guess)
+
+        def along(where: Tensor, step: Tensor) -> Tensor:
+            return product(guess.new_zeros(len(guess)).index_put_((where,), step))
+
+        for where in grouped:
+            step = guess.diagonal()[where].rsqrt() * torch.randn_like(guess[0, where]).sign()
+            hessian[grouped, where] = along(where, step)[grouped] / step
+        if len(dense):
+            root = inverse_root(guess[dense][:, dense])
+            columns = torch.stack([along(dense, step) for step in root.T], 1)
+            columns = torch.linalg.solve_triangular(root, columns, upper=False, left=False)
+            hessian[:, dense] = columns
+            hessian[dense] = columns.T
+        return (hessian + hessian.T) / 2

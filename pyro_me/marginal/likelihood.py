@@ -1,0 +1,132 @@
+"""The marginal likelihood of some rows, by importance sampling on fixed particles."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.proposal import Sampling
+from pyro_me.guides.sites import Values
+from pyro_me.marginal.chunk import Chunk, Run
+from pyro_me.marginal.pool import pooled
+from pyro_me.marginal.reweighting import POOL, Weights, particle_count, take, thin
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """With the particles held fixed, this is a smooth function of the shared unknowns alone.
+
+    It reads parameters as they stand, and the global sites from the `shared` that it is given.
+
+    Attributes:
+        chunk: The model on these rows.
+        values: The particles, by site, `(particles, rows, ...)`.
+        log_q: Their log density under the proposal, `(particles, rows)`.
+    """
+
+    chunk: Chunk
+    values: Values
+    log_q: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        chunk: Chunk,
+        guide: Callable[..., Any],
+        particles: int,
+        sampling: Sampling = "stratified",
+        blind: bool = False,
+    ) -> "Marginal":
+        """On the guide's particles; with `blind`, on those of its start, which ignores y."""
+        if not isinstance(guide, AutoEncoder):
+            return cls(chunk, *pooled(chunk, guide, particles)[:2])
+        call = None if blind else chunk.model
+        return cls(
+            chunk, *guide.propose(chunk.program.plate, chunk.survey, call, particles, sampling)
+        )
+
+    @classmethod
+    def known(cls, chunk: Chunk, local: Values) -> "Marginal":
+        """With the latent values known to be `local`, `(rows, ...)`."""
+        values = {name: each[None] for name, each in local.items()}
+        return cls(chunk, values, torch.zeros(1, chunk.size, device=values[chunk.latent[0]].device))
+
+    @classmethod
+    def thinned(
+        cls, chunk: Chunk, guide: Callable[..., Any], response: Collection[str]
+    ) -> tuple["Marginal", Tensor]:
+        """On a few of a large pool, good with and without the `response`; and the pool's ESS."""
+        pool, log_q, terms = pooled(chunk, guide, POOL)
+        flat = torch.cat([values.reshape(*log_q.shape, -1) for values in pool.values()], -1)
+        line = flat[..., 0] if flat.shape[-1] == 1 else None
+        count = particle_count(flat.shape[-1])
+        index, log_gain, ess = thin(*_split(terms, log_q, response), count, line)
+        values = {name: take(values, index) for name, values in pool.items()}
+        return cls(chunk, values, take(log_q, index) + log_gain), ess
+
+    def run(self, shared: Values | None = None) -> Run:
+        """The model on the particles. One that it rules out has a term of -inf and no gradient."""
+        count, shared = len(self.log_q), shared or {}
+        run = self.chunk.run(shared, self.values, count)
+        total = reduce(add, run.terms.values()).detach()
+        if total.sum().isfinite():
+            return run
+        # Going backward through such a particle gives NaN, so the row's best stands in for it.
+        ruled_out = ~total.isfinite()
+        if torch.is_grad_enabled():
+            own = torch.arange(count, device=total.device)[:, None]
+            source = own.where(~ruled_out, total.masked_fill(ruled_out, -math.inf).argmax(0))
+            run = self.chunk.run(
+                shared, {n: take(v, source) for n, v in self.values.items()}, count
+            )
+        return run._replace(
+            terms={n: t.masked_fill(ruled_out, -math.inf) for n, t in run.terms.items()}
+        )
+
+    def log_weights(self, run: Run | None = None, blind: bool = False) -> Tensor:
+        """log p - log q, `(particles, rows)`; with `blind`, less the response's terms."""
+        terms = (run or self.run()).terms
+        kept = (term for name, term in terms.items() if not (blind and name in self.chunk.response))
+        return reduce(add, kept, -self.log_q)
+
+    def log_likelihood(self, run: Run | None = None) -> Tensor:
+        """Each row's log density with its latent values integrated out, `(rows,)`."""
+        return self.log_weights(run).logsumexp(0) - math.log(len(self.log_q))
+
+    def weights(self, shared: Values, response: Collection[str]) -> Weights:
+        """The weights with and without these observed sites."""
+        terms = self.chunk.run(shared, self.values, len(self.log_q)).terms
+        return Weights(*_split(terms, self.log_q, response))
+
+    def at(self, index: Tensor) -> Values:
+        """One particle of each row, from a `(1, rows)` index."""
+        return {name: take(values, index)[0] for name, values in self.values.items()}
+
+    def draw(self, log_weights: Tensor) -> Values:
+        """One particle of each row, by importance resampling."""
+        weights = log_weights.detach().softmax(0)
+        if weights.isnan().any():
+            raise FloatingPointError(
+                "Some rows have no true value that the model allows. Look for extreme values in "
+                "the data, and for measurements that the prior's support rules out."
+            )
+        return self.at(torch.multinomial(weights.T, 1).T)
+
+    def true_values(self, name: str) -> Tensor:
+        """A site's particles, in which an entry whose error is zero is its measurement."""
+        values, seen = self.values[name], self.chunk.sites[name]["infer"].get("measurement")
+        if seen is None or seen.law.exact is None:
+            return values
+        exact = seen.law.exact.expand_as(seen.w).reshape(values.shape[1:])
+        return values.where(~exact, seen.w.reshape(exact.shape))
+
+
+def _split(terms: Values, log_q: Tensor, response: Collection[str]) -> tuple[Tensor, Tensor]:
+    log_w = sum((term for name, term in terms.items() if name not in response), -log_q)
+    return log_w, sum((terms[name] for name in response), torch.zeros_like(log_q))

@@ -1,0 +1,130 @@
+"""Draws from a user's model for ArviZ, named after its sites and plates."""
+
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_me.data import choose
+from pyro_me.data.model_arguments import Labels
+from pyro_me.guides.sites import Site, Values, is_discrete
+from pyro_me.marginal.chunk import Chunk
+from pyro_me.posterior.solution import Solution
+from pyro_me.report.converter import ROW, Variable
+from pyro_me.report.export import Export
+
+MOST_UNDIVIDED = 20_000  # rows, of a model that can only be run on all of them
+LARGEST_CONSTANT = 100_000  # numbers, in an argument that is not per row
+
+
+def _response(chunk: Chunk, asked: Any) -> list[str]:
+    observed = [name for name in chunk.sites if name not in chunk.latent]
+    asked = chunk.response if asked is None else asked
+    names = list(dict.fromkeys(asked)) if isinstance(asked, list | tuple) else [asked]
+    if not names:
+        raise ValueError(
+            f"There is no response among the observed sites {observed} of the plate "
+            f"{chunk.program.plate!r}. Put the response in data, or name one with response=."
+        )
+    return [choose("response", name, observed) for name in names]
+
+
+class _Namer:
+    """Names the axes of sites and arguments, after plates and the columns of frames."""
+
+    def __init__(self, chunk: Chunk, labels: Labels) -> None:
+        self.chunk, self.program, self.labels = chunk, chunk.program, labels
+
+    def _columns(self, site: Site) -> str | None:
+        """The dimension of the frame that a site measures or observes, if there is one."""
+        seen = site["infer"].get("measurement")
+        value = seen.w if seen else site["value"] if site["is_observed"] else None
+        for name in self.labels.columns:
+            given = self.chunk.model.kwargs[name]
+            if value is not None and value.shape == given.shape and (value == given).all():
+                return f"{name}_column"
+        return None
+
+    def variable(self, name: str, values: Tensor, lead: tuple[str, ...], drawn: bool) -> Variable:
+        """A site's values, whose first axes after any draws are `lead`."""
+        dims, array = list(lead), values.detach().cpu().numpy()
+        if site := self.chunk.survey.sites.get(name):
+            frames = [f for f in site["cond_indep_stack"] if f.dim is not None]
+            plates = {f.dim: f.name for f in frames if not (lead and f.name == self.program.plate)}
+            axes = range(-len(site["fn"].batch_shape), -len(lead))
+            dims += [plates.get(axis, f"{name}_batch_{-axis}") for axis in axes]
+            if site["fn"].event_dim == 1 and (columns := self._columns(site)):
+                dims.append(columns)
+            # ArviZ tells counts from measurements by their type.
+            if is_discrete(site) and (array % 1 == 0).all():
+                array = array.astype(int)
+        dims += [f"{name}_dim_{k}" for k in range(array.ndim - drawn - len(dims))]
+        return Variable(
+            name, tuple(dims), array.astype(float) if array.dtype.kind == "f" else array
+        )
+
+    def constants(self, export: Export, observed: Values) -> list[Variable]:
+        """The model's numeric arguments, apart from the responses."""
+        variables, large = [], []
+        for name, value in self.program.data.items():
+            if name in observed or not isinstance(value, Tensor | int | float):
+                continue
+            array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+            dims = [f"{name}_axis_{k}" for k in range(array.ndim)]
+            if array.shape[:1] == (self.program.count,):
+                array, dims[0] = array[export.kept], ROW
+            elif array.size > LARGEST_CONSTANT:
+                large.append(name)
+                continue
+            if name in self.labels.columns:
+                dims[1] = f"{name}_column"
+            variables.append(Variable(name, tuple(dims), array.copy()))
+        if large:
+            export.notes["left_out_arguments"] = (
+                f"constant_data leaves out the arguments {large}, which are large and not per row."
+            )
+        return variables
+
+
+def export_model(
+    solution: Solution, labels: Labels, response: Any, options: tuple[int, int, int]
+) -> Any:
+    """`me.to_arviz`, inside `isolated`. `options` are draws, max_rows and seed."""
+    target, program = solution.target, solution.target.program
+    export = Export(program.count, *options)
+    if program.size_near(1) > MOST_UNDIVIDED:
+        raise ValueError(
+            f"The model can only be run on {program.size_near(1):,} rows at once, and the limit is "
+            f"{MOST_UNDIVIDED:,}. Size its plate by len(w), put every per-row array in data, and "
+            "compute statistics such as w.mean() outside it."
+        )
+    with target.running():
+        chunk = next(target.chunks(program.pieces(torch.tensor(export.kept), 1024)))
+    names, namer = _response(chunk, response), _Namer(chunk, labels)
+    export.require_room(
+        per_row=sum(chunk.sites[n]["fn"].shape().numel() for n in {*chunk.latent, *names})
+        // chunk.size,
+        besides=sum(site["value"].numel() for site in target.outside.values()),
+    )
+    draws, found = export.draw(solution, names)
+    observed = {name: values[0] for name, values in found["observed"].items()}
+
+    def group(values: Values, *lead: str, drawn: bool = True) -> list[Variable]:
+        return [namer.variable(name, each, lead, drawn) for name, each in values.items()]
+
+    groups = {
+        "posterior": group(draws.sites | found["derived"]) + group(found["local"], ROW),
+        "posterior_predictive": group(found["predictive"], ROW),
+        "observed_data": group(observed, ROW, drawn=False),
+        "constant_data": namer.constants(export, observed),
+    }
+    index = labels.indexes.get(program.count)
+    coords = {
+        ROW: export.kept if index is None else index[export.kept],
+        **{f"{name}_column": columns for name, columns in labels.columns.items()},
+    }
+    measures = {n: found["measures"][n].double().cpu().numpy() for n in ("log_likelihood", "ess")}
+    data_sites = [n for n in names if not isinstance(chunk.sites[n]["fn"], dist.Unit)]
+    return export.finish(groups, coords, "_and_".join(data_sites or names), measures)

@@ -1,0 +1,68 @@
+"""From each older file format to the next, in place. No number that a fit gives may change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from pyro_me.storage.parts import Tensors
+
+_RENAMED = {"nodes": "inducing", "settings": "hyperparameters", "blur": "error_sd"}
+_STRAIGHT = 1e3  # a knee so far out that the asinh is a line
+
+
+def _from_version_1(details: Any, tensors: Tensors) -> None:
+    for number, model in enumerate(details["models"]):
+        if (model["function"]["class"], model["function"]["own"]) == ("RadialBasis", False):
+            model["function"]["class"], start = (
+                "GaussianProcess",
+                f"model{number}.function.weights.",
+            )
+            for old, new in _RENAMED.items():
+                tensors[start + new] = tensors.pop(start + old)
+    # Training took a fixed number of steps, so refits get that many at least and the usual cap.
+    steps = details["plan"]["steps"]
+    details["plan"] |= {
+        "easy": steps,
+        "steps": steps if not details["history"]["converged"] else 10 * steps,
+    }
+    details |= {"known": details["guide"]["known"], "notes": []}
+    _guide_from_version_1(details, tensors)
+
+
+def _guide_from_version_1(details: Any, tensors: Tensors) -> None:
+    """The encoder of w, y, the known quantities, z and the log error sd, as an `AutoEncoder`."""
+    old, berkson = details["guide"], details["models"][0]["prior"] is None
+    d, q = old["dim"], old["context"]
+    bent = {"measurement of x": d, "site y": 1} | {f"argument {name}": 1 for name in old["known"]}
+    widths = bent | ({"argument z": q} if q else {}) | {"error of x": d}
+    rows = {
+        "inputs": widths,
+        "discrete": {},
+        "continuous": {"x": d},
+        "context": {"x": 0 if berkson else q},
+    }
+    observed = ["y"] if berkson else ["x_measured", "y"]
+    details["guide"] = {
+        "options": {"proposal": "full", "components": 3, "hidden": old["hidden"][0]},
+        "sampling": old["sampling"],
+        "layout": {"plates": {"rows": rows}, "shared": {}, "latent": ["x"], "observed": observed},
+    }
+    saved = {
+        name.removeprefix("guide."): tensors.pop(name)
+        for name in list(tensors)
+        if name.startswith("guide.")
+    }
+    mean, sd = saved["standard"]
+    is_bent = torch.arange(len(mean)) < sum(bent.values())
+    knee, slope = (torch.where(is_bent, value, _STRAIGHT).to(mean) for value in (2.0, 1.0))
+    new = {name: value for name, value in saved.items() if name.startswith("network.")} | {
+        "inputs.units": torch.stack([0 * mean, knee, mean / slope, slope / sd]),
+        "calibrations.0.regression": saved["regression"][: 1 if berkson else None],
+        "calibrations.0.precision": saved["precision"],
+        "calibrations.0.noise": mean.new_zeros(d),
+    }
+    tensors |= {f"guide.encoders.0.{name}": value for name, value in new.items()}
+
+
+MIGRATIONS: dict[int, Callable[[Any, Tensors], None]] = {1: _from_version_1}

@@ -1,0 +1,187 @@
+"""A result of `me.train` as JSON and tensors.
+
+A file holds no code, so the user passes the model again. It is run to find its modules and
+parameters, which take the saved values, and it must then give the densities that it gave.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyro_me.core.distributions import under
+from pyro_me.core.part import unannounced
+from pyro_me.core.tensors import flatten
+from pyro_me.data.model_arguments import Labels, read_data, require_callable
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.saving import from_state
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.sites import Values
+from pyro_me.guides.survey import log_density
+from pyro_me.marginal.chunk import Chunk
+from pyro_me.marginal.program import Program
+from pyro_me.marginal.target import Target
+from pyro_me.posterior.solution import Result, Solution
+from pyro_me.priors.base import Conditional
+from pyro_me.storage import parts
+from pyro_me.storage.labels import pack_labels, unpack_labels
+from pyro_me.storage.parts import UNSUITED, Mismatch, Tensors, agree, prefixed
+
+_ROWS = 32  # by whose densities the model is known again
+
+
+@torch.no_grad()
+def _answers(program: Program, shared: Values) -> Tensor:
+    piece = program.pieces(torch.arange(min(program.count, _ROWS)), _ROWS)[0]
+    sites = Chunk(program, piece, shared).survey.sites.values()
+    return flatten(log_density(site).flatten()[:_ROWS] for site in sites)
+
+
+def _loose(target: Target) -> Tensors:
+    """The tensors that no module of the model holds: by name if Pyro's store does."""
+    named = {f"param.{name}": t for name, t in pyro.get_param_store().named_parameters()}
+    held = {*named.values(), *(t for m in target.unknowns.modules for t in m.parameters())}
+    guide = target.guide
+    own = (
+        guide.parameters()
+        if isinstance(guide, torch.nn.Module) and not isinstance(guide, AutoEncoder)
+        else []
+    )
+    rest = (tensor for tensor in (*target.unknowns.tensors, *own) if tensor not in held)
+    return named | {f"tensor.{number}": tensor for number, tensor in enumerate(rest)}
+
+
+def pack(result: Result) -> tuple[dict[str, Any], Tensors]:
+    """The JSON values and tensors of a result, whose parameters must be in place."""
+    solution, target = result.solution, result.solution.target
+    details, tensors = parts.pack_run(result.history, result.plan, solution.seed, result.notes)
+    details |= {"guide": None, "modules": [], "arguments": {}, "indexes": {}}
+    details["columns"] = result.labels.columns
+    if isinstance(target.guide, AutoEncoder):
+        details["guide"], inner = parts.pack_guide(target.guide)
+        tensors |= inner
+    for number, module in enumerate(target.unknowns.modules):
+        priors = {k: m.options() for k, m in module.named_modules() if isinstance(m, Conditional)}
+        details["modules"].append({"class": type(module).__name__, "priors": priors})
+        tensors |= prefixed(f"module{number}.", module.state_dict())
+    for number, (name, value) in enumerate(target.program.data.items()):
+        details["arguments"][name], inner = _pack_argument(value)
+        tensors |= prefixed(f"argument{number}.", inner)
+    for rows, index in result.labels.indexes.items():
+        details["indexes"][rows], tensors[f"index.{rows}"] = pack_labels(np.asarray(index))
+    if solution.precision is not None:
+        tensors["precision"] = solution.precision
+    shared = target.typical()
+    tensors |= _loose(target) | prefixed("site.", shared)
+    return details, tensors | {"answers": _answers(target.program, shared)}
+
+
+def _pack_argument(value: Any) -> tuple[dict[str, Any], Tensors]:
+    """With no key if a file cannot hold it, so that the user must pass it again."""
+    if isinstance(value, Tensor):
+        return {"tensor": True}, {"value": value}
+    with suppress(TypeError, ValueError):
+        if isinstance(value, ErrorLaw):
+            saved, tensors = value.state()
+            return {"law": saved}, tensors
+        if json.loads(json.dumps(value)) == value:
+            return {"value": value}, {}
+    return {}, {}
+
+
+def _arguments(details: Any, tensors: Tensors, given: Mapping[str, Any]) -> dict[str, Any]:
+    data = {}
+    for number, (name, saved) in enumerate(details["arguments"].items()):
+        inner = under(f"argument{number}.", tensors)
+        if not saved and name not in given:
+            raise Mismatch(
+                f"The file could not hold {name!r}: pass me.load(..., data={{{name!r}: ...}})."
+            )
+        if "law" in saved:
+            data[name] = from_state(saved["law"], inner)
+        elif saved:
+            data[name] = inner["value"] if "tensor" in saved else saved["value"]
+    if extra := sorted(given.keys() & data.keys()):
+        raise Mismatch(f"The file holds the arguments {extra} already: leave them out of data.")
+    return data | dict(given)
+
+
+def unpack(
+    details: Any,
+    tensors: Tensors,
+    earlier: Mapping[str, Any],
+    device: torch.device,
+    model: Callable[..., Any] | None,
+    guide: Callable[..., Any] | None,
+    data: Mapping[str, Any] | None,
+) -> Result:
+    """The result in a file, with its parameters put into the model and an empty store.
+
+    `earlier` is the state of the user's store. The last three are as for `me.load`.
+    """
+    if model is None:
+        raise Mismatch(
+            "This is a result of me.train, and a file holds no code: pass me.load(path, model=...)."
+        )
+    if (guide is None) != bool(details["guide"]):
+        need = "pass me.load(path, model=..., guide=...)" if guide is None else "leave guide out"
+        raise Mismatch(f"A file holds a guide only if that is an AutoEncoder: {need}.")
+    indexes = {
+        int(n): unpack_labels(kind, tensors[f"index.{n}"]) for n, kind in details["indexes"].items()
+    }
+    labels = Labels(indexes, {name: tuple(each) for name, each in details["columns"].items()})
+    tensors = {
+        name: value if name == "losses" else value.to(device) for name, value in tensors.items()
+    }
+    guide = guide or parts.unpack_guide(model, details["guide"], tensors)
+    arguments, modules, before = _arguments(details, tensors, data or {}), [], []
+    try:
+        require_callable("model", model)
+        with unannounced():
+            program = Program.inspect(model, read_data(model, arguments), earlier)
+            if not isinstance(guide, AutoEncoder):
+                program.divisible = False
+                guide(**program.data)
+            modules = Target(program, guide).unknowns.modules
+            before = [deepcopy(vars(module)) for module in modules]
+            target = _restore(program, guide, modules, details, tensors)
+    except UNSUITED as cause:
+        for module, held in zip(modules, before, strict=False):
+            vars(module).update(held)
+        raise Mismatch(
+            f"model is not the one that was saved ({cause}). Pass one made as for me.train, with "
+            "the same sites, modules and settings."
+        ) from cause
+    run = parts.unpack_run(details, tensors)
+    return Result(Solution(target, run.pop("seed"), tensors.get("precision")), labels=labels, **run)
+
+
+def _restore(
+    program: Program, guide: Callable[..., Any], modules: list[Any], details: Any, tensors: Tensors
+) -> Target:
+    found, saved = [type(m).__name__ for m in modules], [m["class"] for m in details["modules"]]
+    if found != saved:
+        raise ValueError(f"it calls the modules {found}, not {saved}")
+    for number, module in enumerate(modules):
+        for path, options in details["modules"][number]["priors"].items():
+            if (prior := module.get_submodule(path)).options() != options:  # training reshaped it
+                type(prior).__init__(prior, **options)
+        state = under(f"module{number}.", tensors)
+        module.to(next((t for t in state.values() if t.is_floating_point()), torch.empty(0)))
+        module.load_state_dict(state)
+    target = Target(program, guide)
+    loose = _loose(target)
+    if loose.keys() != (names := {n for n in tensors if n.startswith(("param.", "tensor."))}):
+        raise ValueError(f"they differ in {sorted(loose.keys() ^ names)}")
+    for name, tensor in loose.items():
+        tensor.data.copy_(tensors[name].view_as(tensor))
+    if not agree(_answers(program, under("site.", tensors)), tensors["answers"].cpu()):
+        raise ValueError("it takes the saved weights, but gives other densities")
+    parts.mark_started(*modules)
+    return target

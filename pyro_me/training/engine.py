@@ -1,0 +1,231 @@
+"""From a model and its data to a trained guide and estimates: the path of every fit."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pyro_me.core.archive import PathLike
+from pyro_me.core.part import Part, unannounced
+from pyro_me.core.tensors import learned
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.survey import ModelCall, Survey
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.program import EVERY, Program
+from pyro_me.marginal.target import Target
+from pyro_me.marginal.unknowns import NETWORK_RATE
+from pyro_me.networks.base import Network
+from pyro_me.training import loop, warm_start
+from pyro_me.training.checkpoint import fingerprint
+from pyro_me.training.learner import Learner
+from pyro_me.training.newton import NewtonSteps
+from pyro_me.training.plan import Plan
+from pyro_me.training.start import Start
+
+BUILD_ROWS = 20_000
+NO_START = (
+    "No optimum of the model's parameters was found to start from, so the result may be far from "
+    "the answer. Give them initial values or priors of the right size, or rescale the data."
+)
+NO_UNITS = (
+    "The data do not show how large the output of a {} should be, so it is taken to be about 1. "
+    "Let it enter the model as it is, and not multiplied by an unknown."
+)
+
+
+@dataclass(frozen=True)
+class Training:
+    """A finished run.
+
+    Attributes:
+        target: The trained model and guide.
+        plan: Its sizes.
+        history: How it went.
+        log_evidence: An estimate, to compare runs on the same rows by.
+        precision: That of `target.plain`, given the other unknowns; None if there are none.
+        notes: What went wrong at the start, each with its remedy.
+    """
+
+    target: Target
+    plan: Plan
+    history: loop.History
+    log_evidence: float
+    precision: Tensor | None
+    notes: tuple[str, ...]
+
+
+def train(
+    program: Program,
+    guide: Callable[..., Any],
+    plan: Plan | Callable[[Target], Plan],
+    *,
+    learning_rate: float = NETWORK_RATE,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+    settings: Any = None,
+) -> Training:
+    """Start what is fresh in a model and its guide, and train them in place until they converge.
+
+    Args:
+        program: The model and its data.
+        guide: Any Pyro guide. An `AutoEncoder` need not be built yet.
+        plan: The sizes of the run, or a function that chooses them.
+        learning_rate: See `Learner`.
+        progress: Whether to show a progress bar.
+        checkpoint: A file to save to and resume from. A second pass adds `.again` to its name.
+        settings: What else tells this run from others, as JSON values and tensors.
+    """
+    with unannounced():
+        explore = _prepare(program, guide)
+        target = Target(program, guide)
+        sizes = plan if isinstance(plan, Plan) else plan(target)
+        digest = ""
+        if checkpoint is not None:
+            digest = _fingerprint(program, [asdict(sizes), learning_rate, settings])
+        fresh = _fresh_functions(target)
+        for again in (False, True):
+            target, curvature, notes = _start(target, fresh, explore and not again, refit=not again)
+            with target.running():
+                learner = Learner(target, sizes, curvature, learning_rate)
+            path = f"{os.fspath(checkpoint)}.again" if again and checkpoint else checkpoint
+            with learner.running():
+                history = loop.run(
+                    learner, sizes.steps, progress=progress, checkpoint=path, fingerprint=digest
+                )
+            # y may show a shape in the law of x that w did not. The curve has bent to suit the
+            # simpler law, so it then starts afresh.
+            if again or not (history.finished and _refit_priors(target, sizes.particles)):
+                break
+            target, fresh = Target(program, guide), [f for f in fresh if f in target.unknowns.bases]
+    for part in (guide, *(each for m in target.unknowns.modules for each in m.modules())):
+        if isinstance(part, Part):
+            part.started = part.started or history.finished
+    precision = next((s.precision for s in learner.steppers if isinstance(s, NewtonSteps)), None)
+    last = history.losses[-max(1, learner.schedule.previous) :]
+    level = -program.count * float(last.mean()) if len(last) else -math.inf
+    return Training(target, sizes, history, level + learner.occam_factor(), precision, notes)
+
+
+def _sample(program: Program) -> ModelCall:
+    """The model on enough rows to take moments from."""
+    index = program.sample(BUILD_ROWS) if program.divisible else EVERY
+    return ModelCall(program.model, (), program.part(index)[0])
+
+
+@torch.no_grad()
+def _prepare(program: Program, guide: Callable[..., Any]) -> bool:
+    """Put each fresh prior where its measurements are, build the guide, and say if that is new."""
+    call, measured = _sample(program), dict[Any, list[list[Tensor]]]()
+    for site in Survey().of(call).sites.values():
+        seen = site["infer"].get("measurement")
+        if seen and (prior := seen.prior) and not (prior.started or prior.standard):
+            z = seen.w[:, :0] if seen.z is None else seen.z
+            if z.shape[1] == prior.context and learned(prior):
+                moments = [seen.law.center(seen.w), seen.law.sd(seen.w).square(), z]
+                measured.setdefault(prior, []).append(moments)
+    for prior, pieces in measured.items():
+        prior.start(*map(torch.cat, zip(*pieces, strict=True)))
+    if isinstance(guide, AutoEncoder) and not guide.layout:
+        guide.build(call)
+    return isinstance(guide, AutoEncoder) and not guide.started
+
+
+def _fresh_functions(target: Target) -> list[nn.Module]:
+    """Those of ours whose weights mean nothing yet, and any inside a fresh model of ours."""
+    unknowns = target.unknowns
+    wholly = [
+        each
+        for part in unknowns.parts
+        if part.standard and not part.started
+        for each in part.modules()
+    ]
+    functions: list[nn.Module] = [*unknowns.bases, *unknowns.networks]
+    return [f for f in functions if f in wholly or (isinstance(f, Network) and f.fresh)]
+
+
+def _start(
+    target: Target, fresh: list[nn.Module], explore: bool, refit: bool
+) -> tuple[Target, tuple[Pattern, Tensor] | None, tuple[str, ...]]:
+    """Move everything to its starting value; and give the plain unknowns' curvature, and notes."""
+    ours, notes = [f for f in fresh if isinstance(f, Network)], []
+    with target.running():
+        if ours:
+            warm_start.prepare_inputs(target, ours)
+        raw = [f for f in ours if not f.standard and refit]
+        start, precision = None, torch.zeros(0, 0)
+        if raw:
+            # The units of a function are those of the fit in which it is constant.
+            with warm_start.constant(raw, next(raw[0].parameters())) as levels:
+                start = Start(target, levels)
+                units = warm_start.output_units(start, levels, start.find(explore).precision)
+            for network, found in zip(raw, units, strict=True):
+                usable = found[1].isfinite() & (found[1] > 0)
+                notes += [NO_UNITS.format(type(network).__name__)] * (not usable.all())
+                network.output_units = torch.stack([found[0], found[1].where(usable, 1.0)])
+            start = None
+        if target.plain:
+            start = Start(target, [])
+            best = start.find(explore and not raw)
+            precision, notes = best.precision, notes + [NO_START] * (not best.found)
+        if explore:
+            target.guide.recalibrate(_sample(target.program))  # type: ignore[attr-defined]
+        if refit:
+            _refit_priors(target)
+        if fresh:
+            precision = warm_start.warm_start(target, start, precision, fresh)
+    known, target = target.pointwise, Target(target.program, target.guide)
+    target.pointwise = known
+    return target, start and (start.pattern, precision), tuple(notes)
+
+
+def _refit_priors(target: Target, particles: int | None = None) -> bool:
+    """Fit each fresh prior's form to w alone, or with `particles` to y too. Has any grown?"""
+    priors = [p for p in target.unknowns.nuisances if hasattr(p, "refit") and not p.started]
+    if not priors:
+        return False
+    blind, rows = particles is None, target.program.count
+    index, grown = target.program.sample(min(max(2000, rows // 20), 30_000)), False
+    with target.running(), torch.no_grad():
+        marginals = list(target.marginals(index, particles or 16, blind=blind))
+        log_weights = torch.cat([each.log_weights(blind=blind) for each in marginals], 1)
+    possible = log_weights.amax(0).isfinite()
+    seen = {n: s["infer"].get("measurement") for n, s in marginals[0].chunk.sites.items()}
+    for prior in priors:
+        if len(names := [name for name, each in seen.items() if each and each.prior is prior]) == 1:
+            x = torch.cat([each.values[names[0]] for each in marginals], 1)
+            zs = [each.chunk.sites[names[0]]["infer"]["measurement"].z for each in marginals]
+            if (zs[0] is None) == (prior.context == 0):
+                z = None if zs[0] is None else torch.cat(zs)[possible]
+                x = x.reshape(*log_weights.shape, -1)[:, possible]
+                grown |= prior.refit(x, log_weights[:, possible], z, not blind)  # type: ignore[operator]
+    return grown
+
+
+def _fingerprint(program: Program, settings: list[Any]) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, ErrorLaw):
+            return [repr(value), [plain(v) for v, _ in value.arguments().values()]]
+        if isinstance(value, Tensor | str | int | float):
+            return value
+        return np.asarray(value) if hasattr(value, "__array__") else type(value).__name__
+
+    try:
+        source = inspect.getsource(getattr(program.model, "forward", program.model))
+    except (OSError, TypeError):  # typed at a prompt, or a wrapped model
+        source = ""
+    # The sites reveal data that the model takes from outside its arguments.
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        sites = [
+            [name, type(site["fn"]).__name__, site["value"] if site["is_observed"] else None]
+            + ([seen.law.sd(seen.w)] if (seen := site["infer"].get("measurement")) else [])
+            for name, site in Survey().of(_sample(program)).sites.items()
+        ]
+    data = {name: plain(program.data[name]) for name in sorted(program.data)}
+    return fingerprint(source, sites, data, settings)

@@ -1,0 +1,254 @@
+"""What one training step does, for any model."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import assign, flatten, learned, leaves_of
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.shared import path_gradients
+from pyro_me.infer import TraceGraph_DReG
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.program import Index
+from pyro_me.marginal.scores import is_pointwise, scores
+from pyro_me.marginal.target import PLAIN_RATE, Target
+from pyro_me.marginal.unknowns import NETWORK_RATE
+from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.training.adam import Adam
+from pyro_me.training.batches import Batches
+from pyro_me.training.natural import NaturalSteps
+from pyro_me.training.newton import NewtonSteps
+from pyro_me.training.plan import Plan
+from pyro_me.training.schedule import Schedule
+
+ENCODER_RATE = 0.005
+GUIDED = 0.3  # the first part of an easy run, in which the encoder learns at every step
+CHECKED_ROWS = 500
+
+
+class Learner:
+    """Trains every tensor that the model or the guide uses, on one gradient of the bound.
+
+    Weights that a function is linear in take natural-gradient steps, plain unknowns take Newton
+    steps, and Adam trains networks, priors and the guide.
+
+    Args:
+        target: What to train, in place.
+        plan: The sizes of the run.
+        curvature: The pattern and a first estimate of the precision of `target.plain`.
+        learning_rate: Adam's peak rate for a network. The other rates are in proportion.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        plan: Plan,
+        curvature: tuple[Pattern, Tensor] | None,
+        learning_rate: float = NETWORK_RATE,
+    ) -> None:
+        program, unknowns, guide = target.program, target.unknowns, target.guide
+        self.target, self.schedule = target, Schedule(plan, program.count)
+        self.elbo = TraceGraph_DReG(plan.particles, row_plate=program.plate)
+        self.batches, self._pace = Batches(program.count, plan.batch_size), 1.0
+        self.steppers: list[NaturalSteps | NewtonSteps] = []
+        if unknowns.bases:
+            self.steppers.append(NaturalSteps(target, self.schedule))
+        if curvature:
+            self.steppers.append(NewtonSteps(target, self.schedule, *curvature))
+        rates, self.encoder = dict(unknowns.rates), list[Tensor]()
+        if isinstance(guide, AutoEncoder):
+            self.encoder = list(learned(guide.encoders).values())
+        else:
+            for leaf in leaves_of(self._loss(self.batches.take(0))):
+                if leaf not in set(target.tensors):
+                    rates[leaf] = PLAIN_RATE if leaf.dim() < 2 else NETWORK_RATE
+        if not (rates or self.steppers or self.encoder):
+            raise ValueError(
+                "The model and guide have no parameters, so there is nothing to train."
+            )
+        self.descended = list(rates)
+        rates |= dict.fromkeys(self.encoder, ENCODER_RATE)
+        groups = [
+            (
+                [tensor for tensor, own in rates.items() if own == rate],
+                rate * learning_rate / NETWORK_RATE,
+            )
+            for rate in dict.fromkeys(rates.values())
+        ]
+        self.adam = Adam(groups, plan.steps, clip=3.0, betas=(0.9, 0.99))
+        # The sum of the estimates over this window, the last window's mean, and the sum's length.
+        self.window = self._estimate().new_zeros(2, len(self._estimate()))
+        self.count = self.window.new_zeros(())
+
+    @property
+    def stop(self) -> int:
+        return self.schedule.stop
+
+    @property
+    def converged(self) -> bool:
+        return self.schedule.converged
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The context of all steps. The guide's own normal is set by `NewtonSteps`, not learned."""
+        frozen = list(learned(self.target.sites).values()) if self.target.sites else []
+        try:
+            for tensor in frozen:
+                tensor.requires_grad_(False)
+            with self.target.running():
+                yield
+        finally:
+            for tensor in frozen + self.encoder:
+                tensor.requires_grad_()
+            self._forget_gradients()
+
+    def _forget_gradients(self) -> None:
+        self.adam.zero_grad()
+        for tensor in self.target.tensors:
+            tensor.grad = None
+
+    def _loss(self, index: Index) -> Tensor:
+        program = self.target.program
+        data, handler = program.part(index, scaled=True)
+        with handler, path_gradients(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Encountered NaN")  # the loop reports such steps
+            loss = self.elbo.differentiable_loss(program.model, self.target.guide, **data)
+        return (loss + self.target.unknowns.penalty()) / program.count
+
+    def step(self, index: int) -> float:
+        schedule = self.schedule
+        try:
+            if index >= schedule.next_round:
+                if schedule.window_ends(index):
+                    self._close_window(index)
+                for stepper in self.steppers:
+                    stepper.begin_round(index)
+                    stepper.apply()
+                schedule.begin_round(index)
+            loss = self._update(index)
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            loss = math.nan
+        for stepper in self.steppers:
+            stepper.apply()
+        if math.isfinite(loss):
+            self.window[0] += self._estimate()
+            self.count += 1
+        if index + 1 == schedule.stop and self.count > 0:
+            self._close_window(index + 1)
+            if index + 1 == schedule.stop:
+                self._take(self.window[1])
+                for stepper in self.steppers:
+                    stepper.finish()
+        return loss
+
+    def _update(self, index: int) -> float:
+        schedule = self.schedule
+        # A step that leaves the encoder alone needs no gradient through x, and costs a third less.
+        for tensor in self.encoder:
+            tensor.requires_grad_(index < GUIDED * schedule.plan.easy or index % 3 == 0)
+        for stepper in self.steppers:
+            stepper.perturb(index, self._pace)
+        self._forget_gradients()
+        loss = self._loss(self.batches.take(schedule.batch(index)))
+        if not math.isfinite(value := loss.item()):
+            return math.nan
+        if loss.requires_grad:
+            loss.backward()
+        grads = flatten(t.grad for t in self.target.tensors if t.grad is not None)
+        if not (grads.isfinite().all() and self.adam.step(index, schedule.adam_rate(index))):
+            return math.nan
+        for stepper in self.steppers:
+            stepper.move(self._pace * schedule.newton_rate(index))
+        return value
+
+    def _estimate(self) -> Tensor:
+        return flatten([*(stepper.mean for stepper in self.steppers), *self.descended]).detach()
+
+    def _split(self, estimate: Tensor) -> list[Tensor]:
+        """Each stepper's share of an estimate, and then Adam's."""
+        sizes = [len(stepper.mean) for stepper in self.steppers]
+        return list(estimate.split([*sizes, len(estimate) - sum(sizes)]))
+
+    def _take(self, estimate: Tensor) -> None:
+        *means, rest = self._split(estimate)
+        for stepper, mean in zip(self.steppers, means, strict=True):
+            stepper.mean.copy_(mean)
+            stepper.apply()
+        if self.descended:
+            assign(self.descended, rest)
+
+    def _close_window(self, index: int) -> None:
+        answer, distances = self.window[0] / self.count.clamp(min=1), [math.inf]
+        if self.schedule.may_agree(index) and self.count > 0:
+            changes = zip(self.steppers, self._split(answer - self.window[1]), strict=False)
+            distances = [0.0, *(stepper.squared_distance(change) for stepper, change in changes)]
+            # A law of x matters only through the other answers, if there are any.
+            of_priors = {t for part in self.target.unknowns.nuisances for t in part.parameters()}
+            if set(self.descended) - (of_priors if self.steppers else set()):
+                distances.append(self._squared_distance(self.window[1], answer))
+        self.schedule.close_window(index, max(distances))
+        self.window.copy_(torch.stack([torch.zeros_like(answer), answer]))
+        self.count.zero_()
+
+    @torch.no_grad()
+    def _squared_distance(self, first: Tensor, second: Tensor) -> float:
+        """Between two estimates of what Adam trains, in squared standard errors for each unknown.
+
+        The sum of the squared changes in the rows' log likelihoods is the distance in the Fisher
+        metric. A network counts for as many unknowns as the data determine.
+        """
+        target, now, levels = self.target, self._estimate(), []
+        marginals = list(target.marginals(target.program.sample(CHECKED_ROWS), 64))
+        for estimate in (first, second):
+            self._take(estimate)
+            with torch.random.fork_rng(devices=[]):
+                shared = target.typical()
+            levels.append(torch.cat([each.log_likelihood(each.run(shared)) for each in marginals]))
+        networks = [m for m in target.unknowns.networks if is_pointwise(target, marginals[0], m)]
+        weights = [tensor for network in networks for tensor in learned(network).values()]
+        # A network whose scores are out of reach counts for the root of its size.
+        deep = {
+            *target.unknowns.layers,
+            *(t for m in target.unknowns.networks for t in m.parameters()),
+        }
+        unknowns = len(flatten(deep - set(weights))) ** 0.5
+        unknowns += len(flatten([*shared.values(), *(set(target.unknowns.tensors) - deep)]))
+        scale = target.program.count / len(levels[0])
+        if weights:
+            table = torch.cat([scores(target, each, weights)[0] for each in marginals]).double()
+            sizes = scale * torch.linalg.eigvalsh(table @ table.T).clamp(min=0)
+            unknowns += float((sizes / (sizes + 2 * WEIGHT_PENALTY)).sum())
+        self._take(now)
+        return scale * float((levels[1] - levels[0]).square().sum()) / max(unknowns, 1)
+
+    def occam_factor(self) -> float:
+        """The log of the volume of the linear weights' posterior over that of their prior."""
+        return sum(s.weights.occam_factor() for s in self.steppers if isinstance(s, NaturalSteps))
+
+    def _own_state(self) -> dict[str, Tensor]:
+        state = {"window": self.window, "count": self.count}
+        for stepper in self.steppers:
+            state |= {f"{type(stepper).__name__}.{k}": v for k, v in stepper.state_dict().items()}
+        return state | {f"buffer.{k}": v for k, v in enumerate(self.target.unknowns.buffers())}
+
+    def state_dict(self) -> dict[str, Tensor]:
+        parts = self.adam, self.batches, self.schedule
+        return self._own_state() | {k: v for part in parts for k, v in part.state_dict().items()}
+
+    @torch.no_grad()
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        for part in (self.adam, self.batches, self.schedule):
+            part.load_state_dict(state)
+        for name, tensor in self._own_state().items():
+            tensor.copy_(state[name])
+        for stepper in self.steppers:
+            stepper.loaded()
+            stepper.apply()
+
+    def slow_down(self) -> None:
+        self.adam.slow_down()
+        self._pace *= 0.5

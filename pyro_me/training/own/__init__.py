@@ -1,1 +1,0 @@
-"""Training a model that the user wrote."""

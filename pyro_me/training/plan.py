@@ -1,0 +1,63 @@
+"""How long and how finely to train, with one set of defaults."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import nn
+
+from pyro_me.core.tensors import learned
+from pyro_me.data import MAX_PARTICLES, whole_number
+from pyro_me.networks.base import DEEP, PARAMETRIC
+
+LONGEST = 10  # the default cap on the steps, in easy runs
+MAX_STEPS = 10**8
+TOLERANCE = 0.4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The sizes of a run.
+
+    Attributes:
+        steps: The most that it may take.
+        particles: Draws of each row's latent values in a step.
+        batch_size: Rows in a step.
+        easy: The steps that an easy problem takes, over which the rates come down.
+        tolerance: The movement, in standard errors, that counts as none.
+    """
+
+    steps: int
+    particles: int
+    batch_size: int
+    easy: int
+    tolerance: float = TOLERANCE
+
+    @classmethod
+    def default(cls, rows: int, functions: Iterable[nn.Module], plain: int = 0) -> "Plan":
+        """For these regression functions and this many other unknowns.
+
+        All grow slowly with the rows, to keep the bound's bias below the sampling error.
+        """
+        efforts = [getattr(each, "effort", DEEP) for each in functions if learned(each)]
+        easy, particles, batch_size, tabulated = max(efforts, default=PARAMETRIC)
+        growth = min(max(1.0, rows / 2000) ** 0.25, 3.5)
+        doublings = math.log2(growth**2 if tabulated else growth)
+        finer = 2 ** math.floor(doublings + 0.6)  # a little early, so that 4,000 rows double them
+        # Equal batches, with ten rows to each unknown: a group's effect needs its rows.
+        batches = max(1, round(rows / max(batch_size * growth, 10 * plain)))
+        size, easy = math.ceil(rows / batches), round(easy * growth**0.5)
+        return cls(easy, min(particles * finer, 64), size, easy).given(rows, None)
+
+    def given(self, rows: int, steps: Any, particles: Any = None, batch_size: Any = None) -> "Plan":
+        """The plan with whichever sizes a user gave, checked. The schedule shrinks to fit `steps`."""
+        plan = self
+        if particles is not None:
+            plan = replace(plan, particles=whole_number("particles", particles, 1, MAX_PARTICLES))
+        if batch_size is not None:
+            plan = replace(plan, batch_size=min(rows, whole_number("batch_size", batch_size, 1)))
+        if steps is None:
+            return replace(plan, steps=LONGEST * plan.easy + 4 * math.ceil(rows / plan.batch_size))
+        steps = whole_number("steps", steps, 1, MAX_STEPS)
+        return replace(plan, steps=steps, easy=min(plan.easy, steps))

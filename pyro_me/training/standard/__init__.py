@@ -1,1 +1,0 @@
-"""Training the standard model, the one behind `me.fit`."""
