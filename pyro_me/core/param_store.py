@@ -32,6 +32,12 @@ class _Claims:
 _claims = _Claims()
 
 
+def is_stored(module: nn.Module) -> bool:
+    """Whether the store has entries under the module's prefix."""
+    prefix = _claims.prefix(module) + "."
+    return any(name.startswith(prefix) for name in store_entries())
+
+
 def register(module: nn.Module, restore: bool) -> dict[str, Tensor]:
     """Put a module's parameters and buffers in the store, and return them by their names there.
 

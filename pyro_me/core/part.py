@@ -9,7 +9,7 @@ import torch
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor, nn
 
-from pyro_me.core.param_store import register
+from pyro_me.core.param_store import is_stored, register
 
 _announced = ContextVar("announced", default=False)
 _UNITS = ("input_units", "output_units")
@@ -74,11 +74,14 @@ class Part(nn.Module):
             self.register_buffer(name, None)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not announcing():
+        if _announced.get():
             return super().__call__(*args, **kwargs)
-        for name, tensor in register(self, restore=not self.started).items():
-            if tensor.requires_grad:
-                _announce(name, tensor, name=name)
+        if am_i_wrapped():
+            for name, tensor in register(self, restore=not self.started).items():
+                if tensor.requires_grad:
+                    _announce(name, tensor, name=name)
+        elif is_stored(self):
+            register(self, restore=not self.started)
         with unannounced():
             return super().__call__(*args, **kwargs)
 

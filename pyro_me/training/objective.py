@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -53,11 +54,11 @@ class Objective:
     def derivatives(self, point: Tensor, pattern: Pattern, guess: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the Hessian, at the point itself if the model has second derivatives."""
         slope = self.gradient(point, graph=True)
-        try:
+        with suppress(RuntimeError):
             hessian = pattern.hessian(lambda step: gradient(slope @ step, self.tensors), guess)
-        except RuntimeError:
-            hessian = pattern.hessian(self.differences(point), 100 * guess)
-        return slope.detach(), hessian
+            if hessian.isfinite().all():
+                return slope.detach(), hessian
+        return slope.detach(), pattern.hessian(self.differences(point), 100 * guess)
 
 
 class Minimum(NamedTuple):
