@@ -6,7 +6,7 @@ from pyro_me.errors.correlated import Correlated
 from pyro_me.errors.independent import Laplace, Normal, StudentT
 from pyro_me.errors.lognormal import LogNormal
 from pyro_me.errors.multivariate import MultivariateNormal
-from pyro_me.errors.replicates import from_replicates
+from pyro_me.errors.replicated import from_replicates
 
 __all__ = [
     "Additive",

@@ -1,6 +1,5 @@
 """A law's arguments as tensors with an axis for rows and one or two for columns."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,11 +29,6 @@ def require(good: Tensor, problem: str, remedy: str) -> None:
     """Raise `BadEntries` unless `good` is true throughout."""
     if not good.all():
         raise BadEntries(problem, remedy, np.atleast_1d(~good.cpu().numpy()))
-
-
-def is_plain_number(value: Any) -> bool:
-    """Whether `value` is a Python or numpy scalar, which can be checked at once."""
-    return isinstance(value, Real)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -93,3 +87,27 @@ def lay_out(shape: tuple[int, ...], name: str, axes: int, rows: int, d: int) -> 
     raise ValueError(
         f"{name} has shape {shape}, but w has {rows:,} rows and {d} column(s). {remedy}"
     )
+
+
+def as_columns(w: Tensor) -> Tensor:
+    """A (rows,) tensor as (rows, 1)."""
+    return w.unsqueeze(-1) if w.ndim == 1 else w
+
+
+def row_index(index: Any) -> slice | Tensor:
+    """An index that keeps the axis of rows."""
+    if isinstance(index, slice):
+        return index
+    if not isinstance(index, Tensor):
+        array = np.array(index)
+        index = torch.from_numpy(array if array.size else array.astype(np.int64))
+    return index if index.ndim else index[None]
+
+
+def brief(value: Any) -> str:
+    """An argument as a law's repr shows it."""
+    array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+    if array.size > 9 or array.dtype.kind not in "iuf":
+        return f"<shape {array.shape}>"
+    text = np.array2string(array.squeeze(), separator=", ", formatter={"all": "{:.4g}".format})
+    return text.replace("\n", "")

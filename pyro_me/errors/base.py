@@ -1,16 +1,19 @@
 """What every error law can do."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from pyro_me.errors.arguments import as_tensor, is_plain_number, lay_out, require
+from pyro_me.errors.arguments import as_columns, as_tensor, brief, lay_out, require, row_index
 
 State = tuple[dict[str, Any], dict[str, Tensor]]
+IMPOSSIBLE = -1e4
+"""The log density outside a support. It is finite so that weights and gradients stay finite."""
 
 
 class ErrorLaw:
@@ -37,7 +40,7 @@ class ErrorLaw:
         self._d: int | None = None
         self._rows = 1
         for name, value in arguments.items():
-            if value is None or isinstance(value, str | bool) or is_plain_number(value):
+            if value is None or isinstance(value, str | Real):  # no shape to wait for
                 self._check(name, as_tensor(value, self._title(name)))
 
     def __call__(self, x: Tensor) -> TorchDistribution:
@@ -122,9 +125,9 @@ class ErrorLaw:
 
     def scaled(self, factor: float) -> Self:
         """The law of an error `factor` times as large, for sensitivity analysis."""
-        if not is_plain_number(factor) or not 0 <= factor < np.inf:
+        if not isinstance(factor, Real) or not 0 <= float(factor) < np.inf:
             raise ValueError(f"factor must be a finite number, zero or more, not {factor!r}.")
-        return self._with(**self._stretch(float(factor)))
+        return self._with(**self._rescale(float(factor)))
 
     def floored(self, floor: Any) -> Self:
         """The law whose exact entries have the tiny sd `floor`, so that it has a density."""
@@ -195,24 +198,34 @@ class ErrorLaw:
         return self._copy(_given=self._given | dict(arguments), _derived={}, _d=None, _rows=1)
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._given.items())
+        shown = ", ".join(f"{name}={brief(value)}" for name, value in self._given.items())
         return f"{type(self).__name__}({shown})"
 
-    # What a law defines.
+    # What a law defines. Every x and w is (..., rows, d).
 
     def _distribution(self, x: Tensor) -> TorchDistribution:
+        """w given x. A law overrides this with Pyro's own class, or else the next three."""
+        return ErrorDistribution(self, x)
+
+    def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _draw(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return x
 
     def _derive(self) -> dict[str, Tensor]:
         """What steps need of the conformed arguments: "sd", and "exact" if any entry is."""
         raise NotImplementedError
 
-    def _stretch(self, factor: Any) -> dict[str, Tensor]:
+    def _rescale(self, factor: Any) -> dict[str, Tensor]:
         """The arguments that change when the error is multiplied by a number or (1, d) factor."""
         raise NotImplementedError
 
     def _standardize(self, loc: Tensor, scale: Tensor) -> dict[str, Tensor]:
-        return self._stretch(1 / scale)
+        return self._rescale(1 / scale)
 
     def _check(self, name: str, value: Tensor) -> None:
         problem = f"{self._title(name)} is missing or infinite (NaN, inf)"
@@ -265,24 +278,30 @@ class ErrorLaw:
         return f"error's {name}"
 
 
-def as_columns(w: Tensor) -> Tensor:
-    """A (rows,) tensor as (rows, 1)."""
-    return w.unsqueeze(-1) if w.ndim == 1 else w
+class ErrorDistribution(TorchDistribution):
+    """w given x, (..., rows, d), under a conformed law that Pyro has no quick class for."""
 
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
 
-def row_index(index: Any) -> slice | Tensor:
-    """An index that keeps the axis of rows."""
-    if isinstance(index, slice):
-        return index
-    if not isinstance(index, Tensor):
-        array = np.array(index)
-        index = torch.from_numpy(array if array.size else array.astype(np.int64))
-    return index if index.ndim else index[None]
+    def __init__(self, law: ErrorLaw, x: Tensor, has_rsample: bool = True) -> None:
+        if law.rows != 1 and x.shape[-2:-1] != (law.rows,):
+            x = x.expand(*x.shape[:-2], law.rows, x.shape[-1])
+        self.law, self.x, self.has_rsample = law, x, has_rsample
+        super().__init__(x.shape[:-1], x.shape[-1:], validate_args=False)
 
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "ErrorDistribution":
+        return ErrorDistribution(self.law, self.x.expand(*batch_shape, -1), self.has_rsample)
 
-def _brief(value: Any) -> str:
-    array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
-    if array.size > 9 or array.dtype.kind not in "iuf":
-        return f"<shape {array.shape}>"
-    text = np.array2string(array.squeeze(), separator=", ", formatter={"all": "{:.4g}".format})
-    return text.replace("\n", "")
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self.x.ndim == 1:
+            return self.law._log_prob(value[..., None, :], self.x[None]).squeeze(-1)
+        return self.law._log_prob(value, self.x)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        x = self.x.expand(self._extended_shape(torch.Size(sample_shape)))
+        return self.law._draw(torch.atleast_2d(x)).reshape(x.shape)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.law._mean(self.x).reshape(self.x.shape)

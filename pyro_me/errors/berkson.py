@@ -8,7 +8,8 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
-from pyro_me.errors.base import ErrorLaw, State, as_columns
+from pyro_me.errors.arguments import as_columns
+from pyro_me.errors.base import ErrorLaw, State
 from pyro_me.errors.reading import as_law
 
 

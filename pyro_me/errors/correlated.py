@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from pyro_me.errors.arguments import require
-from pyro_me.errors.base import ErrorLaw, as_columns
+from pyro_me.errors.arguments import as_columns, require
+from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.independent import Normal
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pyro_me.errors.arguments import as_tensor, require
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.errors.measurement import ErrorDistribution
 
 
 class ScaleLaw(ErrorLaw):
@@ -32,7 +31,7 @@ class ScaleLaw(ErrorLaw):
             remedy = "Give a positive value, or 0 where the measurement is exact."
             require(value >= 0, f"{self._title(name)} is negative", remedy)
 
-    def _stretch(self, factor: Any) -> dict[str, Tensor]:
+    def _rescale(self, factor: Any) -> dict[str, Tensor]:
         return {self._size: as_tensor(self.scale, self._title(self._size)) * factor}
 
     def _derive(self) -> dict[str, Tensor]:
@@ -114,9 +113,6 @@ class StudentT(ScaleLaw):
         derived = self._floor_exact(self.scale * ratio)
         return derived | {"scale": derived["sd"] / ratio}
 
-    def _distribution(self, x: Tensor) -> ErrorDistribution:
-        return ErrorDistribution(self, x)
-
     def _noise(self) -> dist.StudentT:
         # Centred on zero, so that its gamma functions are not computed for every particle.
         scale = self._derived["scale"]
@@ -127,9 +123,6 @@ class StudentT(ScaleLaw):
 
     def _draw(self, x: Tensor) -> Tensor:
         return x + self._noise().expand(x.shape).rsample()
-
-    def _mean(self, x: Tensor) -> Tensor:
-        return x
 
 
 def _joint(columns: dist.TorchDistribution) -> dist.TorchDistribution:

@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from pyro_me.errors.base import as_columns
+from pyro_me.errors.arguments import as_columns
+from pyro_me.errors.base import IMPOSSIBLE
 from pyro_me.errors.independent import ScaleLaw
-from pyro_me.errors.measurement import IMPOSSIBLE, ErrorDistribution
 
 
 class LogNormal(ScaleLaw):
@@ -59,9 +59,6 @@ class LogNormal(ScaleLaw):
             "origin": self._given.get("origin", self.scale.new_zeros(1, self._d)),
             "relative": torch.exp(-variance) * torch.expm1(variance).sqrt(),
         }
-
-    def _distribution(self, x: Tensor) -> ErrorDistribution:
-        return ErrorDistribution(self, x)
 
     def _log_sd(self, size: Tensor) -> Tensor:
         """The sd of u. The floor is in the units of x, so it is divided by the size of x."""

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pyro_me.errors.arguments import as_tensor, require
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.errors.measurement import ErrorDistribution
 
 
 class MultivariateNormal(ErrorLaw):
@@ -39,8 +38,8 @@ class MultivariateNormal(ErrorLaw):
         problem = f"{self._title(name)} is not positive definite: it has a negative variance"
         require(variance >= 0, problem, "Give variances on the diagonal.")
 
-    def _stretch(self, factor: Any) -> dict[str, Tensor]:
-        return {"cov": stretch_matrix(self.cov, factor)}
+    def _rescale(self, factor: Any) -> dict[str, Tensor]:
+        return {"cov": rescale_cov(self.cov, factor)}
 
     def _derive(self) -> dict[str, Tensor]:
         # Factorising the correlations makes the checks blind to the columns' units.
@@ -73,9 +72,6 @@ class MultivariateNormal(ErrorLaw):
         derived = {name: value.to(self.cov.dtype) for name, value in derived.items()}
         return derived | {"exact": exact} if exact.any() else derived
 
-    def _distribution(self, x: Tensor) -> ErrorDistribution:
-        return ErrorDistribution(self, x)
-
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
         white = _apply(self._derived["whiten"], w - x)
         return self._derived["constant"] - 0.5 * white.square().sum(-1)
@@ -83,11 +79,8 @@ class MultivariateNormal(ErrorLaw):
     def _draw(self, x: Tensor) -> Tensor:
         return x + _apply(self._derived["root"], torch.randn_like(x))
 
-    def _mean(self, x: Tensor) -> Tensor:
-        return x
 
-
-def stretch_matrix(cov: Any, factor: Any) -> Tensor:
+def rescale_cov(cov: Any, factor: Any) -> Tensor:
     """The covariance of an error that is multiplied by a number or a (1, d) factor."""
     matrix = as_tensor(cov, "error's cov")
     return matrix * (factor.mT * factor if isinstance(factor, Tensor) else factor**2)

@@ -1,4 +1,4 @@
-"""Normal laws that remember the replicates they were estimated from."""
+"""Normal error laws that are estimated from repeated measurements, and remember it."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -7,10 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me import data
+from pyro_me.data import Cells
+from pyro_me.data.pooling import pool_replicates
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorLaw, State
 from pyro_me.errors.independent import Normal
-from pyro_me.errors.multivariate import MultivariateNormal, stretch_matrix
+from pyro_me.errors.multivariate import MultivariateNormal, rescale_cov
 
 
 class Replicated(ErrorLaw):
@@ -76,8 +79,8 @@ class Replicated(ErrorLaw):
     def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         return super()._restore(saved, tensors)._copy(dof=saved["dof"], index=None, names=None)
 
-    def _stretch(self, factor: Any) -> dict[str, Tensor]:
-        return super()._stretch(factor) | {"single": stretch_matrix(self._given["single"], factor)}
+    def _rescale(self, factor: Any) -> dict[str, Tensor]:
+        return super()._rescale(factor) | {"single": rescale_cov(self._given["single"], factor)}
 
     def _of_mean(self, single: Any, share: Any) -> dict[str, Tensor]:
         return {"cov": as_tensor(share, "share") * as_tensor(single, "single")}
@@ -96,3 +99,113 @@ class ReplicatedMultivariateNormal(Replicated, MultivariateNormal):
     """The error of the mean of replicates of several covariates."""
 
     _axes: ClassVar[dict[str, int]] = {"cov": 2, "single": 2, "share": 2}
+
+
+def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, ErrorLaw]:
+    """Average repeated measurements, and estimate the normal error of that average.
+
+    Measurement r of row i is `x[i] + shift[r] + u[i, r]`, with independent u ~ N(0, Σ). The shifts
+    are what all rows share on one occasion, such as a drift between two exams, so they are not
+    error. Σ is the pooled covariance within rows once they are fitted by least squares; for two
+    complete replicates, half the covariance of their difference. The plain mean of a row's k
+    measurements has the error covariance Σ / k. If rows miss different occasions and the shifts
+    are large enough to distort those means, a warning says so.
+
+    Args:
+        *measurements: Two or more, each (n,) or (n, d), with NaN where nothing was measured.
+            Frames with the same column names are matched by name; frames with no name in common
+            (`sbp1`, `sbp2`), by position.
+        shifts: If false, occasions have no shifts and any difference between them is error.
+
+    Returns:
+        w, each row's mean (NaN if it was never measured), labelled like the first pandas or
+        polars argument and otherwise an array; and the law of its error. That is a `Normal` with
+        the sd `error.scale` if d = 1, and else a `MultivariateNormal` with `error.cov`; either is
+        per row where the counts differ. `error.replicate_covariance` is Σ, (d, d).
+
+    Example:
+        >>> w, error = from_replicates([1.0, 5.0, 9.0], [3.0, 5.0, 7.0])
+        >>> w, error.replicate_covariance
+        (array([2., 5., 8.]), array([[2.]]))
+    """
+    if len(measurements) < 2:
+        raise ValueError(
+            "from_replicates needs two or more measurements, each as its own argument. If they "
+            "are the columns of one array, call from_replicates(*array.T)."
+        )
+    data.choose("shifts", shifts, (True, False))
+    given = [
+        data.read_covariates(value, f"measurement {number}")
+        for number, value in enumerate(measurements, 1)
+    ]
+    index = data.shared_index(given)
+    named = next((cells for cells in given if cells.names), given[0])
+    values = np.stack([_read(cells, named) for cells in given], axis=1)  # (n, replicates, d)
+    seen = ~np.isnan(values)
+    titles = [named.title(j).replace(named.argument, "w", 1) for j in range(values.shape[2])]
+
+    means, single, dof = pool_replicates(values, shifts, titles)
+    # Two columns' means share error only through the occasions on which both were measured.
+    counts = np.maximum(seen.sum(1), 1)
+    together = np.einsum("nrj,nrk->njk", seen, seen, dtype=np.float64)
+    share = together / (counts[:, :, None] * counts[:, None, :])
+    diagonal = np.arange(len(single))
+    share[:, diagonal, diagonal] = 1 / counts
+    complete = share[~np.isnan(means).any(1)]
+    if len(complete) and (complete == complete[0]).all():
+        share = complete[:1].copy()
+    kind = ReplicatedNormal if len(single) == 1 else ReplicatedMultivariateNormal
+    law = kind(single, share, dof, index, named.names)
+    return _labelled(means, measurements, given, named, index), law
+
+
+def _read(cells: Cells, named: Cells) -> np.ndarray:
+    """One measurement as (n, d), with its columns in the order of `named`."""
+    d = len(named.columns)
+    if len(cells.columns) != d:
+        raise ValueError(
+            f"{cells.argument} has {len(cells.columns)} column(s) but {named.argument} has {d}. "
+            "Give every covariate each time, with NaN where it was not measured."
+        )
+    own, names = cells.names, named.names
+    if own and names and d > 1:
+        if set(own) == set(names):
+            cells = cells.select(names)
+        elif any(a != b and a in names for a, b in zip(own, names, strict=True)):
+            raise ValueError(
+                f"{cells.argument} has the columns {data.listed(own)} and "
+                f"{named.argument} has {data.listed(names)}, which match neither by name "
+                "nor by position. Give them the same names."
+            )
+    values = cells.numbers().reshape(cells.rows, d)
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"{cells.argument} is infinite in {cells.place(infinite)}. Use NaN where nothing was "
+            "measured."
+        )
+    return values
+
+
+def _labelled(
+    means: np.ndarray, measurements: tuple[Any, ...], given: list[Cells], named: Cells, index: Any
+) -> Any:
+    """The means, in the kind of container that the measurements came in."""
+    for value, cells in zip(measurements, given, strict=True):
+        if cells.index is not None and hasattr(value, "iloc"):
+            import pandas as pd
+
+            if value.ndim == 1:
+                return pd.Series(means[:, 0], index=index, name=value.name)
+            columns = value.columns if cells is named else named.names
+            return pd.DataFrame(means, index=index, columns=columns)
+    if named.names:
+        import narwhals as nw
+
+        columns = dict(zip(named.names, means.T, strict=True))
+        source = next(v for v, cells in zip(measurements, given, strict=True) if cells is named)
+        wrapped = nw.from_native(source, allow_series=True, pass_through=True)
+        if not isinstance(wrapped, nw.DataFrame | nw.Series):
+            return columns
+        frame = nw.from_dict(columns, backend=wrapped.implementation)
+        return (frame if named.is_frame else frame[named.names[0]]).to_native()
+    return means[:, 0] if len(given[0].shape) == 1 else means
