@@ -1,4 +1,4 @@
-"""Rival methods, each called as `name(w, y, error=...)` and giving an estimate with `.curve(x)`."""
+"""Methods to compare with: `name(w, y, error=...)` gives an estimate with `.curve(x)`."""
 
 from pyro_me.baselines.calibration import regression_calibration
 from pyro_me.baselines.estimate import Estimate

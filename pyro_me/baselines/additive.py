@@ -12,11 +12,11 @@ JITTER = 1e-8
 PENALTY_RANGE = (1e-6, 1e9)
 
 
-class Basis:
-    """The columns `[1, x, z, wiggles of x₁, ..., wiggles of x_d]`.
+class SplineBasis:
+    """The columns `[1, x, z, penalised columns of x₁, ..., of x_d]`.
 
     A cubic B-spline on even knots with the penalty `|Δ²c|²` on its coefficients is a straight
-    line plus `knots + 2` wiggles with the penalty `|b|²`, where `c = line + (Δ²)⁺ b`. Outside the
+    line plus `knots + 2` columns with the penalty `|b|²`, where `c = line + (Δ²)⁺ b`. Outside the
     range of the values it was built on, each term continues as a straight line.
 
     Args:
@@ -30,7 +30,7 @@ class Basis:
         self.z_mean, self.z_sd = z.mean(0), z.std(0)
         second_differences = np.diff(np.eye(knots + 4), 2, axis=0)
         positions = np.arange(-3, knots + 5) / (knots + 1)
-        self.wiggles = BSpline(positions, linalg.pinv(second_differences), 3)
+        self.bspline = BSpline(positions, linalg.pinv(second_differences), 3)
         self.d = x.shape[1]
         self.linear = 1 + self.d + z.shape[1]
 
@@ -38,15 +38,15 @@ class Basis:
         """The design matrix at `x` `(m, d)` and, if the basis has any, `z` `(m, q)`."""
         unit = (x - self.low) / self.span
         inside = unit.clip(0, 1)
-        wiggles = self.wiggles(inside)
+        curved = self.bspline(inside)
         beyond = unit != inside
-        wiggles[beyond] += (unit - inside)[beyond, None] * self.wiggles(inside[beyond], nu=1)
+        curved[beyond] += (unit - inside)[beyond, None] * self.bspline(inside[beyond], nu=1)
         exact = [] if z is None else [(z - self.z_mean) / self.z_sd]
-        return np.hstack([np.ones((len(x), 1)), unit - 0.5, *exact, wiggles.reshape(len(x), -1)])
+        return np.hstack([np.ones((len(x), 1)), unit - 0.5, *exact, curved.reshape(len(x), -1)])
 
     def ridge(self, penalty: np.ndarray) -> np.ndarray:
         """The penalty on each column, from the penalty `(d,)` on each term."""
-        return np.r_[np.full(self.linear, JITTER), np.repeat(penalty, self.wiggles.c.shape[1])]
+        return np.r_[np.full(self.linear, JITTER), np.repeat(penalty, self.bspline.c.shape[1])]
 
     def reweigh(
         self, penalty: np.ndarray, beta: np.ndarray, inverse: np.ndarray, dispersion: float
@@ -65,7 +65,7 @@ class Basis:
 class Spline:
     """A fitted additive model."""
 
-    basis: Basis
+    basis: SplineBasis
     beta: np.ndarray
     binary: bool = False
 
@@ -104,7 +104,9 @@ def solve(
     return beta
 
 
-def choose_penalty(basis: Basis, design: np.ndarray, y: np.ndarray, binary: bool) -> np.ndarray:
+def choose_penalty(
+    basis: SplineBasis, design: np.ndarray, y: np.ndarray, binary: bool
+) -> np.ndarray:
     """The penalty `(d,)` on each term by REML, under Laplace's approximation if y is binary."""
     penalty, beta, freedom = np.ones(basis.d), None, np.inf
     centred = y - y.mean()

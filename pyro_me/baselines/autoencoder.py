@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import biject_to, constraints
 
-from pyro_me.baselines.descent import GradientLearner
 from pyro_me.core.part import Part, unannounced
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.likelihoods import Likelihood
@@ -20,6 +19,7 @@ from pyro_me.networks.mlp import MLP, squared_norm
 from pyro_me.priors import Prior
 from pyro_me.training import loop
 from pyro_me.training.adam import Adam
+from pyro_me.training.batches import Batches
 
 WIDTH = 32
 # The joint likelihood grows without limit as σ goes to zero.
@@ -109,6 +109,42 @@ def joint(model: Decoder, guide: NormalEncoder, rows: Rows) -> Tensor:
     return -(rows.error(x).log_prob(rows.w) + response.log_prob(rows.y)).mean()
 
 
+class GradientLearner:
+    """Adam on minibatches, for a fixed number of steps.
+
+    Args:
+        loss: From a batch and the step's index to its estimate of the loss per row.
+        rows: All the rows.
+        batch_size: How many of them a step takes.
+        adam: Holds the parameters.
+    """
+
+    def __init__(
+        self, loss: Callable[[Rows, int], Tensor], rows: Rows, batch_size: int, adam: Adam
+    ) -> None:
+        self.loss, self.rows, self.adam = loss, rows, adam
+        self.stop, self.converged = adam.steps, False
+        self.batches = Batches(len(rows), batch_size)
+
+    def step(self, index: int) -> float:
+        self.adam.zero_grad()
+        loss = self.loss(self.rows[self.batches.take(index)], index)
+        if not math.isfinite(value := loss.item()):
+            return math.nan
+        loss.backward()
+        return value if self.adam.step(index) else math.nan
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self.adam.state_dict() | self.batches.state_dict()
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.adam.load_state_dict(state)
+        self.batches.load_state_dict(state)
+
+    def slow_down(self) -> None:
+        self.adam.slow_down()
+
+
 class NoiseLearner(GradientLearner):
     """Adam, and after each epoch σ² = Σᵢ Σₖ vᵢₖ (yᵢ - f(xᵢₖ))² / n, for normalised weights v.
 
@@ -120,7 +156,7 @@ class NoiseLearner(GradientLearner):
         self, loss: Callable[[Rows, int], Tensor], rows: Rows, size: int, adam: Adam, noise: Noise
     ) -> None:
         super().__init__(loss, rows, size, adam)
-        self.log_sigma, self.assign = noise.log_sigma, noise.assign
+        self.noise, self.log_sigma = noise, noise.log_sigma
         # The weighted mean square of each batch of an epoch.
         self.squares = self._variance().repeat(math.ceil(len(rows) / size))
 
@@ -134,7 +170,7 @@ class NoiseLearner(GradientLearner):
             batch = index % len(self.squares)
             self.squares[batch] = self._variance() * (1 - self.log_sigma.grad)
             if batch == len(self.squares) - 1:
-                self.assign(self.squares.mean())
+                self.noise.assign(self.squares.mean())
         return loss
 
     def _own_state(self) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""What every rival method returns."""
+"""What every baseline returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ CHUNK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A curve fitted by one of the rival methods. It can be pickled.
+    """A curve fitted by one of the baselines. It can be pickled.
 
     Attributes:
         method: The name of the function that made it.

@@ -95,9 +95,9 @@ class Equations:
         logits = (self.log_prior - distance**2 / 2) - residual**2 / 2
         posterior = np.exp(np.maximum(logits - logits.max(-1, keepdims=True), -50))
         posterior /= posterior.sum(-1, keepdims=True)
-        pull = posterior * residual
-        of_sigma = (pull * residual).sum(-1, keepdims=True) - 1
-        return posterior, np.concatenate([pull @ self.design / sigma, of_sigma], -1)
+        weighted = posterior * residual
+        of_sigma = (weighted * residual).sum(-1, keepdims=True) - 1
+        return posterior, np.concatenate([weighted @ self.design / sigma, of_sigma], -1)
 
 
 def _solve(

@@ -90,8 +90,8 @@ class Smoother:
     def noise(self, density: float, bandwidth: float) -> float:
         """The noise in the last entry of `S` over the total weight, at `density` rows per unit."""
         t, step = np.linspace(0, 6 / bandwidth, 600, retstep=True)
-        energy = np.abs(self._transforms(t, bandwidth)[-1]) ** 2
-        return float(np.sqrt((energy.sum() - energy[0] / 2) * step / np.pi / density))
+        power = np.abs(self._transforms(t, bandwidth)[-1]) ** 2
+        return float(np.sqrt((power.sum() - power[0] / 2) * step / np.pi / density))
 
     def _transforms(self, t: np.ndarray, bandwidth: float) -> np.ndarray:
         """The transforms of `L_0` to `L_{2·degree}`, with u measured in widths of the kernel."""

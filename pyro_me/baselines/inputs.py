@@ -1,4 +1,4 @@
-"""What the rival methods can take, and their refusals of the rest."""
+"""What the baselines can take, and their refusals of the rest."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -28,7 +28,7 @@ def local_polynomial(
     Args:
         w: One noisy covariate, `(n,)`.
         y: The response, `(n,)`.
-        error: Checked, then unused; it lets every rival be called alike.
+        error: Checked, then unused; it lets every baseline be called alike.
         degree: 0 (Nadaraya and Watson's estimator) to 3.
         bandwidth: The kernel's standard deviation. The default is by 10-fold cross-validation.
         seed: Shuffles the folds.

@@ -178,11 +178,11 @@ def _fit(
             autoencoder.regress(model, rows, settings, settings.epochs)
         else:
             autoencoder.train(model, rows, settings, objective)
-    return Estimate(method, given, table.schema, Network(model.network.double(), units))
+    return Estimate(method, given, table.schema, NetworkCurve(model.network.double(), units))
 
 
 @dataclass(frozen=True)
-class Network:
+class NetworkCurve:
     """A trained float64 network, in the user's units."""
 
     network: torch.nn.Module

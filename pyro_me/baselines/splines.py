@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from pyro_me.baselines import additive, inputs
-from pyro_me.baselines.additive import Basis, Spline
+from pyro_me.baselines.additive import Spline, SplineBasis
 from pyro_me.baselines.estimate import Estimate
 from pyro_me.data import Table, choose, whole_number
 
@@ -34,7 +34,7 @@ def pspline(
     Args:
         w: The noisy covariates, `(n,)` or `(n, d)`.
         y: The response, `(n,)`.
-        error: Checked, then unused; it lets every rival be called alike.
+        error: Checked, then unused; it lets every baseline be called alike.
         z: Exact covariates, which enter linearly.
         likelihood: `"normal"`, or `"bernoulli"` for additive logistic regression.
         knots: The number of interior knots for each covariate.
@@ -137,7 +137,7 @@ def fit_spline(
     table: Table, reach: np.ndarray, binary: bool, knots: int, penalty: Any
 ) -> tuple[Spline, dict[str, Any]]:
     """The spline of y on `w` and `z` with knots over the range of `reach`, and its settings."""
-    basis = Basis(reach, table.z, whole_number("knots", knots, 1, 200))
+    basis = SplineBasis(reach, table.z, whole_number("knots", knots, 1, 200))
     design = basis(table.w, table.z)
     if penalty is None:
         penalty = additive.choose_penalty(basis, design, table.y, binary)

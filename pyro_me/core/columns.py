@@ -1,6 +1,6 @@
 """Views between distributions of one number a row and of a vector of columns a row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +14,12 @@ def bare_support(support: Any) -> Any:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
+
+
+def _map_bounds(support: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    names = vars(support).keys() & {"lower_bound", "upper_bound"}
+    bounds = {name: change(torch.as_tensor(getattr(support, name))) for name in names}
+    return type(support)(**bounds) if bounds else support
 
 
 class _View(TorchDistribution):
@@ -45,10 +51,7 @@ class OnlyColumn(_View):
         support = bare_support(self.base.support)
         if isinstance(support, constraints.cat | constraints.stack):
             return support.cseq[0]
-        bounds = {k: v for k, v in vars(support).items() if k in ("lower_bound", "upper_bound")}
-        if not bounds:
-            return support
-        return type(support)(**{k: torch.as_tensor(v).squeeze(-1) for k, v in bounds.items()})
+        return _map_bounds(support, lambda bound: bound.squeeze(-1))
 
     def _draw(self, sampler: Any, shape: torch.Size) -> Tensor:
         return sampler(shape).squeeze(-1)
@@ -62,10 +65,7 @@ class EachColumn(_View):
 
     @property
     def support(self) -> Any:
-        support = bare_support(self.base.support)
-        bounds = {k: v for k, v in vars(support).items() if k in ("lower_bound", "upper_bound")}
-        if bounds:
-            support = type(support)(**{k: torch.as_tensor(v)[..., None] for k, v in bounds.items()})
+        support = _map_bounds(bare_support(self.base.support), lambda bound: bound[..., None])
         return constraints.independent(support, 1)
 
     def _draw(self, sampler: Any, shape: torch.Size) -> Tensor:

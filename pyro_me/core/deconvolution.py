@@ -60,22 +60,22 @@ def _slices(w: Tensor, error_variance: Tensor, components: int) -> tuple[Tensor,
 def _em_step(
     w: Tensor, noise: Tensor, weights: Tensor, means: Tensor, covariances: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """With T = (V + noise)⁻¹ and r = T (w - m), a row's x is N(m + V r, V - V T V)."""
+    """With T = (V + noise)⁻¹ and the score r = T (w - m), a row's x is N(m + V r, V - V T V)."""
     total = covariances[:, None] + noise  # (k, n or 1, d, d)
     if w.shape[1] == 1:  # LAPACK is slow on thousands of 1 × 1 matrices
         precision, log_det = 1 / total, total.log()[..., 0, 0]
     else:
         precision, log_det = total.inverse(), total.logdet()
     offset = w - means[:, None]
-    pull = torch.einsum("knij,knj->kni", precision, offset)
-    share = (weights.log()[:, None] - (log_det + (offset * pull).sum(-1)) / 2).softmax(0)
+    score = torch.einsum("knij,knj->kni", precision, offset)
+    share = (weights.log()[:, None] - (log_det + (offset * score).sum(-1)) / 2).softmax(0)
     rows = share.sum(1)
     share = share / rows[:, None].clamp(min=1e-12)
-    mean_pull = torch.einsum("kn,kni->ki", share, pull)
-    pull = pull - mean_pull[:, None]
-    change = (share[..., None] * pull).mT @ pull - torch.einsum("kn,knij->kij", share, precision)
+    mean_score = torch.einsum("kn,kni->ki", share, score)
+    score = score - mean_score[:, None]
+    change = (share[..., None] * score).mT @ score - torch.einsum("kn,knij->kij", share, precision)
     return (
         (rows + 1) / (rows + 1).sum(),
-        means + torch.einsum("kij,kj->ki", covariances, mean_pull),
+        means + torch.einsum("kij,kj->ki", covariances, mean_score),
         _regularised(covariances + covariances @ change @ covariances, rows),
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data import columns as col
-from pyro_me.data.columns import Column, Labels
+from pyro_me.data.columns import Column, Factor
 from pyro_me.data.messages import listed, place
 
 _ACCEPTED = "a number, a list, an array, a tensor, or a pandas or polars Series or DataFrame"
@@ -107,7 +107,7 @@ class Cells:
     def number_column(self, position: int) -> np.ndarray:
         """One column as numbers, (rows,)."""
         column = self.columns[position]
-        if not isinstance(column, Labels):
+        if not isinstance(column, Factor):
             return column
         numeric = [col.is_number(level) for level in column.levels]
         if not column.spread(numeric, True).all():
@@ -117,7 +117,7 @@ class Cells:
 
     def not_numbers(self, position: int, alternative: str = "") -> Exception:
         """The refusal of a column that should hold numbers."""
-        column = col.as_labels(self.columns[position])
+        column = col.as_factor(self.columns[position])
         # One stray cell makes a reader keep a whole column as text: point at that cell.
         bad = column.spread([not _reads_as_number(level) for level in column.levels], False)
         if not bad.any():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data.cells import Cells
-from pyro_me.data.columns import DATES, Labels, as_labels, is_number
+from pyro_me.data.columns import DATES, Factor, as_factor, is_number
 from pyro_me.data.messages import listed, place, plain
 from pyro_me.data.options import MAX_CATEGORIES
 
@@ -20,7 +20,7 @@ _TYPED_NUMBER = re.compile(
 
 
 @dataclass(frozen=True)
-class Term:
+class ExactCovariate:
     """One column of `z` as given: numeric, or categorical with `levels[0]` as the reference."""
 
     name: str
@@ -40,20 +40,22 @@ def portable(level: Any) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def find_terms(z: Cells) -> tuple[Term, ...]:
+def find_terms(z: Cells) -> tuple[ExactCovariate, ...]:
     """Decide which columns of `z` are categorical, and list their categories."""
     names = z.names or [f"z{position}" for position in range(len(z.columns))]
-    return tuple(Term(name, _categories(z, position)) for position, name in enumerate(names))
+    return tuple(
+        ExactCovariate(name, _categories(z, position)) for position, name in enumerate(names)
+    )
 
 
-def encode(z: Cells, terms: tuple[Term, ...]) -> np.ndarray:
+def encode(z: Cells, terms: tuple[ExactCovariate, ...]) -> np.ndarray:
     """The (rows, q) float64 matrix of a complete `z` whose columns are `terms`."""
     blocks = [np.empty((z.rows, 0))]
     for position, term in enumerate(terms):
         if term.levels is None:
             blocks.append(z.number_column(position)[:, None])
             continue
-        column = as_labels(z.columns[position])
+        column = as_factor(z.columns[position])
         known = {level: code for code, level in enumerate(term.levels)}
         codes = column.spread([known.get(portable(level), -1) for level in column.levels], -1)
         if (unseen := codes < 0).any():
@@ -68,7 +70,7 @@ def encode(z: Cells, terms: tuple[Term, ...]) -> np.ndarray:
 
 def _categories(z: Cells, position: int) -> tuple[Any, ...] | None:
     column = z.columns[position]
-    if not isinstance(column, Labels):
+    if not isinstance(column, Factor):
         return None
     levels, title = column.seen(), z.title(position)
     if not column.declared:
@@ -88,7 +90,7 @@ def _categories(z: Cells, position: int) -> tuple[Any, ...] | None:
     return tuple(map(portable, levels))
 
 
-def _meant_as_numbers(column: Labels) -> bool:
+def _meant_as_numbers(column: Factor) -> bool:
     """Whether most rows, or most distinct values, are numbers or dates in some spelling."""
     numeric = np.array(
         [

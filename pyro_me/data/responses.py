@@ -7,7 +7,7 @@ import numpy as np
 
 from pyro_me.data.cells import Cells
 from pyro_me.data.coding import portable
-from pyro_me.data.columns import Labels, as_labels, is_number
+from pyro_me.data.columns import Factor, as_factor, is_number
 from pyro_me.data.messages import listed
 
 RESPONSES = ("real", "binary", "count")
@@ -23,7 +23,7 @@ def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] 
     """A complete y as (n,) float64, and for a binary one the labels that became 0 and 1."""
     if response == "binary":
         return _read_binary(y)
-    levels = y.columns[0].seen() if isinstance(y.columns[0], Labels) else []
+    levels = y.columns[0].seen() if isinstance(y.columns[0], Factor) else []
     if len(levels) == 2 and not all(map(is_number, levels)):
         raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
     values = y.numbers().ravel()
@@ -67,7 +67,7 @@ def _read(name: str, cells: Cells) -> np.ndarray:
 
 
 def _read_binary(y: Cells) -> tuple[np.ndarray, tuple[Any, Any]]:
-    column = as_labels(y.columns[0])
+    column = as_factor(y.columns[0])
     levels = column.seen()
     if len(levels) == 1:
         raise ValueError(
@@ -88,7 +88,7 @@ def _read_binary(y: Cells) -> tuple[np.ndarray, tuple[Any, Any]]:
 
 
 def _read_censoring(cells: Cells) -> np.ndarray:
-    column = as_labels(cells.columns[0])
+    column = as_factor(cells.columns[0])
     if any(isinstance(level, bool) for level in column.seen()):
         raise TypeError(
             f"censored holds booleans, which do not say on which side the true y lies. "
@@ -107,6 +107,6 @@ def _read_censoring(cells: Cells) -> np.ndarray:
 
 def _require(cells: Cells, good: np.ndarray, rule: str, remedy: str) -> None:
     if not good.all():
-        found = listed(as_labels(cells.columns[0][~good]).seen(), 3)
+        found = listed(as_factor(cells.columns[0][~good]).seen(), 3)
         where = f" in {cells.place(~good)}" if cells.shape else ""
         raise ValueError(f"{cells.argument} {rule}, but has {found}{where}. {remedy}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells
-from pyro_me.data.coding import Term, encode
+from pyro_me.data.coding import ExactCovariate, encode
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_POINTS
 
@@ -28,7 +28,7 @@ class Schema:
 
     w_names: tuple[str, ...]
     y_name: str = "y"
-    terms: tuple[Term, ...] = ()
+    terms: tuple[ExactCovariate, ...] = ()
     labels: tuple[Any, Any] | None = None
     w_named: bool = False
     z_named: bool = False
@@ -83,11 +83,11 @@ class Schema:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Schema":
         """The inverse of `to_json`."""
-        terms = [Term(t["name"], t["levels"] and tuple(t["levels"])) for t in saved["terms"]]
+        terms = [(t["name"], t["levels"] and tuple(t["levels"])) for t in saved["terms"]]
         return cls(
             tuple(saved["w_names"]),
             saved["y_name"],
-            tuple(terms),
+            tuple(ExactCovariate(*term) for term in terms),
             saved["labels"] and tuple(saved["labels"]),
             saved["w_named"],
             saved["z_named"],

@@ -1,6 +1,6 @@
 """The training data, checked and lined up row by row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,14 @@ import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells, shared_index
 from pyro_me.data.coding import encode, find_terms
-from pyro_me.data.design import require_independence, require_variation
+from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
 from pyro_me.data.responses import KNOWN, RESPONSES, read_known, read_response
+from pyro_me.data.scaling import Scaling
 from pyro_me.data.schema import Schema
+
+# The share of a column's variance below which it counts as explained by the others.
+_UNEXPLAINED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +178,47 @@ def _require_rows(rows: int, total: int, needed: int) -> None:
 def _require_information(table: Table, w: Cells, y: Cells) -> None:
     schema = table.schema
     titles = [w.title(column) for column in range(len(w.columns))]
-    require_variation(table.w, titles, "A covariate must vary: leave it out.")
+    _require_variation(table.w, titles, "A covariate must vary: leave it out.")
     # Equal counts still inform when their trials or exposures differ.
     rate = table.y / table.known.get("trials", 1.0) / table.known.get("exposure", 1.0)
     if np.ptp(rate) == 0 and not np.ptp(table.known.get("censored", 0.0)):
-        require_variation(table.y[:, None], [y.title(0)], "There is nothing to explain.")
+        _require_variation(table.y[:, None], [y.title(0)], "There is nothing to explain.")
     titles = [f"z (column {name!r})" for name in schema.z_names]
-    require_variation(table.z, titles, "Leave it out: the curve has its own intercept.")
-    require_independence(table.w, table.z, schema.w_names + schema.z_names)
+    _require_variation(table.z, titles, "Leave it out: the curve has its own intercept.")
+    _require_independence(table.w, table.z, schema.w_names + schema.z_names)
+
+
+def _require_variation(values: np.ndarray, titles: Sequence[str], remedy: str) -> None:
+    """Refuse a column of (n, k) `values` that is constant, to within rounding."""
+    for column, title in zip(values.T, titles, strict=True):
+        low, high = column.min(), column.max()
+        if high - low <= 2 * np.spacing(abs(high)):
+            raise ValueError(f"{title} is constant: every row is {high:g}. {remedy}")
+
+
+def _require_independence(w: np.ndarray, z: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse a column of z that a constant, w and the earlier columns of z add up to.
+
+    Args:
+        w: (n, d).
+        z: (n, q).
+        names: The d + q names of their columns.
+    """
+    if not z.shape[1]:
+        return
+    both = np.concatenate([w, z], axis=1)
+    both = Scaling.of(both).forward(both)
+    correlation = both.T @ both / len(both)
+    # Eliminating a column leaves on the diagonal what it does not explain of the later ones.
+    rest = correlation.copy()
+    for column, name in enumerate(names):
+        if rest[column, column] > _UNEXPLAINED:
+            rest -= np.outer(rest[column], rest[column]) / rest[column, column]
+        elif column >= w.shape[1]:
+            earlier = correlation[:column, :column]
+            weights = np.linalg.lstsq(earlier, correlation[:column, column], rcond=None)[0]
+            partners = [names[other] for other in range(column) if abs(weights[other]) > 1e-4]
+            raise ValueError(
+                f"z (column {name!r}) is collinear with {listed(partners)}, so their effects "
+                "cannot be told apart. Leave one of them out."
+            )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from pyro.poutine import Trace
 from pyro.util import warn_if_nan
 from torch import Tensor
 
+from pyro_me.core.checks import count
 from pyro_me.infer.bound import Bound, is_linear
 from pyro_me.infer.draw import Draw
 from pyro_me.infer.gradient import surrogate
@@ -36,13 +37,6 @@ class Particles:
     log_weights: Tensor
     model_trace: Trace
     guide_trace: Trace
-
-
-def _check_count(argument: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{argument} must be a whole number, but is {value!r}.")
-    if int(value) < 1:
-        raise ValueError(f"{argument} must be at least 1, but is {value}.")
 
 
 def _check_alpha(alpha: Any) -> None:
@@ -106,9 +100,9 @@ class TraceGraph_DReG(ELBO):
         retain_graph: bool | None = None,
         strict_enumeration_warning: bool = True,
     ) -> None:
-        _check_count("num_particles", num_particles)
+        count("num_particles", num_particles)
         if max_plate_nesting != math.inf:
-            _check_count("max_plate_nesting", max_plate_nesting)
+            count("max_plate_nesting", max_plate_nesting)
         _check_alpha(alpha)
         if not isinstance(row_plate, str | None):
             raise TypeError(f"row_plate must be the name of a plate, but is {row_plate!r}.")

@@ -1,8 +1,8 @@
 """A tensor with the value of the bound and the gradient of our estimator.
 
 Autograd's own gradient of the bound is right for the model and for plainly reparameterised
-sites. The other guide sites have their log q cut from the bound, and get what they are owed from
-terms of value zero, each a *push*: a tensor and the gradient it is to receive.
+sites. The other guide sites have their log q cut from the bound, and get their gradient from
+surrogate terms of value zero, each made of a tensor and the gradient it is to receive.
 """
 
 import math
@@ -18,7 +18,7 @@ from pyro_me.infer.draw import Draw
 from pyro_me.infer.sites import unmasked
 from pyro_me.infer.terms import Term, join, read_term
 
-Push = tuple[Tensor, Tensor]
+SurrogateTerm = tuple[Tensor, Tensor]
 
 
 def surrogate(draw: Draw, alpha: float) -> Tensor:
@@ -29,8 +29,8 @@ def surrogate(draw: Draw, alpha: float) -> Tensor:
     if not apart or not math.isfinite(value.item()):
         return value
     weights = bound.weights()
-    pushes = [*_path_pushes(bound, weights, apart), *_score_pushes(bound, weights)]
-    for tensor, gradient in pushes:
+    terms = [*_path_terms(bound, weights, apart), *_score_terms(bound, weights)]
+    for tensor, gradient in terms:
         value = value + ((tensor - tensor.detach()) * gradient).sum()
     return value
 
@@ -39,10 +39,10 @@ def _reweight(factor: Tensor, gradient: Tensor | None) -> Tensor | None:
     return None if gradient is None else gradient * factor
 
 
-def _path_pushes(bound: Bound, weights: Tensor, apart: set[str]) -> Iterator[Push]:
+def _path_terms(bound: Bound, weights: Tensor, apart: set[str]) -> Iterator[SurrogateTerm]:
     """DReG: the path from the guide's parameters to a draw takes αv + (1-α)v² in place of v.
 
-    The model's backward pass brings v ∂log p/∂z to each gate, and the push adds -v ∂log q/∂z at
+    The model's backward pass brings v ∂log p/∂z to each gate, and the term adds -v ∂log q/∂z at
     fixed parameters. The gate multiplies their sum by α + (1-α)v.
     """
     draw = bound.draw
@@ -69,7 +69,7 @@ def _path_pushes(bound: Bound, weights: Tensor, apart: set[str]) -> Iterator[Pus
             yield gate.used, slope
 
 
-def _score_terms(draw: Draw, masked: bool) -> list[Term]:
+def _scored_log_q(draw: Draw, masked: bool) -> list[Term]:
     """log q at the sites that cannot be reparameterised, on a graph that passes no gate."""
     runs = []
     for proposal in draw.proposals:
@@ -80,13 +80,13 @@ def _score_terms(draw: Draw, masked: bool) -> list[Term]:
     return join(runs)
 
 
-def _score_pushes(bound: Bound, weights: Tensor) -> Iterator[Push]:
+def _score_terms(bound: Bound, weights: Tensor) -> Iterator[SurrogateTerm]:
     """The score-function gradient, (cost - baseline) ∇log q, for each site that needs it."""
     draw = bound.draw
     if not draw.proposals[0].scored:
         return
     # A mask takes a density out of the weight, but the value is drawn from it all the same.
-    terms = _score_terms(draw, masked=False)
+    terms = _scored_log_q(draw, masked=False)
     local = [term for term in terms if term.local]
     if local and bound.linear:
         for term in local:
@@ -99,7 +99,7 @@ def _score_pushes(bound: Bound, weights: Tensor) -> Iterator[Push]:
         yield draw.local_sum(local, False), _gain_over_others(bound) * bound.scale
         # The weight's own -log q. Adding 1/K changes no mean, and cancels it at an exact guide.
         own = (1 / draw.particles - weights) * bound.scale
-        yield draw.local_sum(_score_terms(draw, masked=True), False), own
+        yield draw.local_sum(_scored_log_q(draw, masked=True), False), own
     if len(local) < len(terms):
         # All particles share a global draw, so leaving it out takes a second, independent one.
         with torch.no_grad():

@@ -6,7 +6,7 @@ from pyro.poutine.util import site_is_factor
 from torch import Tensor
 
 from pyro_me.infer.sites import Site, in_plate
-from pyro_me.infer.slopes import Source
+from pyro_me.infer.slopes import SlopeSource
 
 PARTICLE_PLATE = "num_particles_vectorized"  # The name that Pyro's own objectives use.
 
@@ -27,7 +27,7 @@ class Layout:
     row_plate: str
     row_dim: int
     depth: int
-    dreg_sites: dict[str, Source] = field(default_factory=dict)
+    dreg_sites: dict[str, SlopeSource] = field(default_factory=dict)
     track: bool = False
 
     def pad(self, tensor: Tensor, event_dim: int = 0) -> Tensor:

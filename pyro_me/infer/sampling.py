@@ -27,7 +27,7 @@ from pyro_me.infer.sites import (
     is_point_mass,
     needs_score,
 )
-from pyro_me.infer.slopes import Source, log_prob_and_slope
+from pyro_me.infer.slopes import SlopeSource, log_prob_and_slope
 from pyro_me.infer.terms import Term, read_term
 
 Values = dict[str, Tensor]
@@ -62,7 +62,7 @@ class Gate:
     so that the gradient with respect to any tensor of the model stays the ordinary one.
     """
 
-    def __init__(self, drawn: Tensor, event_dim: int, source: Source) -> None:
+    def __init__(self, drawn: Tensor, event_dim: int, source: SlopeSource) -> None:
         self.drawn = drawn.view_as(drawn)
         self.used = self.drawn.view_as(drawn)
         self.event_dim, self.source = event_dim, source

@@ -8,7 +8,7 @@ from torch.distributions import TransformedDistribution, constraints
 
 from pyro_me.infer.sites import Site, core, is_point_mass, unmasked
 
-Source = Literal["log_prob", "jacobian"]
+SlopeSource = Literal["log_prob", "jacobian"]
 
 # How Pyro's flows decline a value that is not in their cache.
 _NO_INVERSE = (NotImplementedError, KeyError, AssertionError)
@@ -74,7 +74,7 @@ def _has_own_slope(fn: Any, value: Tensor) -> bool:
     return torch.autograd.grad(log_prob, value, allow_unused=True, retain_graph=True)[0] is not None
 
 
-def find_slope(site: Site) -> Source | None:
+def find_slope(site: Site) -> SlopeSource | None:
     """Where a guide site's slope comes from; None if its score cannot be traded for a slope.
 
     The trade takes a density that is smooth in the value, on a support that stays put. Any other

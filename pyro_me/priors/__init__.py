@@ -39,9 +39,8 @@ def resolve(prior: str | Prior | Distribution, dim: int) -> Prior:
     if isinstance(prior, Distribution):
         return Fixed(prior, dim)
     if not isinstance(prior, Prior):
-        return look_up("prior", prior, NAMED, "an object from me.priors or a Pyro distribution")(
-            dim
-        )
+        make = look_up("prior", prior, NAMED, "an object from me.priors or a Pyro distribution")
+        return make(dim)
     if prior.dim == dim:
         return deepcopy(prior)
     if isinstance(prior, Fixed):

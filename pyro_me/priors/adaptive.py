@@ -15,10 +15,9 @@ from pyro_me.core.checks import count
 from pyro_me.core.deconvolution import deconvolve
 from pyro_me.core.part import standardised
 from pyro_me.core.search import minimise
-from pyro_me.priors.base import Conditional
-from pyro_me.priors.components import log_sum, staggered, weight_penalty
+from pyro_me.priors.base import Conditional, log_sum, staggered, weight_penalty
 from pyro_me.priors.ellipsoid import Ellipsoid
-from pyro_me.priors.shapes import Leaning, MixtureOfShapes
+from pyro_me.priors.shapes import ComponentOffsets, MixtureOfShapes
 
 MOST_COMPONENTS = 6
 # What each further parameter must add to the log likelihood of w: between AIC and BIC.
@@ -56,26 +55,24 @@ class AdaptiveMixture(Conditional):
         super().__init__(dim, context)
         self.components, self.grow = count("components", components), grow
         self.logits = nn.Parameter(torch.zeros(self.components))
-        self.ellipsoids = Ellipsoid(self.dim, (self.components,))
+        self.ellipsoids = Ellipsoid(staggered(self.components, self.dim))
         self.shape = nn.Parameter(torch.zeros(self.components, self.dim))
         self.skew = nn.Parameter(torch.zeros(self.components, self.dim))
-        with torch.no_grad():
-            self.ellipsoids.loc.copy_(staggered(self.components, self.dim))
-        self._reset_leaning()
+        self._reset_gating()
 
-    def _reset_leaning(self) -> None:
-        leans = self.context > 0 and self.components > 1
+    def _reset_gating(self) -> None:
+        gated = self.context > 0 and self.components > 1
         for name in ("gate", "gain"):
-            zeros = nn.Parameter(torch.zeros_like(self.shape)) if leans else None
+            zeros = nn.Parameter(torch.zeros_like(self.shape)) if gated else None
             self.register_parameter(name, zeros)
 
     def forward(self, z: Tensor | None = None) -> MixtureOfShapes:
-        parts, shift, leaning = self.ellipsoids, self._effect(z), None
+        parts, shift, offsets = self.ellipsoids, self._effect(z), None
         if shift is not None and self.gate is not None and self.gain is not None:
-            leaning = Leaning(shift @ self.gate.T, shift.unsqueeze(-2) * self.gain)
+            offsets = ComponentOffsets(shift @ self.gate.T, shift.unsqueeze(-2) * self.gain)
         power = 2 * self.shape.clamp(-0.7, 2.7).exp()
         return MixtureOfShapes(
-            self.logits, parts.loc, parts.whitener(), power, self.skew, shift, leaning
+            self.logits, parts.loc, parts.whitener(), power, self.skew, shift, offsets
         )
 
     def penalty(self) -> Tensor:
@@ -89,7 +86,7 @@ class AdaptiveMixture(Conditional):
 
     def prepare(self, w: Tensor, error_variance: Tensor, z: Tensor, loc: Any, scale: Any) -> None:
         self._begin_at(self._regress(w, z), error_variance)
-        self._reset_leaning()
+        self._reset_gating()
 
     @torch.no_grad()
     def _begin_at(self, values: Tensor, variance: Tensor) -> None:
@@ -112,9 +109,9 @@ class AdaptiveMixture(Conditional):
         excess = (1 / r - 1 / x.var(0).double().clamp(min=1e-4)).clamp(min=0)
         precisions = covariances.inverse()
         narrowed = (precisions + excess.diag()).inverse()
-        pull = (precisions @ means[..., None])[..., 0]
-        loc = (narrowed @ pull[..., None])[..., 0]
-        change = (pull * (loc - means)).sum(1) + narrowed.logdet() - covariances.logdet()
+        natural = (precisions @ means[..., None])[..., 0]
+        loc = (narrowed @ natural[..., None])[..., 0]
+        change = (natural * (loc - means)).sum(1) + narrowed.logdet() - covariances.logdet()
         logits = weights.log() + change / 2
         self.logits.copy_(logits - logits.mean())
         self.ellipsoids.assign(loc, narrowed)
@@ -133,7 +130,7 @@ class AdaptiveMixture(Conditional):
         return [larger, tilted]
 
     def refit(self, x: Tensor, log_weights: Tensor, z: Tensor | None, trained: bool) -> bool:
-        """Add components while each pays its way: at twice the penalty, once y has had its say."""
+        """Add components while each gains more than its penalty, which doubles if `trained`."""
         if trained and not self.grow:
             return False
         penalty, best = COMPLEXITY_PENALTY * (1 + trained), deepcopy(self)
@@ -173,7 +170,7 @@ class _Trial(nn.Module):
         return -log_sum(terms).double().sum(), self.mixture.penalty()
 
     def run(self, complexity_penalty: float) -> float:
-        """Move the mixture, and return minus its log likelihood plus a penalty for each parameter."""
+        """Fit the mixture, and return minus its log likelihood plus a penalty per parameter."""
         named = {name: value for name, value in self.named_parameters() if name != "mixture.slope"}
 
         def unpacked(vector: Tensor) -> dict[str, Tensor]:
@@ -188,9 +185,9 @@ class _Trial(nn.Module):
         best, _ = minimise(objective, start, evaluations=20, reach=3.0)
         self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
-            return self()[0].item() + complexity_penalty * (len(best) - self._idle())
+            return self()[0].item() + complexity_penalty * (len(best) - self._redundant())
 
-    def _idle(self) -> int:
+    def _redundant(self) -> int:
         """How many entries of the gates and gains add no freedom."""
         mixture = self.mixture
         if mixture.gate is None:

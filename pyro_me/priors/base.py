@@ -1,4 +1,4 @@
-"""What every prior offers, and the dependence on exact covariates that the learned ones share."""
+"""What every prior offers, and what the learned ones share: dependence on z, and mixing."""
 
 from typing import Any, NamedTuple
 
@@ -17,6 +17,22 @@ VAGUE_SD = 5.0
 def vague(parameter: Tensor) -> Tensor:
     """Minus the log density of N(0, VAGUE_SD²), summed, up to a constant."""
     return parameter.square().sum() / (2 * VAGUE_SD**2)
+
+
+def staggered(components: int, dim: int) -> Tensor:
+    """Starting values `(components, dim)` in (-1, 1): equal components would never part."""
+    return torch.linspace(-1, 1, components + 2)[1:-1, None].repeat(1, dim)
+
+
+def log_sum(terms: Tensor) -> Tensor:
+    """`terms.logsumexp(0)`, without the subnormal numbers that make far components slow."""
+    top = terms.detach().amax(0).clamp(min=torch.finfo(terms.dtype).min)
+    return top + (terms - top).clamp(min=-40).exp().sum(0).log()
+
+
+def weight_penalty(logits: Tensor) -> Tensor:
+    """A Dirichlet(2, ..., 2) prior on mixture weights, which also pins the logits' free sum."""
+    return logits.sum().square() / 2 - logits.log_softmax(0).sum()
 
 
 class Source(NamedTuple):

@@ -16,10 +16,10 @@ class Ellipsoid(nn.Module):
 
     shear: nn.Parameter | None
 
-    def __init__(self, dim: int, batch: tuple[int, ...] = ()) -> None:
+    def __init__(self, loc: Tensor) -> None:
         super().__init__()
-        self.loc = nn.Parameter(torch.zeros(*batch, dim))
-        self.log_scale = nn.Parameter(torch.zeros(*batch, dim))
+        *batch, dim = loc.shape
+        self.loc, self.log_scale = nn.Parameter(loc), nn.Parameter(torch.zeros_like(loc))
         shear = torch.zeros(*batch, dim * (dim - 1) // 2)
         self.register_parameter("shear", nn.Parameter(shear) if dim > 1 else None)
 

@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from pyro_me.core.checks import count
 from pyro_me.core.deconvolution import deconvolve
 from pyro_me.core.vector import VectorLaw
-from pyro_me.priors.base import Conditional, vague
+from pyro_me.priors.base import Conditional, log_sum, staggered, vague, weight_penalty
 from pyro_me.priors.bounds import box
-from pyro_me.priors.components import log_sum, staggered, weight_penalty
 
 Bound = float | Sequence[float | None] | None
 
@@ -22,10 +21,10 @@ _MARGIN = 0.25
 
 
 class MixtureOfGammas(VectorLaw):
-    """x = bound + side · exp(log_stretch) · G, for G a mixture of independent gamma columns.
+    """x = bound + side · exp(log_scale) · G, for G a mixture of independent gamma columns.
 
     `logits` is `(k,)`, `concentration` and `rate` are `(k, d)`, `bound` and `side` (±1) are
-    `(d,)`, and `log_stretch` is `(rows, d)` or `(d,)`.
+    `(d,)`, and `log_scale` is `(rows, d)` or `(d,)`.
     """
 
     def __init__(
@@ -35,11 +34,11 @@ class MixtureOfGammas(VectorLaw):
         rate: Tensor,
         bound: Tensor,
         side: Tensor,
-        log_stretch: Tensor,
+        log_scale: Tensor,
     ) -> None:
         self.logits, self.concentration, self.rate = logits, concentration, rate
-        self.bound, self.side, self.log_stretch = bound, side, log_stretch
-        super().__init__(len(bound), log_stretch)
+        self.bound, self.side, self.log_scale = bound, side, log_scale
+        super().__init__(len(bound), log_scale)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -50,19 +49,19 @@ class MixtureOfGammas(VectorLaw):
         with torch.no_grad():
             chosen = Categorical(logits=self.logits).sample(self.shape(sample_shape)[:-1])
             gap = Gamma(self.concentration[chosen], self.rate[chosen]).sample()
-            x = self.bound + self.side * gap * self.log_stretch.exp()
+            x = self.bound + self.side * gap * self.log_scale.exp()
             # A tiny gap is lost in the sum, and the bound itself has no density.
             return torch.where(x == self.bound, x.nextafter(self.side * math.inf), x)
 
     def _log_density(self, value: Tensor) -> Tensor:
         gap = self.side * (value - self.bound)
         inside = gap > 0
-        log_gap = torch.where(inside, gap, 1.0).log() - self.log_stretch
+        log_gap = torch.where(inside, gap, 1.0).log() - self.log_scale
         shape, rate = self.concentration.to(gap.dtype), self.rate.to(gap.dtype)
         height = self.logits.log_softmax(0) + (shape * rate.log() - shape.lgamma()).sum(1)
         points = log_gap.reshape(-1, len(self.bound)).T
         terms = height[:, None] + (shape - 1) @ points - rate @ points.exp()
-        log_density = log_sum(terms).view(log_gap.shape[:-1]) - self.log_stretch.sum(-1)
+        log_density = log_sum(terms).view(log_gap.shape[:-1]) - self.log_scale.sum(-1)
         return torch.where(inside.all(-1), log_density, -math.inf)
 
 
@@ -121,9 +120,9 @@ class GammaMixture(Conditional):
 
     def forward(self, z: Tensor | None = None) -> MixtureOfGammas:
         effect = self._effect(z)
-        log_stretch = torch.zeros_like(self.bound) if effect is None else effect
+        log_scale = torch.zeros_like(self.bound) if effect is None else effect
         shape, rate = self.log_shape.exp(), (self.log_shape - self.log_mean).exp()
-        return MixtureOfGammas(self.logits, shape, rate, self.bound, self.side, log_stretch)
+        return MixtureOfGammas(self.logits, shape, rate, self.bound, self.side, log_scale)
 
     def _place(self, w: Tensor, loc: Any, scale: Any) -> None:
         given, side = (each.to(w) for each in self._given())

@@ -20,7 +20,7 @@ class LocationScale(Conditional):
 
     def __init__(self, dim: int, context: int) -> None:
         super().__init__(dim, context)
-        self.ellipsoid = Ellipsoid(self.dim)
+        self.ellipsoid = Ellipsoid(torch.zeros(self.dim))
 
     def _push(
         self, e: dist.TorchDistribution, g: Sequence[Transform], z: Tensor | None

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from pyro_me.core.checks import count
 from pyro_me.core.deconvolution import deconvolve
 from pyro_me.core.vector import VectorLaw
-from pyro_me.priors.base import Conditional
-from pyro_me.priors.components import log_sum, staggered, weight_penalty
+from pyro_me.priors.base import Conditional, log_sum, staggered, weight_penalty
 from pyro_me.priors.ellipsoid import Ellipsoid
 
 
@@ -66,9 +65,7 @@ class GaussianMixture(Conditional):
         super().__init__(dim, context)
         self.components = count("components", components)
         self.logits = nn.Parameter(torch.zeros(self.components))
-        self.ellipsoids = Ellipsoid(self.dim, (self.components,))
-        with torch.no_grad():
-            self.ellipsoids.loc.copy_(staggered(self.components, self.dim))
+        self.ellipsoids = Ellipsoid(staggered(self.components, self.dim))
 
     def forward(self, z: Tensor | None = None) -> MixtureOfNormals:
         parts = self.ellipsoids

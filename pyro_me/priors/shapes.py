@@ -9,7 +9,7 @@ from pyro.distributions import Categorical, Gamma, constraints
 from torch import Tensor
 
 from pyro_me.core.vector import VectorLaw
-from pyro_me.priors.components import log_sum
+from pyro_me.priors.base import log_sum
 
 # Past a density of exp(-exp(_FAR)) of its peak, a tail falls as a power, so that an outlier's
 # gradient stays moderate. The mass this adds is under 1e-8.
@@ -17,7 +17,7 @@ _FAR = 3.0
 
 
 @dataclass(frozen=True)
-class Leaning:
+class ComponentOffsets:
     """What each row adds to each component's `logits`, `(rows, k)`, and `loc`, `(rows, k, d)`."""
 
     logits: Tensor
@@ -30,7 +30,7 @@ class MixtureOfShapes(VectorLaw):
     Each has density ∝ exp(-(|t| / (a · exp(±skew)))^power), the sign being t's, and `a` such that
     the variance is 1 without skew. Power 2 is the normal, 1 the Laplace, and 20 near the uniform.
     `logits` is `(k,)`, `whitener` `(k, d, d)`, `shift` `(rows, d)` or None, the rest `(k, d)`.
-    A `leaning` needs a `shift`.
+    `offsets` need a `shift`.
     """
 
     support = constraints.real_vector
@@ -43,10 +43,10 @@ class MixtureOfShapes(VectorLaw):
         power: Tensor,
         skew: Tensor,
         shift: Tensor | None,
-        leaning: Leaning | None = None,
+        offsets: ComponentOffsets | None = None,
     ) -> None:
-        self.loc, self.whitener, self.shift, self.leaning = loc, whitener, shift, leaning
-        self.log_shares = (logits if leaning is None else logits + leaning.logits).log_softmax(-1)
+        self.loc, self.whitener, self.shift, self.offsets = loc, whitener, shift, offsets
+        self.log_shares = (logits if offsets is None else logits + offsets.logits).log_softmax(-1)
         self.power, self.skew = power, skew
         self.log_width = ((1 / power).lgamma() - (3 / power).lgamma()) / 2
         super().__init__(loc.shape[-1], shift)
@@ -63,8 +63,8 @@ class MixtureOfShapes(VectorLaw):
             size = Gamma(1 + 1 / power, 1.0).sample() ** (1 / power) * torch.rand_like(power)
             t = side * size * (self.log_width[k] + side * skew).exp()
             x = self.loc[k] + (self.whitener.inverse()[k] @ t.unsqueeze(-1)).squeeze(-1)
-            if self.leaning is not None:
-                moves = self.leaning.loc.expand(*batch, *self.loc.shape)
+            if self.offsets is not None:
+                moves = self.offsets.loc.expand(*batch, *self.loc.shape)
                 x = x + moves.take_along_dim(k[..., None, None], -2).squeeze(-2)
             return x if self.shift is None else x + self.shift
 
@@ -79,14 +79,14 @@ class MixtureOfShapes(VectorLaw):
 
         # Components first and points last, so that each reduction runs along whole rows.
         whitener = (self.whitener * (-self.log_width).exp().unsqueeze(-1)).to(x.dtype)
-        if self.leaning is None:
-            offset = (whitener @ self.loc.to(x.dtype).unsqueeze(-1)).view(-1, 1)
+        if self.offsets is None:
+            centre = (whitener @ self.loc.to(x.dtype).unsqueeze(-1)).view(-1, 1)
             log_shares = self.log_shares[:, None]
         else:
-            loc = (self.loc + self.leaning.loc).to(x.dtype)
-            offset = by_point(torch.einsum("kij,...kj->...ki", whitener, loc).flatten(-2))
+            loc = (self.loc + self.offsets.loc).to(x.dtype)
+            centre = by_point(torch.einsum("kij,...kj->...ki", whitener, loc).flatten(-2))
             log_shares = by_point(self.log_shares)
-        t = torch.addmm(-offset, whitener.reshape(-1, d), x.reshape(-1, d).T)
+        t = torch.addmm(-centre, whitener.reshape(-1, d), x.reshape(-1, d).T)
         size = torch.addcmul((t.abs() + 1e-6).log(), t.detach().sign(), -self.skew.view(-1, 1))
         level = size * self.power.view(-1, 1)
         fall = level.clamp(-30, _FAR).exp() + math.exp(_FAR) * (level - _FAR).relu()
