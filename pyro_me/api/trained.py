@@ -1,5 +1,6 @@
 """What `me.train` returns."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
@@ -15,10 +16,9 @@ from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
-from pyro_me.core.results import Band, Moments, warn_if_far
-from pyro_me.core.tensors import holding
+from pyro_me.core.results import Band, FitWarning, Moments, warn_if_far
+from pyro_me.core.tensors import Snapshot
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
-from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import bands, rows
@@ -39,7 +39,7 @@ class Trained:
     """A user's model after `me.train`.
 
     Its methods use the parameters as training left them, whatever has happened to the modules or
-    to Pyro's store since. A `deepcopy` shares the model and its modules.
+    to Pyro's store since. A `deepcopy` shares the model, its modules and the guide.
 
     Attributes:
         model: The model.
@@ -59,19 +59,9 @@ class Trained:
         self.finished, self.converged = history.finished, history.converged
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
         self._result, self._store = result, store.get_state()
-        guide = (
-            self.guide.state_dict(keep_vars=True).values()
-            if isinstance(self.guide, nn.Module)
-            else []
-        )
-        own = [
-            *target.unknowns.tensors,
-            *target.unknowns.buffers(),
-            *self._store["params"].values(),
-            *guide,
-        ]
-        self._tensors = list(dict.fromkeys(own))
-        self._values = [tensor.detach().clone() for tensor in self._tensors]
+        modules = [*target.unknowns.modules, self.guide]
+        tensors = [*target.unknowns.tensors, *self._store["params"].values()]
+        self._snapshot = Snapshot([m for m in modules if isinstance(m, nn.Module)], tensors)
 
     def __repr__(self) -> str:
         return (
@@ -81,11 +71,15 @@ class Trained:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Trained":
         # A model that is a function cannot be copied, nor so can what it refers to.
-        target = self._target
-        inner = [each for module in target.unknowns.modules for each in module.modules()]
-        shared = [self.model, *inner, *target.unknowns.tensors, *target.unknowns.buffers()]
-        shared += [self._store, *self._store["params"].values(), target.outside]
-        shared += [] if isinstance(self.guide, AutoEncoder) else [self.guide, *self._tensors]
+        target, snapshot = self._target, self._snapshot
+        shared = [
+            self.model,
+            self.guide,
+            self._store,
+            target.outside,
+            snapshot,
+            *snapshot.objects(),
+        ]
         twin = object.__new__(Trained)
         vars(twin).update(deepcopy(vars(self), {id(each): each for each in shared}))
         return twin
@@ -99,7 +93,7 @@ class Trained:
         with (
             isolated(seed),
             private_store(self._store),
-            holding(self._tensors, self._values),
+            self._snapshot.restored(),
             unannounced(),
             torch.no_grad(),
         ):
@@ -114,8 +108,11 @@ class Trained:
         count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
         with self._evaluating(seed):
             names = [name for name in self._target.outside if name not in self._target.local]
-            sites = self._result.solution.draws(count).sites if names else {}
-        return {name: sites[name].cpu().numpy() for name in names}
+            draws = self._result.solution.draws(count) if names else None
+            if draws and (held := draws.held()):
+                message = f"{held:,} numbers are point estimates, so these draws may be too narrow."
+                warnings.warn(message, FitWarning, stacklevel=2)
+        return {name: draws.sites[name].cpu().numpy() for name in names} if draws else {}
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.

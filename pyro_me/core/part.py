@@ -68,8 +68,8 @@ class Part(nn.Module):
     standard = False
     started = False
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         for name in _UNITS:
             self.register_buffer(name, None)
 

@@ -40,7 +40,7 @@ class TrainingWarning(FitWarning, RuntimeWarning):
 def warn_if_far(
     values: np.ndarray, extent: np.ndarray, names: Sequence[str], argument: str
 ) -> None:
-    """Warn of `(m, d)` points far outside the `(2, d)` extent of the columns that have these names."""
+    """Warn of `(m, d)` points far outside the `(2, d)` extent of the columns `names`."""
     low, high = extent
     slack = FAR_OUTSIDE * (high - low)
     if (far := (values < low - slack) | (values > high + slack)).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import torch
@@ -75,3 +76,35 @@ def moved(tensors: Sequence[Tensor], deviation: Tensor) -> Any:
     return holding(
         tensors, [tensor.data + part.view_as(tensor).to(tensor) for tensor, part in pairs]
     )
+
+
+class Snapshot:
+    """Some modules and tensors as they stand now, to be gone back to for a while."""
+
+    def __init__(self, modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> None:
+        self._attributes = {m: _attributes(m) for outer in modules for m in outer.modules()}
+        held = (t for m in self._attributes for t in (*m.parameters(False), *m.buffers(False)))
+        self._values = {tensor: tensor.detach().clone() for tensor in (*tensors, *held)}
+
+    def objects(self) -> list[Any]:
+        """All the modules and tensors."""
+        return [*self._attributes, *self._values]
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Inside, they are as they were."""
+        now = {module: vars(module) for module in self._attributes}
+        try:
+            for module, attributes in self._attributes.items():
+                object.__setattr__(module, "__dict__", attributes)
+            with holding(list(self._values), self._values.values()):
+                yield
+        finally:
+            for module, attributes in now.items():
+                object.__setattr__(module, "__dict__", attributes)
+
+
+def _attributes(module: nn.Module) -> dict[str, Any]:
+    return {
+        k: copy(value) if isinstance(value, dict) else value for k, value in vars(module).items()
+    }

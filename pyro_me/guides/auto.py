@@ -129,6 +129,7 @@ class AutoEncoder(Part):
             if plate_of(site) in frames:
                 self.encoder(plate_of(site)).to(like(site))
         if self.shared:
+            mistakes.check_supports(shared, call)
             self.shared.prepare(shared)
         self.recalibrate(call)
 

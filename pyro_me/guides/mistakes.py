@@ -1,11 +1,16 @@
 """The usual mistakes in a hand-written model, each refused with the name of its site."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
+from pyro import poutine
 
-from pyro_me.guides.sites import Site, is_discrete, plate_of
+from pyro_me.core.part import unannounced
+from pyro_me.core.pyro_internals import outside_handlers
+from pyro_me.guides.sites import Site, is_discrete, plate_of, transform_of
 from pyro_me.infer.sites import core
 
 TO_EVENT = "If a row holds a vector, add .to_event(1) to the distribution."
@@ -81,4 +86,18 @@ def check_role(site: Site, row_plates: Collection[str], row_counts: Collection[i
                 f"Site {name!r} is discrete and not observed. If it is data, pass its values on "
                 "the first call. A discrete latent must be Bernoulli, Categorical or "
                 "OneHotCategorical, inside the plate of rows."
+            )
+
+
+def check_supports(shared: dict[str, Site], run: Callable[[], Any]) -> None:
+    """Refuse a global site whose bounds move with the others: one normal cannot follow them."""
+    moved = {n: (t := transform_of(s))(t.inv(s["value"]) + 0.1) for n, s in shared.items()}
+    with outside_handlers(), unannounced(), pyro.validation_enabled(False):
+        again: Any = poutine.trace(poutine.condition(run, moved)).get_trace().nodes
+    for name, site in shared.items():
+        free = transform_of(site).inv(site["value"])
+        if not torch.allclose(transform_of(again[name])(free), transform_of(site)(free), atol=0):
+            raise ValueError(
+                f"Site {name!r} has bounds that depend on another site. Sample the gap between "
+                "them instead, as in b = a + pyro.sample('gap', dist.Uniform(0., 10.))."
             )

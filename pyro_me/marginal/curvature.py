@@ -26,6 +26,18 @@ def positive(hessian: Tensor, fallback: Tensor, ridge: float = 1e-12) -> Tensor:
     return (vectors * values.abs().clamp(min=1e-7)) @ vectors.T * unit.outer(unit)
 
 
+def positive_near(hessian: Tensor, guess: Tensor) -> tuple[Tensor, float]:
+    """`positive` in the units of the precision `guess`, and the least eigenvalue in those units.
+
+    There, unknowns that trade off against each other lose nothing to rounding.
+    """
+    root = inverse_root(guess)
+    white, back = root.T @ hessian @ root, guess @ root
+    definite = torch.linalg.cholesky_ex(white).info == 0
+    least = 0.0 if definite else float(torch.linalg.eigvalsh(white)[0])
+    return back @ positive(white, torch.ones_like(white[0]), 1e-6) @ back.T, least
+
+
 def inverse_root(precision: Tensor) -> Tensor:
     """The lower triangular S for which S Sᵀ is the inverse of `precision`."""
     upper = torch.linalg.cholesky(precision.flip(0, 1)).flip(0, 1)

@@ -11,7 +11,8 @@ import torch
 from pyro.distributions import constraints
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_hook
 
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.errors.arguments import as_tensor
@@ -20,6 +21,7 @@ from pyro_me.guides.mistakes import SquareShape
 from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, log_density
 from pyro_me.infer.sites import core
+from pyro_me.networks.basis import Basis
 
 Index = Tensor | slice
 EVERY = slice(None)
@@ -79,6 +81,16 @@ def _nudged(site: Site) -> Tensor:
     """Likewise for a latent site."""
     value = typical_value(site)
     return value + NUDGE if support_of(site) is constraints.real else value
+
+
+def _nudged_sites(choose: Callable[[Site], Tensor], run: Callable[[], Any]) -> dict[str, Site]:
+    """A run's sites, with parameters nudged, and with functions that start flat given a slope."""
+
+    def tilt(module: nn.Module, args: tuple, output: Tensor) -> Tensor | None:
+        return output + args[0].asinh().sum(-1, keepdim=True) if isinstance(module, Basis) else None
+
+    with register_module_forward_hook(tilt):
+        return Survey(choose).of(_Nudge()(run)).sites
 
 
 def _cut(data: dict[str, Any], count: int, index: Index) -> dict[str, Any]:
@@ -200,14 +212,14 @@ class Program:
     def _rows_stand_alone(self) -> bool:
         """Catches per-row tensors that are not in `data`, and statistics such as `w.mean()`."""
         index = torch.randperm(self.count)[: min(self.count // 2, 53)]
-        whole = Survey(_nudged).of(_Nudge()(self._call(self.data))).sites
+        whole = _nudged_sites(_nudged, self._call(self.data))
 
         def same_value(site: Site) -> Tensor:
             value = whole[site["name"]]["value"]
             return value[index] if plate_of(site) == self.plate else value
 
         call = self._call(_cut(self.data, self.count, index))
-        part = Survey(same_value).of(_Nudge()(call)).sites
+        part = _nudged_sites(same_value, call)
         if part.keys() != whole.keys():
             return False
         for name, site in part.items():

@@ -19,6 +19,7 @@ from pyro_me.marginal.program import Index, Program
 from pyro_me.marginal.unknowns import Unknowns
 
 PLAIN_RATE = 0.03  # Adam's, for what has farther to go than a network's weights
+REPEATED = 500
 POINTS = 2**15  # particles times rows, in one run of the model
 
 
@@ -83,9 +84,12 @@ class Target:
     def unguided(self, count: int) -> Values:
         """The guide's draws of the outside sites that `sites` does not hold, `(count, ...)`."""
         names = [name for name in self.outside if not (self.sites and name in self.sites.shapes)]
-        return (
-            guide_draws(ModelCall(self.guide, (), self.program.data), names, count) if names else {}
-        )
+        if not names:
+            return {}
+        # Each draw costs a run of the guide. Those of another plate's rows serve several times.
+        runs = min(count, REPEATED) if set(names) <= self.local.keys() else count
+        drawn = guide_draws(ModelCall(self.guide, (), self.program.data), names, runs)
+        return {name: values[torch.arange(count) % runs] for name, values in drawn.items()}
 
     @torch.no_grad()
     def typical(self) -> Values:

@@ -19,6 +19,7 @@ from pyro_me.networks.basis import Basis
 from pyro_me.priors import Prior
 
 NETWORK_RATE = 0.01
+LAYER = 128  # numbers, beyond which a loose matrix among others is taken for a network's layer
 
 
 def _is_deep(tensors: list[Tensor]) -> bool:
@@ -71,7 +72,7 @@ class Unknowns:
             found._sort(module, called, inside_part=False)
         taken = {basis.weights for basis in found.bases} | found.rates.keys()
         rest = [t for t in found.tensors if t not in taken and t in set(leaves)]
-        if _is_deep(rest) and any(sum(size > 1 for size in t.shape) > 1 for t in rest):
+        if _is_deep(rest) and any(tensor.dim() > 1 and tensor.numel() > LAYER for tensor in rest):
             found.layers = [tensor for tensor in rest if tensor.dim()]
         found.rates |= dict.fromkeys(found.layers, NETWORK_RATE)
         found.plain = [tensor for tensor in rest if tensor not in found.rates]

@@ -1,6 +1,7 @@
 """The plugin's one primitive: a latent value together with its noisy measurement."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,7 +137,8 @@ def _law(
 ) -> tuple[tuple[int, ...], ErrorLaw]:
     """The sizes of the outer plates along which the law varies, and the law of all their rows."""
     try:
-        draws, law = unrolled(as_law(error), w.shape, plates)
+        draws, law = unrolled(given := as_law(error), w.shape, plates)
+        _warn_if_ambiguous(name, given, len(w))
         w = w.repeat(math.prod(draws), 1) if draws else w
         law = law.to(dtype=w.dtype, device=w.device)
     except ValueError as cause:
@@ -151,6 +153,18 @@ def _law(
     spread = w.std(0, correction=0)
     spread = spread.where(spread > 0, size.where(size > 0, 1.0))
     return draws, law.floored(torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size))
+
+
+def _warn_if_ambiguous(name: str, law: ErrorLaw, rows: int) -> None:
+    """A learned sd has the shape `(draws, 1)` under `Predictive`, and a per-row one `(rows, 1)`."""
+    shapes = [getattr(value, "shape", ()) for value, _ in law.arguments().values()]
+    plates = get_plates() if rows > 1 and law.rows == 1 and (rows, 1) in shapes else ()
+    if any("predictive" in frame.name and frame.size == rows for frame in plates):
+        warnings.warn(
+            f"Site {name!r}: error has shape ({rows}, 1), and is read as one sd a row. If it "
+            f"is one a draw, give Predictive any num_samples but {rows}.",
+            stacklevel=4,
+        )
 
 
 def _prior(name: str, prior: Any, w: Tensor, plates: dict[int, int]) -> Any:

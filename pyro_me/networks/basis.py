@@ -37,6 +37,11 @@ class Basis(Network):
         super().__init__(inputs)
         self.weights = nn.Parameter(torch.zeros(count("width", width)))
 
+    @property
+    def fresh(self) -> bool:
+        # In units of its own it starts afresh each time: new data may lie beyond the old ones.
+        return not (self.started and self.standard)
+
     def features(self, x: Tensor) -> Tensor:
         """Map `(points, inputs)` to `(points, width)`, in standard units of the output."""
         raise NotImplementedError

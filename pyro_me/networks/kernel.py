@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# The prior (mean, sd) of each hyperparameter, on the log scale. Inputs and y are in standard units. The
-# three sizes have low means, so that a term the data do not ask for all but vanishes.
+# The prior (mean, sd) of each hyperparameter, on the log scale. Inputs and y are in standard
+# units. The three sizes have low means, so that a term the data do not ask for all but vanishes.
 PRIOR = {
     "amplitude": (-4.5, 2.5),
     "roughness": (-3.0, 1.7),
@@ -29,7 +29,7 @@ class Form:
 
     Attributes:
         prior: As `PRIOR`.
-        extras: The number of hyperparameters of each kind beside the amplitude, trend and length scales.
+        extras: How many there are of each kind beside the amplitude, trend and length scales.
         reach: The Matérn term's length scale, in those of the smooth one.
         alike: How strongly the length scales are drawn together, where the error hides wiggles.
         looser: What bands multiply the variance by, to make up for a shrinkage prior.
@@ -90,7 +90,7 @@ class Kernel:
 
     @classmethod
     def guess(cls, inputs: int, **logs: float) -> Tensor:
-        """Hyperparameters with these values on the log scale, and the others at their prior means."""
+        """Hyperparameters with these logarithms, and the others at their prior means."""
         parts = []
         for name, size in cls._sizes(inputs).items():
             mean, sd = cls._prior(inputs)[name]

@@ -51,7 +51,7 @@ class Solution:
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
         if self._is_plain:
             return self.laplace
-        if self.hold_parameters or not 0 < size <= MOST_PARAMETERS:
+        if self.hold_parameters or not size or len(flatten(target.tensors)) > MOST_PARAMETERS:
             root = (
                 target.sites.tril().detach().double()
                 if target.sites

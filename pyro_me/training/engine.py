@@ -4,6 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -22,10 +23,10 @@ from pyro_me.marginal.program import EVERY, Program
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
+from pyro_me.priors.base import Conditional, Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.learner import Learner
-from pyro_me.training.newton import NewtonSteps
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import Start
 
@@ -33,6 +34,14 @@ BUILD_ROWS = 20_000
 NO_START = (
     "No optimum of the model's parameters was found to start from, so the result may be far from "
     "the answer. Give them initial values or priors of the right size, or rescale the data."
+)
+NO_CURVATURE = (
+    "The likelihood does not fall away on all sides of the estimate, so its standard errors cannot "
+    "be trusted. Look for unknowns that the data cannot tell apart, and give them tighter priors."
+)
+OTHER_PLATE = (
+    "The latent values in the plate {!r} are not integrated out, as those in {!r} are, so the "
+    "intervals of whatever they bear on are too narrow. Put all the rows in one plate, or use NUTS."
 )
 NO_UNITS = (
     "The data do not show how large the output of a {} should be, so it is taken to be about 1. "
@@ -83,15 +92,21 @@ def train(
         settings: What else tells this run from others, as JSON values and tensors.
     """
     with unannounced():
-        explore = _prepare(program, guide)
+        priors, explore = (
+            _prepare(program, guide),
+            isinstance(guide, AutoEncoder) and not guide.started,
+        )
         target = Target(program, guide)
         sizes = plan if isinstance(plan, Plan) else plan(target)
         digest = ""
         if checkpoint is not None:
             digest = _fingerprint(program, [asdict(sizes), learning_rate, settings])
-        fresh = _fresh_functions(target)
+        fresh, notes = _fresh_functions(target), _other_plates(target)
         for again in (False, True):
-            target, curvature, notes = _start(target, fresh, explore and not again, refit=not again)
+            first = not again
+            target, curvature = _start(
+                target, fresh, priors * first, explore and first, notes, first
+            )
             with target.running():
                 learner = Learner(target, sizes, curvature, learning_rate)
             path = f"{os.fspath(checkpoint)}.again" if again and checkpoint else checkpoint
@@ -101,16 +116,31 @@ def train(
                 )
             # y may show a shape in the law of x that w did not. The curve has bent to suit the
             # simpler law, so it then starts afresh.
-            if again or not (history.finished and _refit_priors(target, sizes.particles)):
+            if again or not (history.finished and _refit_priors(target, priors, sizes.particles)):
                 break
             target, fresh = Target(program, guide), [f for f in fresh if f in target.unknowns.bases]
     for part in (guide, *(each for m in target.unknowns.modules for each in m.modules())):
         if isinstance(part, Part):
             part.started = part.started or history.finished
-    precision = next((s.precision for s in learner.steppers if isinstance(s, NewtonSteps)), None)
-    last = history.losses[-max(1, learner.schedule.previous) :]
+    newton, last = learner.newton, history.losses[-max(1, learner.schedule.previous) :]
     level = -program.count * float(last.mean()) if len(last) else -math.inf
-    return Training(target, sizes, history, level + learner.occam_factor(), precision, notes)
+    level += learner.natural.weights.occam_factor() if learner.natural else 0.0
+    notes += [NO_CURVATURE] if newton and not newton.sound else []
+    return Training(
+        target,
+        sizes,
+        history,
+        level,
+        newton.precision if newton else None,
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def _other_plates(target: Target) -> list[str]:
+    others = dict.fromkeys(
+        plate for plate in target.local.values() if plate != target.program.plate
+    )
+    return [OTHER_PLATE.format(plate, target.program.plate) for plate in others]
 
 
 def _sample(program: Program) -> ModelCall:
@@ -120,21 +150,51 @@ def _sample(program: Program) -> ModelCall:
 
 
 @torch.no_grad()
-def _prepare(program: Program, guide: Callable[..., Any]) -> bool:
-    """Put each fresh prior where its measurements are, build the guide, and say if that is new."""
-    call, measured = _sample(program), dict[Any, list[list[Tensor]]]()
+def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
+    """Put each fresh prior where its measurements are, build the guide, and give those priors."""
+    call, measured, fresh = _sample(program), dict[Prior, list[list[Tensor]]](), []
     for site in Survey().of(call).sites.values():
-        seen = site["infer"].get("measurement")
-        if seen and (prior := seen.prior) and not (prior.started or prior.standard):
+        if (seen := site["infer"].get("measurement")) and seen.prior:
             z = seen.w[:, :0] if seen.z is None else seen.z
-            if z.shape[1] == prior.context and learned(prior):
+            if z.shape[1] == seen.prior.context:
                 moments = [seen.law.center(seen.w), seen.law.sd(seen.w).square(), z]
-                measured.setdefault(prior, []).append(moments)
+                measured.setdefault(seen.prior, []).append(moments)
     for prior, pieces in measured.items():
-        prior.start(*map(torch.cat, zip(*pieces, strict=True)))
+        w, variance, z = map(torch.cat, zip(*pieces, strict=True))
+        if prior.standard:
+            fresh += [prior] * (not prior.started)
+        elif _needs_a_start(prior, w, z):
+            prior.start(w, variance, z)
+            fresh.append(prior)
     if isinstance(guide, AutoEncoder) and not guide.layout:
         guide.build(call)
-    return isinstance(guide, AutoEncoder) and not guide.started
+    return fresh
+
+
+def _needs_a_start(prior: Prior, w: Tensor, z: Tensor) -> bool:
+    """Whether one of our priors is still as it was made, or lies far from its measurements."""
+    if (
+        not isinstance(prior, Conditional)
+        or len(learned(prior)) != len([*prior.parameters()])
+        or not learned(prior)
+    ):
+        return False
+    if prior.output_units is not None and not prior.started:  # its training was cut short
+        return True
+    with suppress(TypeError):
+        new, other = (type(prior)(**prior.options()).to(w).state_dict() for _ in range(2))
+        fixed = (name for name in new if torch.equal(new[name], other[name]))
+        if all(torch.allclose(prior.state_dict()[name].to(w), new[name]) for name in fixed):
+            return True
+    x = (
+        prior(z if z.shape[1] else None)
+        .expand((len(w),))
+        .sample((-(-500 // len(w)),))
+        .flatten(0, 1)
+    )
+    low, middle, high = x.quantile(x.new_tensor([0.16, 0.5, 0.84]), 0)
+    far = (middle - w.mean(0)).abs() > w.std(0)
+    return bool((far | (((high - low) / (2 * w.std(0))).log().abs() > math.log(3))).any())
 
 
 def _fresh_functions(target: Target) -> list[nn.Module]:
@@ -151,14 +211,22 @@ def _fresh_functions(target: Target) -> list[nn.Module]:
 
 
 def _start(
-    target: Target, fresh: list[nn.Module], explore: bool, refit: bool
-) -> tuple[Target, tuple[Pattern, Tensor] | None, tuple[str, ...]]:
-    """Move everything to its starting value; and give the plain unknowns' curvature, and notes."""
-    ours, notes = [f for f in fresh if isinstance(f, Network)], []
+    target: Target,
+    fresh: list[nn.Module],
+    priors: list[Prior],
+    explore: bool,
+    notes: list[str],
+    first: bool,
+) -> tuple[Target, tuple[Pattern, Tensor] | None]:
+    """Move everything to its starting value, and give the plain unknowns' curvature.
+
+    What fails is added to `notes`. Only the `first` pass finds the functions' units.
+    """
+    ours = [f for f in fresh if isinstance(f, Network)]
     with target.running():
         if ours:
             warm_start.prepare_inputs(target, ours)
-        raw = [f for f in ours if not f.standard and refit]
+        raw = [f for f in ours if not f.standard and first]
         start, precision = None, torch.zeros(0, 0)
         if raw:
             # The units of a function are those of the fit in which it is constant.
@@ -173,21 +241,20 @@ def _start(
         if target.plain:
             start = Start(target, [])
             best = start.find(explore and not raw)
-            precision, notes = best.precision, notes + [NO_START] * (not best.found)
+            precision = best.precision
+            notes += [NO_START] * (not best.found)
         if explore:
             target.guide.recalibrate(_sample(target.program))  # type: ignore[attr-defined]
-        if refit:
-            _refit_priors(target)
+        _refit_priors(target, priors)
         if fresh:
             precision = warm_start.warm_start(target, start, precision, fresh)
     known, target = target.pointwise, Target(target.program, target.guide)
     target.pointwise = known
-    return target, start and (start.pattern, precision), tuple(notes)
+    return target, start and (start.pattern, precision)
 
 
-def _refit_priors(target: Target, particles: int | None = None) -> bool:
-    """Fit each fresh prior's form to w alone, or with `particles` to y too. Has any grown?"""
-    priors = [p for p in target.unknowns.nuisances if hasattr(p, "refit") and not p.started]
+def _refit_priors(target: Target, priors: list[Prior], particles: int | None = None) -> bool:
+    """Fit each prior's form to w alone, or with `particles` to y too. Has any grown?"""
     if not priors:
         return False
     blind, rows = particles is None, target.program.count
@@ -201,10 +268,9 @@ def _refit_priors(target: Target, particles: int | None = None) -> bool:
         if len(names := [name for name, each in seen.items() if each and each.prior is prior]) == 1:
             x = torch.cat([each.values[names[0]] for each in marginals], 1)
             zs = [each.chunk.sites[names[0]]["infer"]["measurement"].z for each in marginals]
-            if (zs[0] is None) == (prior.context == 0):
-                z = None if zs[0] is None else torch.cat(zs)[possible]
-                x = x.reshape(*log_weights.shape, -1)[:, possible]
-                grown |= prior.refit(x, log_weights[:, possible], z, not blind)  # type: ignore[operator]
+            z = None if zs[0] is None else torch.cat(zs)[possible]
+            x = x.reshape(*log_weights.shape, -1)[:, possible]
+            grown |= prior.refit(x, log_weights[:, possible], z, not blind)
     return grown
 
 

@@ -28,6 +28,7 @@ from pyro_me.training.schedule import Schedule
 ENCODER_RATE = 0.005
 GUIDED = 0.3  # the first part of an easy run, in which the encoder learns at every step
 CHECKED_ROWS = 500
+UNDER_WAY = 0.6  # a gradient's squared mean, as a share of its mean square
 
 
 class Learner:
@@ -54,11 +55,9 @@ class Learner:
         self.target, self.schedule = target, Schedule(plan, program.count)
         self.elbo = TraceGraph_DReG(plan.particles, row_plate=program.plate)
         self.batches, self._pace = Batches(program.count, plan.batch_size), 1.0
-        self.steppers: list[NaturalSteps | NewtonSteps] = []
-        if unknowns.bases:
-            self.steppers.append(NaturalSteps(target, self.schedule))
-        if curvature:
-            self.steppers.append(NewtonSteps(target, self.schedule, *curvature))
+        self.natural = NaturalSteps(target, self.schedule) if unknowns.bases else None
+        self.newton = NewtonSteps(target, self.schedule, *curvature) if curvature else None
+        self.steppers = [each for each in (self.natural, self.newton) if each]
         rates, self.encoder = dict(unknowns.rates), list[Tensor]()
         if isinstance(guide, AutoEncoder):
             self.encoder = list(learned(guide.encoders).values())
@@ -71,6 +70,9 @@ class Learner:
                 "The model and guide have no parameters, so there is nothing to train."
             )
         self.descended = list(rates)
+        # A law of x matters only through the other answers, if there are any.
+        nuisances = {t for part in unknowns.nuisances for t in part.parameters() if self.steppers}
+        self.watched = [tensor for tensor in rates if tensor not in nuisances]
         rates |= dict.fromkeys(self.encoder, ENCODER_RATE)
         groups = [
             (
@@ -83,6 +85,8 @@ class Learner:
         # The sum of the estimates over this window, the last window's mean, and the sum's length.
         self.window = self._estimate().new_zeros(2, len(self._estimate()))
         self.count = self.window.new_zeros(())
+        # The sums of the watched tensors' gradients over this window, and of their squares.
+        self.gradients = self.window.new_zeros(2, len(flatten(self.watched)))
 
     @property
     def stop(self) -> int:
@@ -123,7 +127,7 @@ class Learner:
         schedule = self.schedule
         try:
             if index >= schedule.next_round:
-                if schedule.window_ends(index):
+                if schedule.window_ends(index) and self.count > 0:
                     self._close_window(index)
                 for stepper in self.steppers:
                     stepper.begin_round(index)
@@ -141,8 +145,8 @@ class Learner:
             self._close_window(index + 1)
             if index + 1 == schedule.stop:
                 self._take(self.window[1])
-                for stepper in self.steppers:
-                    stepper.finish()
+                if self.newton:
+                    self.newton.finish()
         return loss
 
     def _update(self, index: int) -> float:
@@ -150,8 +154,8 @@ class Learner:
         # A step that leaves the encoder alone needs no gradient through x, and costs a third less.
         for tensor in self.encoder:
             tensor.requires_grad_(index < GUIDED * schedule.plan.easy or index % 3 == 0)
-        for stepper in self.steppers:
-            stepper.perturb(index, self._pace)
+        if self.natural:
+            self.natural.perturb(index, self._pace)
         self._forget_gradients()
         loss = self._loss(self.batches.take(schedule.batch(index)))
         if not math.isfinite(value := loss.item()):
@@ -161,6 +165,8 @@ class Learner:
         grads = flatten(t.grad for t in self.target.tensors if t.grad is not None)
         if not (grads.isfinite().all() and self.adam.step(index, schedule.adam_rate(index))):
             return math.nan
+        slope = flatten(torch.zeros_like(t) if t.grad is None else t.grad for t in self.watched)
+        self.gradients += torch.stack([slope, slope.square()])
         for stepper in self.steppers:
             stepper.move(self._pace * schedule.newton_rate(index))
         return value
@@ -182,17 +188,20 @@ class Learner:
             assign(self.descended, rest)
 
     def _close_window(self, index: int) -> None:
-        answer, distances = self.window[0] / self.count.clamp(min=1), [math.inf]
-        if self.schedule.may_agree(index) and self.count > 0:
+        answer, distances = self.window[0] / self.count, [math.inf]
+        # Adam's steps are of one size, so in large units it can be far off and hardly move. Its
+        # gradient then keeps its sign.
+        under_way = (self.gradients[0].square() > UNDER_WAY * self.count * self.gradients[1]).any()
+        if self.schedule.may_agree(index) and not under_way:
             changes = zip(self.steppers, self._split(answer - self.window[1]), strict=False)
             distances = [0.0, *(stepper.squared_distance(change) for stepper, change in changes)]
-            # A law of x matters only through the other answers, if there are any.
-            of_priors = {t for part in self.target.unknowns.nuisances for t in part.parameters()}
-            if set(self.descended) - (of_priors if self.steppers else set()):
+            if self.watched:
                 distances.append(self._squared_distance(self.window[1], answer))
-        self.schedule.close_window(index, max(distances))
+        self.schedule.close_window(
+            index, math.inf if math.isnan(sum(distances)) else max(distances)
+        )
         self.window.copy_(torch.stack([torch.zeros_like(answer), answer]))
-        self.count.zero_()
+        self.count.zero_(), self.gradients.zero_()
 
     @torch.no_grad()
     def _squared_distance(self, first: Tensor, second: Tensor) -> float:
@@ -225,12 +234,8 @@ class Learner:
         self._take(now)
         return scale * float((levels[1] - levels[0]).square().sum()) / max(unknowns, 1)
 
-    def occam_factor(self) -> float:
-        """The log of the volume of the linear weights' posterior over that of their prior."""
-        return sum(s.weights.occam_factor() for s in self.steppers if isinstance(s, NaturalSteps))
-
     def _own_state(self) -> dict[str, Tensor]:
-        state = {"window": self.window, "count": self.count}
+        state = {"window": self.window, "count": self.count, "gradients": self.gradients}
         for stepper in self.steppers:
             state |= {f"{type(stepper).__name__}.{k}": v for k, v in stepper.state_dict().items()}
         return state | {f"buffer.{k}": v for k, v in enumerate(self.target.unknowns.buffers())}

@@ -177,8 +177,12 @@ class NaturalSteps:
         """The information with the law of x integrated out, since f can slide along with that."""
         target, weights, size = self.target, self.weights, len(self.mean)
         others = [t for part in target.unknowns.nuisances for t in learned(part).values()]
-        marginals = target.marginals(target.program.sample(2 * INFORMATION_ROWS), self.schedule.plan.particles)
-        joint = self.rows * outer_product([scores(target, m, weights.tensors + others)[0] for m in marginals])
+        marginals = target.marginals(
+            target.program.sample(2 * INFORMATION_ROWS), self.schedule.plan.particles
+        )
+        joint = self.rows * outer_product(
+            [scores(target, m, weights.tensors + others)[0] for m in marginals]
+        )
         rest = joint[size:, size:] + torch.eye(len(joint) - size).to(joint)
         shared = joint[:size, size:] @ torch.linalg.solve(rest, joint[size:, :size])
         return weights.information_from_model(joint[:size, :size] - shared)
@@ -189,14 +193,15 @@ class NaturalSteps:
         for block in self.weights.blocks:
             metric = self.complete[block, block]
             variance = (root[block] * (metric @ root[block])).sum().clamp(min=1e-300)
-            ratios.append(float(change[block] @ metric @ change[block] / variance))
-        return max(ratios)
-
-    def finish(self) -> None:
-        """Nothing is left to do once the mean is final."""
+            ratios.append(change[block] @ metric @ change[block] / variance)
+        return float(torch.stack(ratios).max())
 
     def state_dict(self) -> dict[str, Tensor]:
-        own = {"information": self.weights.information, "complete": self.complete, "noise": self.noise}
+        own = {
+            "information": self.weights.information,
+            "complete": self.complete,
+            "noise": self.noise,
+        }
         return own | {"mean": self.mean, "sums": self.sums, "count": self.count}
 
     def loaded(self) -> None:

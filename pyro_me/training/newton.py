@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.tensors import assign, flatten
-from pyro_me.marginal.curvature import Pattern, inverse_root, positive
+from pyro_me.marginal.curvature import Pattern, inverse_root, positive_near
 from pyro_me.marginal.target import Target
 from pyro_me.training.objective import Objective
 from pyro_me.training.schedule import Schedule
 
-ROWS, ROWS_EACH, FINAL_ROWS = 1000, 20, 50_000  # behind a Hessian: at least, for each unknown
+ROWS, ROWS_EACH = 1000, 20  # behind a Hessian: the least, and for each unknown
+SADDLE = -0.25  # an eigenvalue below this share of the last estimate's is no rounding error
 FINAL_PAIRS, FINAL_PARTICLES = 6, 32
 TRUST = 0.1  # the longest step's square, in the standard errors of one row
 
@@ -23,6 +24,7 @@ class NewtonSteps:
     Attributes:
         mean: The estimate of `target.plain`, in float64.
         precision: Their precision, given the model's other unknowns.
+        sound: False if the final Hessian could not be found, or was that of a saddle.
     """
 
     def __init__(
@@ -30,14 +32,15 @@ class NewtonSteps:
     ) -> None:
         self.target, self.schedule, self.pattern = target, schedule, pattern
         self.mean, self.precision = flatten(target.plain).detach(), precision.clone()
+        self.sound = torch.tensor(True)
         shapes = [t.shape for t in target.unknowns.plain]
         self._first_site = sum(shape.numel() for shape in shapes)
         shapes += target.sites.shapes.values() if target.sites else []
         self._sizes = [shape.numel() for shape in shapes]
         self.loaded()
 
-    def _hessian(self, rows: int, particles: int, pairs: int) -> Tensor | None:
-        """By differences over one sd, about pairs of opposite draws of the sites."""
+    def _hessian(self, rows: int, particles: int, pairs: int) -> tuple[Tensor, bool]:
+        """By differences over one sd about opposite draws of the sites; and whether it is sound."""
         target, first, found = self.target, self._first_site, []
         index = target.program.sample(max(rows, ROWS_EACH * len(self.mean)))
         objective = Objective(target, list(target.marginals(index, particles)), target.plain)
@@ -50,17 +53,15 @@ class NewtonSteps:
                     found.append(self.pattern.hessian(product, self.precision))
         self.apply()
         if not (found := [each for each in found if each.isfinite().all()]):
-            return None
-        return positive(torch.stack(found).mean(0), self.precision.diagonal(), objective.ridge)
+            return 4 * self.precision, False  # the model fails within one sd, which was too large
+        hessian, least = positive_near(torch.stack(found).mean(0), self.precision)
+        return hessian, least > SADDLE
 
     def begin_round(self, index: int) -> None:
-        fresh = self._hessian(ROWS, self.schedule.plan.particles, 1)
-        # Where the model fails within one sd, that sd was too large.
-        self.precision.lerp_(4 * self.precision if fresh is None else fresh, 1 - self.schedule.memory(index))
+        """Renew the precision."""
+        fresh = self._hessian(ROWS, self.schedule.plan.particles, 1)[0]
+        self.precision.lerp_(fresh, 1 - self.schedule.memory(index))
         self.loaded()
-
-    def perturb(self, index: int, pace: float) -> None:
-        """The guide draws the sites by itself."""
 
     def move(self, rate: float) -> None:
         """Take a step along the gradient that the last backward pass left."""
@@ -77,22 +78,23 @@ class NewtonSteps:
     def squared_distance(self, change: Tensor) -> float:
         """The largest mean square change of any one site or tensor, in standard errors."""
         squares = change.square() / self._root.square().sum(1)
-        return max(float(each.mean()) for each in squares.split(self._sizes))
+        return float(torch.stack([each.mean() for each in squares.split(self._sizes)]).max())
 
     def finish(self) -> None:
         """Estimate the precision with more care, if it is to serve as the posterior's."""
         if self.target.sites or len(self.target.plain) == len(self.target.tensors):
-            rows, particles = self.target.program.count, self.schedule.plan.particles
+            rows = self.target.program.count
             pairs = -(-FINAL_PAIRS * ROWS // max(rows, ROWS)) if self.target.sites else 1
-            fresh = self._hessian(FINAL_ROWS, max(particles, FINAL_PARTICLES), pairs)
-            self.precision.copy_(self.precision if fresh is None else fresh)
+            fresh, sound = self._hessian(rows, FINAL_PARTICLES, pairs)
+            self.precision.copy_(fresh)
+            self.sound.fill_(sound)
             self.loaded()
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {"mean": self.mean, "precision": self.precision}
+        return {"mean": self.mean, "precision": self.precision, "sound": self.sound}
 
     def loaded(self) -> None:
-        """Follow a new precision. The sites come last, so their block of the root is given the rest."""
+        """Follow a new precision. The sites come last, so their block is given the rest."""
         self._root, first = inverse_root(self.precision), self._first_site
         if self.target.sites:
             self.target.sites.restart(self._root[first:, first:])

@@ -98,7 +98,7 @@ def minimise(
     """Newton's method from `start`, moving only the entries in the mask `free`.
 
     The tensors must stand there. `make` gives the objective on particles that suit them, and is
-    called ever more rarely. `guess` is a rough precision, which sets the units of the first iteration.
+    called ever more rarely. `guess` is a rough precision, which sets the first iteration's units.
     """
     point, level, objective, fallback = start, math.inf, make(), guess.diagonal()
     rows, tensors = objective.target.program.count, objective.tensors

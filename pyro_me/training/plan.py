@@ -51,7 +51,7 @@ class Plan:
         return cls(easy, min(particles * finer, 64), size, easy).given(rows, None)
 
     def given(self, rows: int, steps: Any, particles: Any = None, batch_size: Any = None) -> "Plan":
-        """The plan with whichever sizes a user gave, checked. The schedule shrinks to fit `steps`."""
+        """The plan with whichever sizes a user gave, checked. Its schedule fits into `steps`."""
         plan = self
         if particles is not None:
             plan = replace(plan, particles=whole_number("particles", particles, 1, MAX_PARTICLES))

@@ -101,9 +101,9 @@ class Start:
             assign(self.tensors, point)
             # A hierarchical density may have no maximum: it grows as the groups' spread shrinks.
             results.append(minimise(self.objective, point, guess, self.pattern, ~self.hyperscales))
-            best = min(results, key=lambda each: (not each.found, each.loss))
-            near = best.loss + SAME * self.target.program.count
-            if sum(each.found and each.loss <= near for each in results) == ENOUGH:
+            slack = SAME * self.target.program.count
+            best = min(results, key=lambda each: each.loss - slack * each.found)
+            if sum(each.found and each.loss <= best.loss + slack for each in results) == ENOUGH:
                 break
         assign(self.tensors, best.point)
         return best

@@ -68,7 +68,8 @@ class LinearWeights:
     def occam_factor(self) -> float:
         """The log of the posterior's volume over the prior's."""
         return float(
-            self._precision.log().sum() / 2 - self._whitened_root(self.information).diagonal().log().sum()
+            self._precision.log().sum() / 2
+            - self._whitened_root(self.information).diagonal().log().sum()
         )
 
     def adapt(
