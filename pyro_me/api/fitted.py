@@ -172,9 +172,8 @@ class Fit:
                 contexts = state.rows.sample(_DENSITY_ROWS).z[:, None]
             else:
                 contexts = given[None]
-            return (
-                to_numpy(integrals.density(self.model, at, contexts)) / state.units.w.scale.prod()
-            )
+            density = integrals.density(self.model, at, contexts)
+        return to_numpy(density) / state.units.w.scale.prod()
 
     @property
     def sigma(self) -> float | None:
@@ -204,12 +203,10 @@ class Fit:
         """
         state = self._state
         estimate = self.model.coefficients.detach().double()
-        first = sum(weights.numel() for weights in learned(self.model.network).values())
-        variance = (
-            state.laplace.root[first:][: len(estimate)].square().sum(1)
-            if len(estimate)
-            else estimate
-        )
+        variance = torch.zeros_like(estimate)
+        if len(estimate):  # with no z, the posterior need not be worked out
+            first = sum(weights.numel() for weights in learned(self.model.network).values())
+            variance = state.laplace.root[first:][: len(estimate)].square().sum(1)
         for other in state.restarts:
             variance = variance + (other.coefficients - estimate) ** 2 / (1 + len(state.restarts))
         return coefficient_table(

@@ -76,12 +76,8 @@ def weighted_without_y(
         if flat and not error.berkson:
             yield part, _under_flat_prior(w[part], error[part])
         else:
-            yield (
-                part,
-                weighted(
-                    model.covariates, guide, {"w": w[part], "z": z[part], "error": error[part]}
-                ),
-            )
+            data = {"w": w[part], "z": z[part], "error": error[part]}
+            yield part, weighted(model.covariates, guide, data)
 
 
 @torch.no_grad()

@@ -85,8 +85,6 @@ def train_state(
 
 def refit(state: State, multiple: float) -> State:
     """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
-    if multiple == 1:
-        return state
     table, law = state.training_data()
     template, plan = deepcopy(state.model), state.plan
     if multiple:

@@ -159,9 +159,8 @@ def training_problems(history: History, plan: Plan, solution: Solution | None) -
         f"Training had not converged after {steps:,} step{'s' * (steps > 1)}, so the answer may "
         f"still be moving. Give more steps, such as steps={max(3 * steps, 300)}."
     )
-    return [unconverged] * (not history.converged) + (
-        _poor_weights(solution, plan) if solution else []
-    )
+    found = [] if history.converged else [unconverged]
+    return found + _poor_weights(solution, plan) if solution else found
 
 
 def _outlier_report(state: State, name: str, found: np.ndarray, remedy: str) -> list[str]:

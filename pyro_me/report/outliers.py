@@ -105,9 +105,8 @@ def _off_the_curve(state: State, gap: float) -> np.ndarray:
     model, guide = state.model, state.guide
     positions = torch.arange(0, state.size, -(-state.size // _RESIDUAL_ROWS))
     rows = state.rows[positions]
-    calibrated = weighted(
-        model.covariates, guide, {"w": rows.w, "z": rows.z, "error": rows.error}, 1
-    ).x[0]
+    without_y = {"w": rows.w, "z": rows.z, "error": rows.error}
+    calibrated = weighted(model.covariates, guide, without_y, particles=1).x[0]
     suspects = torch.from_numpy(beyond_gap(_residuals(model, rows, calibrated), gap))
     if not len(suspects):
         return suspects.numpy()

@@ -48,18 +48,15 @@ def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variab
     # The first point is the mean of w, where `fit.sigma` is taken.
     at = torch.cat([x.new_zeros(1, d), x]).to(model.offset)
     if model.likelihood.sigma(at) is not None:
-        sigma = (
-            to_numpy(torch.stack([model.likelihood.sigma(at) for _ in draws])) * state.units.y.scale
-        )  # type: ignore[misc]
+        drawn: list[Any] = [model.likelihood.sigma(at) for _ in draws]
+        sigma = to_numpy(torch.stack(drawn)) * state.units.y.scale
         variables.append(Variable("sigma", (), sigma[:, 0]))
         if np.ptp(sigma, axis=1).any():
             variables.append(Variable("sigma_at", (POINT,), sigma[:, 1:]))
     if model.effects is not None:
-        effects = (
-            model.coefficients
-            + deviations[:, positions([model.coefficients], draws.target.tensors)]
-        )
-        variables.append(Variable("coefficients", (TERM,), state.coefficients(effects)))
+        where = positions([model.coefficients], draws.target.tensors)
+        effects = state.coefficients(model.coefficients + deviations[:, where])
+        variables.append(Variable("coefficients", (TERM,), effects))
     return variables
 
 

@@ -14,18 +14,13 @@ _STRAIGHT = 1e3  # a knee so far out that the asinh is a line
 def _from_version_1(details: Any, tensors: Tensors) -> None:
     for number, model in enumerate(details["models"]):
         if (model["function"]["class"], model["function"]["own"]) == ("RadialBasis", False):
-            model["function"]["class"], start = (
-                "GaussianProcess",
-                f"model{number}.function.weights.",
-            )
+            model["function"]["class"] = "GaussianProcess"
+            start = f"model{number}.function.weights."
             for old, new in _RENAMED.items():
                 tensors[start + new] = tensors.pop(start + old)
     # Training took a fixed number of steps, so refits get that many at least and the usual cap.
-    steps = details["plan"]["steps"]
-    details["plan"] |= {
-        "easy": steps,
-        "steps": steps if not details["history"]["converged"] else 10 * steps,
-    }
+    steps, converged = details["plan"]["steps"], details["history"]["converged"]
+    details["plan"] |= {"easy": steps, "steps": 10 * steps if converged else steps}
     details |= {"known": details["guide"]["known"], "notes": []}
     _guide_from_version_1(details, tensors)
 

@@ -88,12 +88,8 @@ def pack_run(
 def unpack_run(saved: Any, tensors: Tensors) -> dict[str, Any]:
     """The arguments of `pack_run`, by name."""
     history = History(losses=tensors["losses"].numpy(), **saved["history"])
-    return {
-        "history": history,
-        "plan": Plan(**saved["plan"]),
-        "seed": saved["seed"],
-        "notes": tuple(saved["notes"]),
-    }
+    plan, notes = Plan(**saved["plan"]), tuple(saved["notes"])
+    return {"history": history, "plan": plan, "seed": saved["seed"], "notes": notes}
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:

@@ -94,9 +94,8 @@ def row_scores(state: State, rows: Rows, score: str) -> np.ndarray:
     if score == "weighted_rss":
         squares = torch.cat([_weighted_squares(state.model, *each) for each in chunks])
         return to_numpy(squares) * units.y.scale**2
-    bound = to_numpy(torch.cat([drawn.log_weights.logsumexp(0) for _, drawn in chunks])) - math.log(
-        PARTICLES
-    )
+    log_sums = torch.cat([drawn.log_weights.logsumexp(0) for _, drawn in chunks])
+    bound = to_numpy(log_sums) - math.log(PARTICLES)
     # Densities change with the units, and probabilities do not. A Berkson w is given, not drawn.
     exact_y = to_numpy(rows.known["censored"]) == 0 if "censored" in rows.known else 1
     of_w = 0 if rows.error.berkson else np.log(units.w.scale).sum()
