@@ -68,7 +68,7 @@ def test_the_standard_error_of_the_geometric_mean_agrees_with_a_bootstrap_over_s
     assert se == pytest.approx(resampled.std(), rel=0.06)
 
 
-def test_away_compares_with_the_best_rival_and_on_the_line_with_calibration():
+def test_away_compares_with_the_best_baseline_and_on_the_line_with_calibration():
     ises = {"pyro_me": 2.0, "pspline": 4.0, "simex": 1.0, "regression_calibration": 0.8}
     table = report.away(
         {(name, "away", "line"): pd.Series([ise, ise]) for name, ise in ises.items()}

@@ -17,29 +17,32 @@ def path(tmp_path):
 
 
 def test_tensors_that_share_memory_and_details_come_back(path):
-    tensors, details = archive.read(path, kind="fit", version=3)
+    tensors, details, version = archive.read(path, kind="fit", versions=[2, 3])
     assert tensors["view"].tolist() == [[0, 3], [1, 4], [2, 5]]
     assert details == {"n": 2}
+    assert version == 2
 
 
-def test_a_newer_version_and_another_kind_are_refused(path):
+def test_a_newer_version_an_older_one_and_another_kind_are_refused(path):
+    with pytest.raises(ValueError, match="older release"):
+        archive.read(path, kind="fit", versions=[3])
     with pytest.raises(ValueError, match="Upgrade"):
-        archive.read(path, kind="fit", version=1)
+        archive.read(path, kind="fit", versions=[1])
     with pytest.raises(ValueError, match="holds a fit"):
-        archive.read(path, kind="checkpoint", version=2)
+        archive.read(path, kind="checkpoint", versions=[2])
 
 
 @pytest.mark.parametrize("keep", [0, 20, -1])
 def test_a_truncated_file_is_refused(path, keep):
     path.write_bytes(path.read_bytes()[:keep])
     with pytest.raises(ValueError, match="truncated"):
-        archive.read(path, kind="fit", version=2)
+        archive.read(path, kind="fit", versions=[2])
 
 
 def test_another_programs_safetensors_file_is_refused(path):
     safetensors.torch.save_file({"weight": torch.ones(2)}, path)
     with pytest.raises(ValueError, match="other tensors"):
-        archive.read(path, kind="fit", version=2)
+        archive.read(path, kind="fit", versions=[2])
 
 
 def test_a_failed_write_keeps_the_old_file_and_leaves_no_litter(path, monkeypatch):

@@ -95,7 +95,7 @@ def test_frames_come_back_as_frames_matched_by_name():
     assert_allclose(w["a", "b"], expected)
 
 
-def test_the_door_holds_the_law_to_the_rows_and_columns_it_came_from():
+def test_validation_holds_the_law_to_the_rows_and_columns_it_came_from():
     values = simulate(30, 3, gaps=0.3)[1]
     values[:, 4] = np.nan
     w, error = from_replicates(*frames(values))

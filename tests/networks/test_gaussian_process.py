@@ -1,4 +1,4 @@
-"""The radial-basis network against scikit-learn and dense Gaussian-process algebra."""
+"""The sparse Gaussian process against scikit-learn and dense Gaussian-process algebra."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,7 @@ from scipy import optimize, stats
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from pyro_me.networks import evidence
-from pyro_me.networks import gaussian_process as radial
-from pyro_me.networks.gaussian_process import GaussianProcess
+from pyro_me.networks.gaussian_process import LEAST, GaussianProcess
 from pyro_me.networks.kernel import Kernel
 
 
@@ -27,27 +26,27 @@ def side(points):
     return points, points.asinh()
 
 
-def curved_settings(inputs):
-    """Random settings under which the curved term is not negligible."""
+def curved_hyperparameters(inputs):
+    """Random hyperparameters under which the curved term is not negligible."""
     return Kernel.guess(inputs, amplitude=0.0, trend=-1.0) + 0.4 * normal(Kernel.size(inputs))
 
 
-def prepared(inputs, width=None, blur=0.0):
+def prepared(inputs, width=None, error_sd=0.0):
     """A float64 network with random weights, and the points it was laid over."""
     x = 4 * torch.rand(150, inputs, dtype=torch.float64) - 2
     network = GaussianProcess(inputs, width).double().requires_grad_(False)
-    network.prepare(x, torch.full_like(x, 0.3), torch.tensor(blur))
+    network.prepare(x, torch.full_like(x, 0.3), torch.tensor(error_sd))
     network.weights.normal_()
     return network, x
 
 
-def covariance(network, settings, x):
+def covariance(network, hyperparameters, x):
     layer = network._layer(x)
-    return Kernel(settings, network.inputs)(layer, layer)
+    return Kernel(hyperparameters, network.inputs)(layer, layer)
 
 
 def regression(network, x, y, sd):
-    """The information and the pull that y ~ N(f(x), sd²) holds on the values at the nodes."""
+    """The information and natural parameter of y ~ N(f(x), sd²), for f at the inducing points."""
     design = network.features(x) @ network.root().inverse()
     return design.T @ design / sd**2, y @ design / sd**2
 
@@ -55,7 +54,7 @@ def regression(network, x, y, sd):
 @pytest.mark.parametrize("inputs", [1, 2, 4])
 def test_the_kernel_is_positive_definite_with_its_variance_on_the_diagonal(inputs):
     for _ in range(5):
-        kernel, a = Kernel(curved_settings(inputs), inputs), side(2 * normal(30, inputs))
+        kernel, a = Kernel(curved_hyperparameters(inputs), inputs), side(2 * normal(30, inputs))
         gram = kernel(a, a)
         torch.testing.assert_close(gram, gram.T)
         torch.testing.assert_close(gram.diagonal(), kernel.variance(a))
@@ -78,19 +77,19 @@ def test_the_unwarped_kernel_is_scikit_learns(inputs):
 @pytest.mark.parametrize("inputs", [1, 2, 3, 5])
 @pytest.mark.parametrize("points", [0, 1, 3, 20])
 def test_times_is_the_matrix_product(inputs, points):
-    kernel = Kernel(curved_settings(inputs), inputs)
+    kernel = Kernel(curved_hyperparameters(inputs), inputs)
     a, b, vector = side(normal(points, inputs)), side(normal(3, inputs)), normal(3)
     torch.testing.assert_close(kernel.times(a, b, vector), kernel(a, b) @ vector)
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 3])
-def test_features_give_the_kernel_at_the_nodes_and_never_more_elsewhere(inputs):
+def test_features_give_the_kernel_at_the_inducing_points_and_never_more_elsewhere(inputs):
     network, x = prepared(inputs, 30)
-    nodes = network.centre + network.spread * network._undone(network.nodes)[0]
-    at_nodes, elsewhere = network.features(nodes), network.features(x)
-    expected = covariance(network, network.settings, nodes)
-    torch.testing.assert_close(at_nodes @ at_nodes.T, expected, atol=1e-4, rtol=0)
-    missed = covariance(network, network.settings, x) - elsewhere @ elsewhere.T
+    inducing = network.centre + network.spread * network._undone(network.inducing)[0]
+    at_inducing, elsewhere = network.features(inducing), network.features(x)
+    expected = covariance(network, network.hyperparameters, inducing)
+    torch.testing.assert_close(at_inducing @ at_inducing.T, expected, atol=1e-4, rtol=0)
+    missed = covariance(network, network.hyperparameters, x) - elsewhere @ elsewhere.T
     assert torch.linalg.eigvalsh(missed).min() > -1e-9
     torch.testing.assert_close(network.missed_variance(x), missed.diagonal())
     torch.testing.assert_close(network(x)[:, 0], elsewhere @ network.weights)
@@ -110,11 +109,11 @@ def test_the_fast_paths_agree_with_the_exact_features(inputs, tolerance):
     torch.testing.assert_close(weighted @ network.weights, (factors * values).sum(0))
 
 
-def test_the_table_follows_a_change_of_settings():
+def test_the_table_follows_a_change_of_hyperparameters():
     network, x = prepared(1)
     with network.approximated():
         before = network(x)
-        network.settings.add_(0.3)
+        network.hyperparameters.add_(0.3)
         after = network(x)
     assert (after - before).abs().max() > 0.1
     torch.testing.assert_close(after, network(x), atol=0.01, rtol=0)
@@ -125,20 +124,22 @@ def test_adapt_reaches_the_maximum_of_the_dense_marginal_likelihood():
     y, sd = (1.5 * x[:, 0]).sin() + 0.5 * x[:, 1] + 0.3 * normal(150), 0.3
     x, y = x[:60], y[:60]
     design = network.features(x) @ network.root().inverse()
-    nodes = network.centre + network.spread * network._undone(network.nodes)[0]
+    inducing = network.centre + network.spread * network._undone(network.inducing)[0]
 
-    def cost(settings):
-        gram = covariance(network, torch.as_tensor(settings), nodes)
+    def cost(hyperparameters):
+        gram = covariance(network, torch.as_tensor(hyperparameters), inducing)
         total = design @ gram @ design.T + sd**2 * torch.eye(60)
-        return settings @ settings / 2 - stats.multivariate_normal(cov=total).logpdf(y)
+        return hyperparameters @ hyperparameters / 2 - stats.multivariate_normal(cov=total).logpdf(
+            y
+        )
 
-    start = network.settings.numpy().copy()
+    start = network.hyperparameters.numpy().copy()
     data = regression(network, x, y, sd)
     for _ in range(6):
         network.adapt(*data)
     best = optimize.minimize(cost, start, method="L-BFGS-B")
     assert cost(start) > best.fun + 1
-    assert cost(network.settings.numpy()) == pytest.approx(best.fun, abs=0.01)
+    assert cost(network.hyperparameters.numpy()) == pytest.approx(best.fun, abs=0.01)
 
 
 @pytest.mark.parametrize("length", [0.3, 1.2])
@@ -148,18 +149,18 @@ def test_adapt_recovers_the_length_scale_of_a_gaussian_process(length):
     y = torch.linalg.cholesky(gram) @ normal(150)
     for number in range(4):
         network.adapt(*regression(network, x, y, 0.05), "near" if number else "afresh")
-    found = Kernel(network.settings, 1).length * network.spread
+    found = Kernel(network.hyperparameters, 1).length * network.spread
     assert length / 1.5 < found.item() < length * 1.5
 
 
 def test_length_scales_are_drawn_together_only_where_the_error_hides_both_inputs():
-    def gap(blur, second):
+    def gap(error_sd, second):
         torch.manual_seed(0)
-        network, x = prepared(2, 40, blur)
+        network, x = prepared(2, 40, error_sd)
         y = (2 * x[:, 0]).sin() + (second * x[:, 1]).cos() + 0.6 * normal(150)
         for _ in range(4):
             network.adapt(*regression(network, x, y, 0.6))
-        return Kernel(network.settings, 2).log["length"].diff().abs().item()
+        return Kernel(network.hyperparameters, 2).log["length"].diff().abs().item()
 
     free = gap(0.0, 1.3)
     assert gap([1.5, 0.0], 1.3) == free > 0.2
@@ -167,7 +168,10 @@ def test_length_scales_are_drawn_together_only_where_the_error_hides_both_inputs
     assert gap([1.5, 1.5], 0.0) > 0.7  # an input that does nothing still breaks free
 
 
-def test_the_mean_of_the_settings_is_that_of_importance_sampling(monkeypatch):
+def test_the_mean_of_the_hyperparameters_is_that_of_importance_sampling(monkeypatch):
+    # Thirty rows leave a wide posterior, which the usual short steps would cross only a few times.
+    moves = [{name: max(step, 0.4) for name, step in move.items()} for move in evidence.MOVES]
+    monkeypatch.setattr(evidence, "MOVES", moves)
     monkeypatch.setattr(evidence, "SWEEPS", 1000)
     network, x = prepared(2, 16)
     x, sd = x[:30], 0.3
@@ -178,24 +182,24 @@ def test_the_mean_of_the_settings_is_that_of_importance_sampling(monkeypatch):
     total = design @ torch.vmap(network._gram)(draws) @ design.T + sd**2 * torch.eye(30)
     log_weights = torch.distributions.MultivariateNormal(torch.zeros_like(y), total).log_prob(y)
     expected = (log_weights - draws[:, 0].square() / 2).softmax(0) @ draws
-    assert (network.settings - expected).abs().max() > 0.6
+    assert (network.hyperparameters - expected).abs().max() > 0.6
     network.adapt(*regression(network, x, y, sd), "mean")
-    torch.testing.assert_close(network.settings, expected, atol=0.3, rtol=0)
+    torch.testing.assert_close(network.hyperparameters, expected, atol=0.3, rtol=0)
 
 
 def test_the_last_refit_leaves_a_weak_slope_to_the_trend():
     network, x = prepared(2, 16)
     network.adapt(*regression(network, x, 0.3 * x.sum(1) + normal(150), 1.0), "mean")
-    log = Kernel(network.settings, 2).log
+    log = Kernel(network.hyperparameters, 2).log
     assert log["trend"] > -2 > log["amplitude"]
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 3])
-@pytest.mark.parametrize("blur", [0.0, 0.5])
-def test_the_cautious_precision_never_exceeds_the_priors(inputs, blur):
-    network, x = prepared(inputs, 30, blur)
+@pytest.mark.parametrize("error_sd", [0.0, 0.5])
+def test_the_cautious_precision_never_exceeds_the_priors(inputs, error_sd):
+    network, x = prepared(inputs, 30, error_sd)
     for _ in range(3):
-        network.settings.normal_()
+        network.hyperparameters.normal_()
         features = network.features(x)
         sizes = torch.linalg.eigvalsh(network.cautious_precisions(features.T @ features)[0])
         assert 0 < sizes.min() < 0.9
@@ -204,9 +208,9 @@ def test_the_cautious_precision_never_exceeds_the_priors(inputs, blur):
 
 def test_the_second_cautious_prior_of_a_curve_is_the_same_all_along_it():
     network, x = prepared(1, 20)
-    network.settings.copy_(curved_settings(1))
+    network.hyperparameters.copy_(curved_hyperparameters(1))
     information = network.features(x).T @ network.features(x)
-    straight = np.exp(2 * radial.LEAST["trend"]) * network._undone(network.nodes)[0].square()[:, 0]
+    straight = np.exp(2 * LEAST["trend"]) * network._undone(network.inducing)[0].square()[:, 0]
     # The prior has 1.4 times the trend, and its finer copy has it once more.
     uneven, even = (
         (network.root() @ precision.inverse() @ network.root().T).diagonal() - 2.4 * straight
@@ -216,11 +220,11 @@ def test_the_second_cautious_prior_of_a_curve_is_the_same_all_along_it():
     assert even.std() < 1e-4
 
 
-def test_one_blurred_input_is_enough_to_allow_for_hidden_wiggles():
+def test_one_input_with_error_is_enough_to_allow_for_hidden_wiggles():
     network, x = prepared(3, 30)
     information, volumes = network.features(x).T @ network.features(x), []
-    for blur in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5]):
-        network.blur.copy_(torch.tensor(blur) / network.spread)
+    for error_sd in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5]):
+        network.error_sd.copy_(torch.tensor(error_sd) / network.spread)
         volumes.append(network.cautious_precisions(information)[0].logdet())
     none, one, every = volumes
     assert none - one > 0.5 * (none - every) > 1

@@ -1,5 +1,6 @@
 """Bands against differences, closed forms and draws from the posterior that they summarise."""
 
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,6 @@ import torch
 from scipy import special, stats
 
 import pyro_me as me
-from pyro_me.posterior import laplace
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -38,13 +38,25 @@ def half(band):
     return (band.upper - band.lower) / 2
 
 
+@contextmanager
+def moved(fit, deviation):
+    """Inside, the fit's parameters are shifted, in the order of the posterior's root."""
+    tensors = fit._state.solution.target.tensors
+    originals = [tensor.data for tensor in tensors]
+    for tensor, part in zip(tensors, deviation.split([t.numel() for t in tensors]), strict=True):
+        tensor.data = tensor.data + part.view_as(tensor).to(tensor)
+    yield
+    for tensor, original in zip(tensors, originals, strict=True):
+        tensor.data = original
+
+
 def loadings(fit, quantity, step=1e-2):
     """How `quantity()` moves along each column of the posterior's root, by differences."""
     changes = []
     for direction in fit._state.laplace.root.T:
-        with laplace.moved(fit.model, step * direction):
+        with moved(fit, step * direction):
             up = quantity()
-        with laplace.moved(fit.model, -step * direction):
+        with moved(fit, -step * direction):
             changes.append((up - quantity()) / (2 * step))
     return np.array(changes)
 
@@ -86,9 +98,9 @@ def test_the_band_of_a_derivative_through_a_link_agrees_with_differences(data):
 
 
 def test_a_restart_that_disagrees_widens_the_band_by_its_share(fit):
-    rival = deepcopy(fit.model)
-    rival.offset += 0.5
-    both = me.Fit(replace(fit._state, rivals=[rival]))
+    restart = deepcopy(fit.model)
+    restart.offset += 0.5
+    both = me.Fit(replace(fit._state, restarts=[restart]))
     gap = 0.5 * fit._state.units.y.scale
     expected = np.hypot(half(fit.band(GRID)), Z95 * gap / 2**0.5)
     assert half(both.band(GRID)) == pytest.approx(expected, rel=1e-4)

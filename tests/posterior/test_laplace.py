@@ -1,15 +1,13 @@
 """Standard errors and scores against textbook formulas and quadrature."""
 
-from copy import deepcopy
-
 import numpy as np
 import pytest
 import torch
 from scipy import special
 
 import pyro_me as me
+from pyro_me.marginal.scores import scores
 from pyro_me.posterior import laplace
-from pyro_me.training.standard.particles import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -77,23 +75,25 @@ def test_the_slope_has_the_asymptotic_standard_error_of_the_method_of_moments(sa
 
 
 @pytest.mark.parametrize(
-    ("function", "likelihood"), [("radial", "heteroscedastic"), ("mlp", "negative_binomial")]
+    ("function", "likelihood"),
+    [("gaussian_process", "heteroscedastic"), ("mlp", "negative_binomial")],
 )
 def test_scores_are_the_gradients_of_the_marginal_likelihood(sample, function, likelihood):
     x, z, u, _ = (each[:100] for each in sample)
     y = np.random.default_rng(2).poisson(np.exp(1 + np.sin(x / 2) + z / 10))
     options = {"function": function, "likelihood": likelihood, "dtype": "float64"}
     fit = line(x + 0.5 * u, y, 0.5, z=z, steps=10, **options)
-    model, rows = deepcopy(fit.model), fit._state.rows[:3]
-    drawn = Sampler(model, fit.guide.quadrature, 1024)(**rows.arguments())
-    scores = laplace.scores(model, rows, drawn)
+    model, rows, target = fit.model, fit._state.rows[:3], fit._state.solution.target
+    with target.running(approximate=False):
+        (particles,) = target.marginals(torch.arange(3), 1024)
+        found = scores(target, particles, target.tensors)[0]
 
     grid = rows.w + torch.linspace(-2, 2, 401).double()[:, None, None]
     joint = model.prior(rows.z).log_prob(grid) + rows.error(grid).log_prob(rows.w)
     joint = joint + model.likelihood(model.predictor(grid, rows.z), grid).log_prob(rows.y)
-    for score, marginal in zip(scores, joint.logsumexp(0), strict=True):
+    for score, marginal in zip(found, joint.logsumexp(0), strict=True):
         parts = torch.autograd.grad(
-            marginal, laplace.parameters(model), retain_graph=True, materialize_grads=True
+            marginal, target.tensors, retain_graph=True, materialize_grads=True
         )
         expected = torch.cat([part.flatten() for part in parts])
         torch.testing.assert_close(score, expected, rtol=0.01, atol=0.005)

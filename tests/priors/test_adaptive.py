@@ -71,8 +71,8 @@ def test_it_takes_as_many_components_as_x_has_modes(kind, components):
     prior, w = AdaptiveMixture(), x + 0.3 * torch.randn(n, 1)
     prior.prepare(w, torch.full((1, 1), 0.09), torch.zeros(n, 0), torch.zeros(1), torch.ones(1))
     particles = w + 0.3 * torch.randn(32, n, 1)  # drawn from the error's law, which then cancels
-    prior = prior.refitted(particles, prior().log_prob(particles).detach(), w[:, :0], price=1.5)
-    assert prior.components == components
+    grown = prior.refit(particles, prior().log_prob(particles).detach(), None, trained=False)
+    assert prior.components == components and grown == (components > 1)
     # The error's variance, 0.09, has been taken out.
     assert prior().sample((50_000,)).var().item() == pytest.approx(w.var().item() - 0.09, abs=0.04)
 
@@ -94,7 +94,7 @@ def test_where_z_tells_the_modes_apart_it_finds_the_law_that_bayes_rule_gives():
     w, z = x + 0.2 * torch.randn(n, 1), 0.6 * x + 0.8 * torch.randn(n, 1)
     prior, particles = AdaptiveMixture(), w + 0.2 * torch.randn(16, n, 1)
     prior.prepare(w, torch.full((1, 1), 0.04), z, torch.zeros(1), torch.ones(1))
-    prior = prior.refitted(particles, prior(z).log_prob(particles).detach(), z, price=1.5)
+    prior.refit(particles, prior(z).log_prob(particles).detach(), z, trained=False)
     assert prior.components == 2
     grid = np.linspace(-3, 3, 601)
     for given in (-1.5, 0.0, 1.0):

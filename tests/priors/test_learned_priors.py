@@ -102,12 +102,16 @@ def test_svi_trains_it_unprepared_under_plates_and_repeatably(name, dim):
         assert len(draws.unique()) == draws.numel()
         elbo = pyro.infer.Trace_ELBO(2, max_plate_nesting=1, vectorize_particles=True)
         svi = pyro.infer.SVI(model, lambda x: None, pyro.optim.Adam({"lr": 0.03}), elbo)
-        return [svi.step(data) for _ in range(4)]
+        losses = [svi.step(data) for _ in range(4)]
+        stored = pyro.get_param_store().named_parameters()
+        named = {value for key, value in stored if key.startswith(type(prior).__name__)}
+        assert named >= set(prior.parameters())
+        return losses
 
     losses = run()
     assert losses[-1] < losses[0]
+    # The store is not cleared, and a new prior takes nothing from the last one's entries.
     assert losses == run()
-    assert not pyro.get_param_store().keys()
 
 
 @every_prior

@@ -36,7 +36,7 @@ def test_the_mixture_and_its_gradient_match_mixture_same_family(dim):
     torch.testing.assert_close(*gradients)
 
 
-def test_the_mixture_starts_with_half_the_blur_between_two_modes_removed():
+def test_the_mixture_starts_with_half_the_overlap_between_two_modes_removed():
     x = torch.randn(3000, 1).sign() + 0.25 * torch.randn(3000, 1)
     w, prior = x + 0.5 * torch.randn(3000, 1), priors.GaussianMixture()
     loc, scale = start(prior, w, sd=0.5)

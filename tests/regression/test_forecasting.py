@@ -59,9 +59,9 @@ def test_a_rows_interval_depends_on_that_row_alone(fit):
 
 
 def test_a_restart_that_disagrees_widens_the_interval(fit):
-    rival = deepcopy(fit.model)
-    rival.offset += 1
-    both = me.Fit(replace(fit._state, rivals=[rival]))
+    restart = deepcopy(fit.model)
+    restart.offset += 1
+    both = me.Fit(replace(fit._state, restarts=[restart]))
     one, two = (np.ptp(each.prediction_interval(0.0)) / 3.92 for each in (fit, both))
     assert two == pytest.approx(np.hypot(one, Y[:60].std() / 2**0.5), rel=0.03)
 
@@ -72,7 +72,7 @@ def draws(seed):
 
 SIZE = draws(1).integers(30, 60, N + FRESH)
 CASES = {
-    "curve": (np.sin(2 * X) + 0.2 * NOISE, 0.6, {"function": "radial"}, {}),
+    "curve": (np.sin(2 * X) + 0.2 * NOISE, 0.6, {"function": "gaussian_process"}, {}),
     "berkson": (W + 0.4 * NOISE, me.errors.Berkson(0.6), {}, {}),
     "correlated": (X + 0.8 * U + 0.6 * NOISE, me.errors.Correlated(0.6, 0.8), {}, {"y_sd": 1.0}),
     "student_t": (X + draws(2).standard_t(4, len(X)), 0.6, {"likelihood": "student_t"}, {}),

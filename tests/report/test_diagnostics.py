@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import pyro_me as me
-from pyro_me.report import diagnostics as trouble
+from pyro_me.report import diagnostics
 from pyro_me.report.outliers import beyond_gap
 
 N = 200
@@ -63,7 +63,9 @@ def test_berkson_and_multiplicative_errors_have_their_own_reliability():
     x = rng.uniform(1, 5, 4000)
     w = x * rng.lognormal(0, 0.3, 4000)
     state = fit_quietly(w, x, me.errors.LogNormal(0.3), steps=1, function="linear")[0]._state
-    assert trouble.error_sizes(state)[1] == pytest.approx(np.corrcoef(x, w)[0, 1] ** 2, abs=0.03)
+    assert diagnostics.error_sizes(state)[1] == pytest.approx(
+        np.corrcoef(x, w)[0, 1] ** 2, abs=0.03
+    )
 
 
 def test_checks_are_repeatable_and_leave_the_random_state_alone(ordinary):
@@ -80,7 +82,7 @@ def test_unfinished_and_unconverged_training_is_reported(ordinary, finished, wor
     state = ordinary[0]._state
     history = replace(state.history, finished=finished, converged=False)
     with pytest.warns(me.FitWarning, match=words):
-        trouble.warn_of_trouble(replace(state, history=history))
+        diagnostics.warn_of_problems(replace(state, history=history))
 
 
 def test_poor_weights_are_reported_with_more_particles_as_the_remedy():

@@ -64,7 +64,7 @@ def fit(curved):
 @pytest.fixture(scope="module")
 def idata(fit):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pyro_me.posterior.draws.CHUNK", 128)  # so that chunks are joined
+        patch.setattr("pyro_me.posterior.rows.CHUNK", 128)  # so that chunks are joined
         return fit.to_arviz(draws=300, grid=GRID)
 
 
@@ -136,7 +136,9 @@ def test_compare_prefers_the_network_on_a_curve_and_not_on_a_line(idata, curved)
     assert az.compare({"line": line, "network": idata}).index[0] == "network"
     assert loo(idata)[0] > loo(line)[0] + 30
     straight = patients(lambda t: t)
-    line, network = (quick(straight, function=f).to_arviz(draws=300) for f in ("linear", "radial"))
+    line, network = (
+        quick(straight, function=f).to_arviz(draws=300) for f in ("linear", "gaussian_process")
+    )
     assert loo(network)[0] < loo(line)[0] + 1
     assert float(line.posterior["slope"].mean()) == pytest.approx(4, abs=0.3)
 

@@ -15,7 +15,7 @@ from torch import nn
 
 import pyro_me as me
 from pyro_me.core import archive
-from pyro_me.storage import fits as saving
+from pyro_me.storage import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 N = 61
@@ -31,7 +31,12 @@ CASES = {
     "adaptive": {"prior": "adaptive", "likelihood": "heteroscedastic", "z": Z, "dtype": "float64"},
     "leaning": {"prior": me.priors.AdaptiveMixture(components=2), "z": Z},
     "mixture": {"prior": "mixture", "likelihood": me.likelihoods.StudentT(7), "function": "mlp"},
-    "nice": {"w": REPLICATED[0], "error": REPLICATED[1], "prior": "nice", "function": "radial"},
+    "nice": {
+        "w": REPLICATED[0],
+        "error": REPLICATED[1],
+        "prior": "nice",
+        "function": "gaussian_process",
+    },
     "spline": {"prior": "spline", "error": me.errors.Laplace(SD), "z": Z, "z_inside": True},
     "gamma": {"prior": "gamma", "error": me.errors.LogNormal(0.05), "z": Z},
     "distribution": {"prior": dist.Normal(5.0, 2.0), "error": dist.Uniform(-0.4, 0.5)},
@@ -87,14 +92,14 @@ def assert_same_fit(one, other):
 
 @pytest.fixture(scope="module")
 def rich():
-    """The default parts, with categories, per-row errors, a dropped row, labels and a rival."""
+    """The default parts, with categories, per-row errors, a dropped row, labels and a restart."""
     index = pd.MultiIndex.from_arrays(
         [[f"patient {i}" for i in range(N)], pd.date_range("2020", periods=N)]
     )
     rows = pd.DataFrame({"dose": W[:, 0], "effect": np.r_[np.nan, Y[1:]], **Z}, index)
-    options = {"y_sd": SD / 2, "missing": "drop", "restarts": 2, "steps": 20, "progress": False}
+    options = {"y_sd": SD / 2, "missing": "drop", "restarts": 2, "steps": 40, "progress": False}
     fit = me.fit(rows.dose, rows.effect, SD, z=rows[list(Z)], **options)
-    assert fit._state.rivals
+    assert fit._state.restarts
     return fit
 
 
@@ -105,7 +110,7 @@ def test_every_kind_of_fit_comes_back_whole_from_a_file_a_pickle_and_a_copy(name
         assert_same_fit(fit, twin)
 
 
-def test_labels_categories_and_rivals_come_back(rich, tmp_path):
+def test_labels_categories_and_restarts_come_back(rich, tmp_path):
     assert_same_fit(rich, reloaded(rich, tmp_path))
 
 
@@ -169,10 +174,10 @@ def test_a_file_without_rows_holds_no_value_or_label_of_any_row(rich, tmp_path):
 
 def test_a_network_saved_without_rows_does_not_tell_who_was_in_the_data(tmp_path):
     members, others = np.random.default_rng(1).normal(size=(2, N, 6))
-    bare = reloaded(quick(w=members, function="radial", steps=1), tmp_path, data=False)
+    bare = reloaded(quick(w=members, function="gaussian_process", steps=1), tmp_path, data=False)
     network, units = bare.model.network, bare._state.units.w
-    nodes = units.inverse(network._undone(network.nodes)[0] * network.spread + network.centre)
-    to_members, to_others = (cdist(nodes, rows).min(1) for rows in (members, others))
+    inducing = units.inverse(network._undone(network.inducing)[0] * network.spread + network.centre)
+    to_members, to_others = (cdist(inducing, rows).min(1) for rows in (members, others))
     # Copies of rows, even jittered by 0.2 sd, are at under half the distance.
     assert np.median(to_members) > 0.75 * np.median(to_others)
     assert (bare._state.extent[0] < members.min(0)).all()
@@ -261,8 +266,8 @@ def test_a_function_too_large_for_bands_is_saved_with_a_warning(tmp_path):
         assert_same(reloaded(fit, tmp_path, data=False).curve([5.0]), fit.curve([5.0]))
 
 
-def rewrite(path, change, kind="fit", version=1):
-    tensors, details = archive.read(path, kind="fit", version=1)
+def rewrite(path, change, kind="fit", version=files.VERSION):
+    tensors, details, _ = archive.read(path, kind="fit", versions=[files.VERSION])
     change(details)
     archive.write(path, tensors, details, kind=kind, version=version)
 
@@ -282,7 +287,7 @@ def rename_prior(details):
         (lambda path: path.write_bytes(path.read_bytes()[:-9]), "truncated"),
         (lambda path: path.write_text("w,y\n1,2\n"), "not a pyro_me fit"),
         (lambda path: rewrite(path, len, kind="checkpoint"), "holds a checkpoint"),
-        (lambda path: rewrite(path, len, version=saving.VERSION + 1), "Upgrade pyro_me"),
+        (lambda path: rewrite(path, len, version=files.VERSION + 1), "Upgrade pyro_me"),
         (lambda path: rewrite(path, lambda details: details.pop("plan")), "damaged"),
         (lambda path: rewrite(path, rename_prior), "no prior called 'collections.OrderedDict'"),
         (flip_last_bit, "checksum"),

@@ -1,18 +1,20 @@
 from copy import deepcopy
 from dataclasses import replace
 from itertools import count
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
 import pytest
 import torch
-from pyro_me.training.standard import learners, recipe
-from scipy import stats
+from scipy import special, stats
 
 import pyro_me as me
 from pyro_me.core.isolation import isolated
+from pyro_me.training import engine
+from pyro_me.training.learner import Learner
 from pyro_me.workflows import resampling
-from pyro_me.workflows.bootstrapping import Bootstrap, _world
+from pyro_me.workflows.bootstrapping import Bootstrap, _generator
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -40,9 +42,9 @@ def brief(monkeypatch):
     monkeypatch.setattr(resampling, "SHARE", 0)
 
 
-def simulated(world, seed=0):
+def simulated(generator, seed=0):
     with isolated(seed):
-        return world.simulate()
+        return generator.simulate()
 
 
 def by_moments(rows):
@@ -54,14 +56,29 @@ def by_moments(rows):
 
 def test_replicates_move_all_the_way_and_scatter_as_laplace_says(fit):
     # Each replicate must reach the closed-form estimate of its own data, whose sd is cheap to find.
-    world = _world(fit._state, None)
-    exact = np.array([by_moments(simulated(world, seed)) for seed in range(400)])
+    generator = _generator(fit._state, None)
+    exact = np.array([by_moments(simulated(generator, seed)) for seed in range(400)])
     sd = fit._state.laplace.root[[0, 2]].norm(dim=1).numpy()
     assert exact.std(0) == pytest.approx(sd, rel=0.12)
     for seed in np.argsort(exact[:, 0])[[12, -12]].tolist():
-        model = world.replicate(seed)
+        model = generator.replicate(seed)
         found = np.array([model.network.weights[0].item(), model.coefficients.item()])
         assert (np.abs(found - exact[seed]) < 0.4 * sd).all()
+
+
+def test_replicates_of_a_curve_move_as_far_as_fresh_fits_to_their_data():
+    # A line is solved in a step or two. A curve is not, and if it lags the band is too narrow.
+    options, x = {"function": "gaussian_process", "steps": None}, np.linspace(-1.5, 1.5, 31)
+    fit = line(X + 0.3 * U, np.sin(2 * X) + 0.3 * NOISE, 0.3, **options)
+    state, moved, expected = fit._state, [], []
+    generator = _generator(state, None)
+    for seed in range(2):
+        rows = simulated(generator, seed)
+        w, y = state.units.w.inverse(rows.w.numpy()), state.response(rows.y)
+        expected.extend(line(w, y, 0.3, **options).curve(x) - fit.curve(x))
+        replicate = me.Fit(replace(state, model=generator.replicate(seed)))
+        moved.extend(replicate.curve(x) - fit.curve(x))
+    assert np.dot(moved, expected) / np.dot(expected, expected) == pytest.approx(1, abs=0.15)
 
 
 def test_intervals_are_those_of_the_law_of_the_replicates(fit):
@@ -89,17 +106,19 @@ def test_intervals_are_those_of_the_law_of_the_replicates(fit):
 def test_per_row_errors_hold_x_at_its_estimate_and_keep_their_sizes():
     sd = np.resize([0.0, 0.2, 0.6], N)
     fit = line(X + sd * U, Y, sd)
-    units, world = fit._state.units, _world(fit._state, None)
-    w = np.array([units.w.inverse(simulated(world, seed).w.numpy())[:, 0] for seed in range(30)])
+    units, generator = fit._state.units, _generator(fit._state, None)
+    w = np.array(
+        [units.w.inverse(simulated(generator, seed).w.numpy())[:, 0] for seed in range(30)]
+    )
     gaps = (w - fit.true_values().mean).reshape(-1, 3)
     assert np.sqrt(np.mean(gaps**2, 0)) == pytest.approx([0.0, 0.2, 0.6], rel=0.05, abs=1e-6)
-    assert _world(fit._state, False).x is None
+    assert _generator(fit._state, False).x is None
 
 
 def test_a_berkson_error_keeps_w_and_redraws_x():
     fit = line(X, 2 * W + 0.1 * NOISE, me.errors.Berkson(np.resize([0.5, 0.7], N)), steps=30)
     rows = fit._state.rows
-    new = simulated(_world(fit._state, None))
+    new = simulated(_generator(fit._state, None))
     assert torch.equal(new.w, rows.w)
     spread = np.std(fit._state.response(new.y) - fit.curve(X))
     assert spread == pytest.approx(np.hypot(0.61 * fit.derivative(0.0)[0], fit.sigma), rel=0.12)
@@ -110,26 +129,30 @@ def test_a_berkson_error_keeps_w_and_redraws_x():
 def test_correlated_errors_stay_correlated():
     y = X + 0.5 * (0.8 * U + 0.6 * NOISE)
     fit = line(W, y, me.errors.Correlated(0.6, 0.8), y_sd=0.5, steps=60)
-    world = _world(fit._state, True)
-    new = simulated(world)
-    residual = (new.y - fit.model.predictor(world.x)).detach()
+    generator = _generator(fit._state, True)
+    new = simulated(generator)
+    residual = (new.y - fit.model.predictor(generator.x)).detach()
     expected = 0.8 * 0.5 / np.hypot(0.5, fit.sigma)
-    assert np.corrcoef((new.w - world.x)[:, 0], residual)[0, 1] == pytest.approx(expected, abs=0.08)
+    assert np.corrcoef((new.w - generator.x)[:, 0], residual)[0, 1] == pytest.approx(
+        expected, abs=0.08
+    )
 
 
 def test_a_detection_limit_censors_the_new_responses():
     fit = line(W, Y.clip(0.5), 0.6, censored=-1.0 * (Y < 0.5), steps=30)
-    new = simulated(_world(fit._state, None))
+    new = simulated(_generator(fit._state, None))
     assert fit._state.response(new.y).min() == pytest.approx(0.5)
     assert -new.known["censored"].mean() == pytest.approx(np.mean(Y < 0.5), abs=0.08)
 
 
 def test_a_multiplicative_error_gives_positive_measurements():
     fit = line(np.exp(W), Y, me.errors.LogNormal(0.3))
-    assert (simulated(_world(fit._state, None)).w > fit._state.rows.error.lower).all()
+    assert (simulated(_generator(fit._state, None)).w > fit._state.rows.error.lower).all()
 
 
 COUNTS = np.random.default_rng(2).binomial(5, stats.norm.cdf(X))
+LINKS = dict.fromkeys(["bernoulli", "binomial"], special.logit)
+LINKS |= dict.fromkeys(["poisson", "negative_binomial"], np.log)
 
 
 @pytest.mark.parametrize(
@@ -139,16 +162,29 @@ COUNTS = np.random.default_rng(2).binomial(5, stats.norm.cdf(X))
         (W, COUNTS, me.errors.StudentT(0.3, 4), {"likelihood": "binomial", "trials": 5}),
         (W, COUNTS, torch.distributions.Uniform(-0.5, 0.5), {"likelihood": "poisson"}),
         (W, COUNTS, me.errors.Berkson(0.3), {"likelihood": "negative_binomial", "exposure": 2}),
-        (W, Y, 0.5, {"likelihood": "student_t", "function": "radial", "dtype": "float64"}),
+        (
+            W,
+            Y,
+            0.5,
+            {"likelihood": "student_t", "function": "gaussian_process", "dtype": "float64"},
+        ),
         (np.c_[W, Z], Y, [0.5, 0.0], {"likelihood": "heteroscedastic"}),
     ],
 )
-def test_each_likelihood_and_law_gives_a_band_around_the_fit(brief, w, y, error, options):
-    fit = line(w, y, error, **options)
+def test_each_likelihood_and_law_gives_a_band_as_wide_as_its_replicates_stray(
+    brief, w, y, error, options
+):
+    fit, link = line(w, y, error, **options), LINKS.get(options["likelihood"], np.asarray)
     before = fit.curve(w[:4])
-    boot = fit.bootstrap(2, progress=False)
+    boot = fit.bootstrap(3, progress=False)
+    # A further replicate strays less than the median of three with probability one half.
+    half = np.median(np.abs(link(boot.curves(w[:4])) - link(before)), 0)
+    lower, upper = boot.band(w[:4], 0.5)
+    assert link(upper) - link(before) == pytest.approx(half, rel=1e-3)
+    assert link(before) - link(lower) == pytest.approx(half, rel=1e-3)
     band = boot.band(w[:4], 0.5, simultaneous=True)
     assert ((band.lower < before) & (before < band.upper)).all()
+    assert ((band.lower <= lower) & (upper <= band.upper)).all()
     assert boot.band(w[:4], 0.5, derivative=True).lower.shape == w[:4].shape
     assert (fit.curve(w[:4]) == before).all()
 
@@ -158,11 +194,11 @@ def test_each_replicate_estimates_a_law_from_replicates_anew(monkeypatch):
     w, error = me.errors.from_replicates(W, second)
     fit, variances = line(w, Y, error), []
 
-    def record(model, guide, rows, plan):
-        variances.append(rows.error.sd(rows.w)[-1].item() ** 2)
-        return recipe.Run(model, guide, fit._state.history, 0.0)
+    def record(program, guide, plan):
+        variances.append(program.data["error"].sd(program.data["w"])[-1].item() ** 2)
+        return SimpleNamespace(history=fit._state.history)
 
-    monkeypatch.setattr(recipe, "train", record)
+    monkeypatch.setattr(engine, "train", record)
     fit.bootstrap(80, progress=False)
     ratios = np.array(variances) * w.var() / error.replicate_covariance.item()
     assert stats.kstest(20 * ratios, stats.chi2(20).cdf).pvalue > 0.01
@@ -183,14 +219,14 @@ def test_the_seed_alone_fixes_the_result_even_on_a_dask_cluster(fit, brief, monk
 
 
 def test_ctrl_c_keeps_the_finished_replicates_and_says_so(fit, brief, monkeypatch):
-    step, calls = learners.GradientLearner.step, count()
+    step, calls = Learner.step, count()
 
     def interrupted(self, index):
         if next(calls) >= 7:
             raise KeyboardInterrupt
         return step(self, index)
 
-    monkeypatch.setattr(learners.GradientLearner, "step", interrupted)
+    monkeypatch.setattr(Learner, "step", interrupted)
     with pytest.warns(me.FitWarning, match="interrupted, and rests on 3 of 10"):
         boot = fit.bootstrap(10, progress=False)
     assert repr(boot) == "<Bootstrap, model-based: 3 replicates, unfinished>"
@@ -201,13 +237,13 @@ def test_ctrl_c_keeps_the_finished_replicates_and_says_so(fit, brief, monkeypatc
 
 
 def test_failed_replicates_are_counted_and_reported(fit, brief, monkeypatch):
-    simulate, calls = resampling.World.simulate, count()
+    simulate, calls = resampling.Generator.simulate, count()
 
     def spoiled(self):
         rows = simulate(self)
         return rows if next(calls) < 2 else replace(rows, y=rows.y * 1e30)
 
-    monkeypatch.setattr(resampling.World, "simulate", spoiled)
+    monkeypatch.setattr(resampling.Generator, "simulate", spoiled)
     with pytest.warns(me.FitWarning, match="1 of 3 bootstrap replicates failed"):
         assert fit.bootstrap(3, progress=False).failed == 1
     with pytest.raises(FloatingPointError, match="2 of 2 bootstrap replicates failed"):

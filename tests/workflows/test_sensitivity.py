@@ -3,10 +3,10 @@ import pandas as pd
 import pyro.distributions as dist
 import pytest
 from matplotlib.figure import Figure
-from pyro_me.training.standard import learners
 
 import pyro_me as me
-from pyro_me.workflows.sensitivity import refit
+from pyro_me.regression.restarts import refit
+from pyro_me.training.learner import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -80,7 +80,7 @@ def test_an_interrupted_refit_is_not_passed_off_as_a_result(fit, monkeypatch):
     def interrupted(self, index):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(learners.GradientLearner, "step", interrupted)
+    monkeypatch.setattr(Learner, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.sensitivity([0.5], progress=False)
 
