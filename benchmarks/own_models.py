@@ -22,7 +22,10 @@ from benchmarks.cells import Cell
 from benchmarks.report import markdown, score
 
 FIRST_SEED = 6000
-CURVE, SURFACE = Cell("example1", "uniform", 1000, 0.1, 0.3), Cell("example3_1_steep", "", 1000, 0.1)
+CURVE, SURFACE = (
+    Cell("example1", "uniform", 1000, 0.1, 0.3),
+    Cell("example3_1_steep", "", 1000, 0.1),
+)
 # The data, and the function and the prior as `me.fit` names them.
 CASES = {
     "Example 1, Gaussian process": (CURVE, "gaussian_process", "adaptive"),
@@ -33,7 +36,9 @@ CASES = {
 X, Y = (1500.0, 400.0), (-2.0, 0.03)
 
 
-def by_hand(w: np.ndarray, y: np.ndarray, error: float, function: str, prior: str, **options: Any) -> Any:
+def by_hand(
+    w: np.ndarray, y: np.ndarray, error: float, function: str, prior: str, **options: Any
+) -> Any:
     """The curve of a model as a user would write it, and the result."""
     d = w.shape[1]
     f = {"gaussian_process": me.networks.GaussianProcess, "mlp": me.networks.MLP}[function](d)

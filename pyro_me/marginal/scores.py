@@ -53,14 +53,26 @@ def function_gradients(module: nn.Module, x: Tensor, factors: Tensor) -> Tensor:
     return row_gradients(module, term, x.transpose(0, 1), factors.transpose(0, 1))
 
 
+class _LogDensity(nn.Module):
+    """A flow runs its networks in `log_prob`, which must so be part of the module's call."""
+
+    def __init__(self, prior: nn.Module) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def forward(self, x: Tensor, *z: Tensor) -> Tensor:
+        return self.prior(*z).log_prob(x)
+
+
 @torch.no_grad()
 def prior_gradients(prior: nn.Module, x: Tensor, z: Tensor | None, factors: Tensor) -> Tensor:
     """Σₖ factors[k] ∂ log prior(x[k] | z) / ∂ parameters, shaped as for `function_gradients`."""
 
     def term(run: Any, at: Tensor, by: Tensor, *given: Tensor) -> Tensor:
-        return (run(*given).log_prob(at) * by).sum()
+        return (run(at, *given) * by).sum()
 
-    return row_gradients(prior, term, x.transpose(0, 1), factors.T, *([] if z is None else [z]))
+    given = [] if z is None else [z]
+    return row_gradients(_LogDensity(prior), term, x.transpose(0, 1), factors.T, *given)
 
 
 @contextmanager
