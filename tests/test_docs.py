@@ -2,15 +2,13 @@ import re
 import subprocess
 import sys
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import pyro_me as me
-from pyro_me.api import training as own_model
-from pyro_me.training.standard.recipe import Plan
+from pyro_me.training.plan import Plan
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -18,6 +16,8 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 STEPS = 20
+# Where the classes live that users are handed, and never import.
+RETURNED = ("api.", "core.", "report.", "workflows.")
 
 
 def examples(text):
@@ -29,10 +29,9 @@ def examples(text):
 @pytest.fixture
 def short_training(monkeypatch):
     """The examples show the calls that a user makes, so their defaults are cut from outside."""
-    plan, learner = Plan.default, own_model.OwnLearner
-    monkeypatch.setattr(Plan, "default", lambda *given: replace(plan(*given), steps=STEPS))
+    given = Plan.given
     monkeypatch.setattr(
-        own_model, "OwnLearner", lambda *given, **rest: learner(*given, **rest | {"steps": STEPS})
+        Plan, "given", lambda plan, rows, steps, *sizes: given(plan, rows, STEPS, *sizes)
     )
 
 
@@ -81,5 +80,5 @@ def test_the_reference_has_every_exported_name_and_no_other(site):
         exported |= {f"{name}.{each}" for each in inner} if inner else {name}
     html = (site / "api.html").read_text(encoding="utf-8")
     headings = set(re.findall(r'<h3 id="pyro_me\.([\w.]+)"', html))
-    assert {name for name in headings if not name.startswith("front.")} == exported
+    assert {name for name in headings if not name.startswith(RETURNED)} == exported
     assert "<blockquote>" not in html, "an example's >>> was read as Markdown"
