@@ -1,26 +1,33 @@
 import ast
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import pyro_me as me
 
 PACKAGE = Path(me.__file__).parent
-MODEL = {"model", "priors", "likelihoods", "networks", "guides", "infer"}
-TRAINING = MODEL | {"training"}
-POSTERIOR = TRAINING | {"posterior"}
-FRONT = POSTERIOR | {"front", "errors", "data"}
-MAY_IMPORT = {
-    "data": {"data"},
-    "infer": {"infer"},
-    **dict.fromkeys(MODEL - {"infer"}, MODEL),
-    "training": TRAINING,
-    "posterior": POSTERIOR,
-    "front": FRONT,
-    "errors": FRONT,
-    "baselines": FRONT | {"baselines"},
-    "datasets": {"data", "datasets"},
-    "demo": FRONT | {"datasets", "pyro_me"},
-}
+# From the top down. A room may import from its own layer and from those below.
+LAYERS = [
+    {"demo"},
+    {"api"},
+    {"workflows"},
+    {"report", "storage"},
+    {"regression"},
+    {"posterior"},
+    {"training"},
+    {"marginal"},
+    {"guides"},
+    {"model"},
+    {"errors", "likelihoods", "priors", "networks"},
+    {"infer"},
+    {"data", "core"},
+]
+MAY_IMPORT = {name: set().union(*LAYERS[i:]) for i, layer in enumerate(LAYERS) for name in layer}
+# These two stand aside, so that no fit depends on them.
+MAY_IMPORT["baselines"] = MAY_IMPORT["regression"] | {"baselines"}
+MAY_IMPORT["datasets"] = MAY_IMPORT["data"] | {"datasets"}
+MAY_IMPORT["demo"] |= {"datasets", "pyro_me"}
 
 
 def module_name(path):
@@ -45,7 +52,37 @@ def our_imports(nodes):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
+    # The version is a constant of the root, which every import of a submodule loads first anyway.
     return [n for n in names if n.split(".")[0] == "pyro_me" and n != "pyro_me.__version__"]
+
+
+def imports(trees):
+    """The modules that each imports anywhere, be it inside a function or under TYPE_CHECKING."""
+    return {
+        module: {n if n in trees else n.rpartition(".")[0] for n in our_imports(ast.walk(tree))}
+        for module, tree in trees.items()
+    }
+
+
+def folder_imports(trees, depth):
+    """`imports` between the folders and files that lie so far down in the package."""
+
+    def folder(module):
+        return ".".join(module.split(".")[: depth + 1])
+
+    graph = {folder(module): set() for module in trees}
+    for module, needs in imports(trees).items():
+        graph[folder(module)] |= set(map(folder, needs)) - {folder(module)}
+    return graph
+
+
+def cycle(graph):
+    """The members of one cycle, or none."""
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return set(error.args[1])
+    return set()
 
 
 def test_every_import_is_absolute():
@@ -71,12 +108,34 @@ def test_imports_run_one_way_between_the_rooms():
     assert upward == []
 
 
-def test_no_modules_need_each_other_in_order_to_load():
-    needs = {
-        module: {n if n in TREES else n.rpartition(".")[0] for n in our_imports(tree.body)}
-        for module, tree in TREES.items()
-    }
-    assert set(TopologicalSorter(needs).static_order()) == TREES.keys()
+def test_no_modules_import_each_other():
+    assert cycle(imports(TREES)) == set()
+
+
+@pytest.mark.parametrize("depth", range(1, max(module.count(".") for module in TREES)))
+def test_no_folders_import_each_other(depth):
+    assert cycle(folder_imports(TREES, depth)) == set()
+
+
+@pytest.mark.parametrize(
+    "back",
+    [
+        "import pyro_me.a",
+        "from pyro_me import a",
+        "def late():\n    from pyro_me.a import thing",
+        "if TYPE_CHECKING:\n    from pyro_me.a import Thing",
+    ],
+)
+def test_a_cycle_is_found_however_it_is_written(back):
+    trees = {"pyro_me.a": ast.parse("from pyro_me.b import other"), "pyro_me.b": ast.parse(back)}
+    assert cycle(imports(trees)) == {"pyro_me.a", "pyro_me.b"}
+
+
+def test_a_cycle_of_folders_is_found_where_their_modules_have_none():
+    sources = {"a.x": "import pyro_me.b.x", "b.x": "import pyro_me.a.y", "a.y": ""}
+    trees = {f"pyro_me.{name}": ast.parse(source) for name, source in sources.items()}
+    assert cycle(imports(trees)) == set()
+    assert cycle(folder_imports(trees, 1)) == {"pyro_me.a", "pyro_me.b"}
 
 
 def test_no_module_imports_a_private_name():
