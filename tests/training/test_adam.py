@@ -25,6 +25,13 @@ def test_steps_are_those_of_torchs_own_adam_with_clipping(transposed):
     torch.testing.assert_close(ours, theirs)
 
 
+def test_a_given_fraction_of_the_peak_rate_replaces_the_schedules():
+    parameter = torch.zeros(1, requires_grad=True)
+    parameter.grad = -torch.ones(1)
+    Adam([([parameter], 2.0)], 1000).step(0, 0.25)
+    assert parameter.item() == pytest.approx(0.5)
+
+
 def test_one_cycle_rises_briefly_then_falls_to_two_percent():
     rates = [one_cycle(index, 200) for index in range(200)]
     assert rates[:10] == sorted(rates[:10]) and rates[9] == 1
@@ -46,12 +53,12 @@ def test_unused_parameters_stay_and_shared_ones_move_once():
     assert (used.item(), unused.item()) == pytest.approx((0.1, 0.0))
 
 
-def test_calm_outlasts_loading_an_earlier_state():
+def test_slowing_down_outlasts_loading_an_earlier_state():
     parameter = torch.zeros(1, requires_grad=True)
     optimizer = Adam([([parameter], 1.0)], 10, schedule="constant")
     start = {key: value.clone() for key, value in optimizer.state_dict().items()}
     descend(optimizer, parameter, range(3))
-    optimizer.calm()
+    optimizer.slow_down()
     optimizer.load_state_dict(start)
     descend(optimizer, parameter, [0])
     assert parameter.item() == pytest.approx(0.3)

@@ -23,7 +23,8 @@ class Mean:
     def __init__(self, steps, mishap):
         self.value = torch.zeros((), requires_grad=True)
         self.adam, self.batches = Adam([([self.value], 0.1)], steps), Batches(50, 10)
-        self.mishap, self.calmed, self.taken = mishap, 0, 0
+        self.mishap, self.slowed, self.taken = mishap, 0, 0
+        self.stop, self.converged = steps, True
 
     def step(self, index):
         self.taken += 1
@@ -42,9 +43,9 @@ class Mean:
         self.adam.load_state_dict(state)
         self.batches.load_state_dict(state)
 
-    def calm(self):
-        self.calmed += 1
-        self.adam.calm()
+    def slow_down(self):
+        self.slowed += 1
+        self.adam.slow_down()
 
 
 def train(mishap=lambda learner, index: False, steps=200, **options):
@@ -54,7 +55,7 @@ def train(mishap=lambda learner, index: False, steps=200, **options):
 
 
 def derail(learner, index):
-    if index == 99 and not learner.calmed:
+    if index == 99 and not learner.slowed:
         learner.value.data.fill_(math.inf)
 
 
@@ -68,9 +69,21 @@ def test_a_plain_run_converges_and_prints_only_when_asked(capsys):
     assert "Averaging" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("converged", [True, False])
+def test_the_learner_says_when_to_stop_and_whether_it_has_converged(converged):
+    def decide(learner, index):
+        if index == 65:
+            learner.stop, learner.converged = 73, converged
+
+    learner, history = train(decide)
+    assert learner.taken == len(history.losses) == 73
+    assert (history.finished, history.converged) == (True, converged)
+
+
 def test_a_lone_bad_step_is_skipped():
     learner, history = train(lambda learner, index: index in (50, 199))
-    assert (history.recovered, learner.calmed, len(history.losses)) == (2, 0, 198)
+    assert (history.recovered, learner.slowed, len(history.losses)) == (2, 0, 198)
+    assert not history.converged  # the last step failed, so an earlier state was kept
     assert learner.value.item() == pytest.approx(2, abs=0.05)
 
 
@@ -80,9 +93,9 @@ def test_frequent_bad_steps_are_reported_and_training_is_kept():
     assert learner.value.item() == pytest.approx(2, abs=0.05)
 
 
-def test_a_broken_state_is_rolled_back_and_calmed():
+def test_a_broken_state_is_rolled_back_and_slowed_down():
     learner, history = train(derail)
-    assert learner.calmed == 1 and history.recovered > 0 and history.converged
+    assert learner.slowed == 1 and history.recovered > 0 and history.converged
     assert learner.value.item() == pytest.approx(2, abs=0.05)
     assert np.isfinite(history.losses).all()
 
@@ -155,13 +168,3 @@ def test_a_foreign_file_is_never_overwritten(tmp_path):
     with pytest.raises(ValueError, match="not a pyro_me checkpoint"):
         train(checkpoint=path)
     assert path.read_text() == "w,y\n1,2\n"
-
-
-def test_noise_alone_never_looks_like_a_falling_loss():
-    rng = np.random.default_rng(0)
-    assert all(loop.has_converged(0.3 * rng.standard_t(3, 600)) for _ in range(2000))
-
-
-def test_a_loss_still_falling_under_noise_is_noticed():
-    noise = 0.1 * np.random.default_rng(0).standard_normal(600)
-    assert not loop.has_converged(np.linspace(2, 1, 600) + noise)

@@ -1,137 +1,94 @@
-"""The Newton steps against the closed-form posterior of a regression with exact x."""
+"""The Newton steps against the closed-form posterior of a line under a Berkson error."""
 
-import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
-from pyro_me.guides.encoder import Encoder
-from pyro_me.training.standard import recipe
-from pyro_me.training.standard.learners import GradientLearner, NewtonLearner
-from pyro_me.training.standard.newton import LinearWeights, limited
-from pyro_me.training.standard.particles import Sampler
-from scipy import stats
 
-from pyro_me import likelihoods
-from pyro_me.core.isolation import isolated
-from pyro_me.errors import Berkson
-from pyro_me.model.regression import RegressionModel
-from pyro_me.model.rows import Rows
-from pyro_me.networks import Linear
-from pyro_me.networks.basis import COEFFICIENT_SD
-from pyro_me.networks.gaussian_process import GaussianProcess
-from pyro_me.networks.kernel import Kernel
-from pyro_me.training.adam import Adam
+import pyro_me as me
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.program import Program
+from pyro_me.marginal.target import Target
+from pyro_me.training import loop
+from pyro_me.training.learner import Learner
+from pyro_me.training.newton import TRUST, NewtonSteps
+from pyro_me.training.plan import Plan
+from pyro_me.training.schedule import Schedule
 
-N, SD = 120, 0.5
+N, ERROR, SD, PRIOR_SD = 200, 0.3, 0.4, 3.0
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    with isolated(0):
-        yield
+def problem(unit=1.0):
+    """y = x + design · b + noise, where x ~ N(w, ERROR²); and the mean and the precision of b."""
+
+    def model(w, design, y):
+        b = pyro.sample("b", dist.Normal(w.new_zeros(2), PRIOR_SD / units).to_event(1))
+        with pyro.plate("rows", len(w)):
+            x = me.true_value("x", w, error=me.errors.Berkson(ERROR))
+            pyro.sample("y", dist.Normal(x + (design * b).sum(-1), SD), obs=y)
+
+    units, w = torch.tensor([1.0, unit]).double(), torch.randn(N).double()
+    design = torch.stack([torch.ones(N), 1 + torch.randn(N)], 1).double()
+    variance = ERROR**2 + SD**2
+    y = w + design @ w.new_tensor([0.3, -0.2]) + variance**0.5 * torch.randn(N)
+    design = design * units
+    precision = design.T @ design / variance + (units / PRIOR_SD).square().diag()
+    data, guide = {"w": w, "design": design, "y": y}, me.guides.AutoEncoder.default(model)
+    guide(**data)
+    target = Target(Program(model, data, "rows", N), guide)
+    return target, torch.linalg.solve(precision, (y - w) @ design / variance), precision
 
 
-class FixedKernel(GaussianProcess):
-    def adapt(self, information, pull, search="near"):
-        """Keep the prior, so that the posterior has a closed form."""
+def steps_of(target, precision):
+    return NewtonSteps(target, Schedule(Plan(60, 32, N, 60), N), Pattern(2), precision)
 
 
-def problem(kind):
-    """A model with known noise, rows with all but exact x, and the prior covariance of E[y]."""
-    x = 4 * torch.rand(N, 1, dtype=torch.float64) - 2
-    z = torch.randn_like(x) + x / 2
-    y = (2 * x[:, 0]).sin() + 0.7 * z[:, 0] + SD * torch.randn(N)
-    likelihood = likelihoods.Normal().requires_grad_(False)
-    likelihood.prepare(torch.tensor([-SD, SD]), 1)
-    model = RegressionModel(kind(1), None, likelihood, context=1).double()
-    if kind is Linear:
-        gram = COEFFICIENT_SD**2 * (x @ x.T + 1)
-    else:
-        model.network.prepare(x, torch.full_like(x, 0.1))
-        layer = model.network._layer(x)
-        gram = Kernel(model.network.settings, 1)(layer, layer)
-    rows = Rows(x, y, z, Berkson(1e-3).conform(N, 1))
-    return model, rows, gram + COEFFICIENT_SD**2 * z @ z.T
+@pytest.mark.parametrize(("unit", "batch_size"), [(1.0, N), (1e4, N), (1.0, N // 4)])
+def test_training_reaches_the_posterior_whatever_the_units_and_the_batch_size(unit, batch_size):
+    target, mean, precision = problem(unit)
+    with target.running():
+        guess = 5 * precision.diagonal().diag()
+        learner = Learner(target, Plan(120, 16, batch_size, 120), (Pattern(2), guess))
+    with learner.running():
+        loop.run(learner, 120)
+    error, root = target.sites.centre().detach() - mean, target.sites.tril().detach()
+    assert (error @ precision @ error).sqrt() < 0.25
+    torch.testing.assert_close(root @ root.T, precision.inverse(), rtol=0.05, atol=0)
+    assert learner.newton.sound
 
 
-def posterior(prior, y):
-    """The mean and covariance of E[y] at the rows, by Gaussian-process regression."""
-    gain = torch.linalg.solve(prior + SD**2 * torch.eye(N), prior).T
-    return gain @ y, prior - gain @ prior
+@pytest.mark.parametrize("distance", [2.0, 100.0])
+def test_a_step_goes_to_the_minimum_of_a_quadratic_but_no_further_than_is_trusted(distance):
+    target, _, precision = problem()
+    steps, direction = steps_of(target, precision), precision.new_tensor([1.0, -2.0])
+    direction /= (direction @ precision @ direction).sqrt()
+    start = steps.mean.clone()
+    target.sites.origin.grad = -distance * precision @ direction / N
+    steps.move(1.0)
+    steps.apply()
+    expected = start + min(distance, (TRUST * N) ** 0.5) * direction
+    torch.testing.assert_close(target.sites.centre(), expected)
 
 
-def informed(model, rows):
-    """The weights with their exact information, and the gradient of E[y] by them."""
-    weights = LinearWeights(model)
-    ones = torch.ones_like(rows.y)[None]
-    design = weights.from_model(model.linear_gradients(rows.w[None], rows.z, ones))
-    weights.information = design.T @ design / SD**2
-    return weights, design
+def test_a_change_is_measured_in_marginal_standard_errors():
+    target, _, precision = problem(100.0)
+    change = precision.inverse().diagonal().sqrt() * precision.new_tensor([1.0, -3.0])
+    assert steps_of(target, precision).squared_distance(change) == pytest.approx(5)
 
 
-@pytest.mark.parametrize("kind", [Linear, GaussianProcess])
-def test_one_full_step_from_anywhere_gives_the_posterior_and_the_evidence(kind):
-    model, rows, prior = problem(kind)
-    model.network.weights.data.normal_()
-    weights, design = informed(model.requires_grad_(False), rows)
-    root = weights.covariance_root()
-    gradient = (rows.y - model.predictor(rows.w, rows.z)) @ design / SD**2
-    weights.assign(weights.mean + root @ root.T @ (gradient + weights.prior_gradient(weights.mean)))
+def test_a_saddle_is_reported_and_still_gives_a_positive_precision():
+    def model(w):
+        b = pyro.sample("b", dist.Normal(w.new_zeros(2), 1.0).to_event(1))
+        pyro.factor("saddle", N * b.prod(-1))  # the Hessian's eigenvalues are 1 ± N
+        with pyro.plate("rows", len(w)):
+            x = me.true_value("x", w, error=me.errors.Berkson(ERROR))
+            pyro.sample("y", dist.Normal(x, SD), obs=w)
 
-    mean, covariance = posterior(prior, rows.y)
-    fitted = model.predictor(rows.w, rows.z)
-    torch.testing.assert_close(fitted, mean, atol=1e-3, rtol=0)
-    torch.testing.assert_close(design @ root @ root.T @ design.T, covariance, atol=1e-3, rtol=0)
-    penalty = model.penalty() - model.likelihood.penalty()
-    peak = stats.norm(fitted, SD).logpdf(rows.y).sum() - penalty.item()
-    evidence = stats.multivariate_normal(cov=prior + SD**2 * torch.eye(N)).logpdf(rows.y)
-    assert peak + weights.occam_factor() == pytest.approx(evidence, abs=0.01)
-
-
-@pytest.mark.parametrize("kind", [Linear, FixedKernel])
-@pytest.mark.parametrize("batch_size", [N, N // 3])
-def test_training_reaches_the_posterior_mean_whatever_the_batch_size(kind, batch_size):
-    model, rows, prior = problem(kind)
-    guide = Encoder(1, 1).double()
-    guide.prepare(rows, None)
-    recipe.train(model, guide, rows, recipe.Plan(steps=96, particles=2, batch_size=batch_size))
-    mean, covariance = posterior(prior, rows.y)
-    errors = (model.predictor(rows.w, rows.z) - mean) / covariance.diagonal().sqrt()
-    assert errors.square().mean().sqrt() < 0.25
-
-
-def test_the_kernel_is_fitted_with_the_coefficients_of_z_integrated_out(monkeypatch):
-    model, rows, _ = problem(GaussianProcess)
-    weights, design = informed(model, rows)
-    received = []
-    monkeypatch.setattr(model.network, "adapt", lambda *arguments: received.extend(arguments))
-    centre = torch.randn_like(weights.mean)
-    weights.adapt(weights.information, centre, (rows.y - design @ centre) @ design / SD**2)
-    noise = SD**2 * torch.eye(N) + COEFFICIENT_SD**2 * rows.z @ rows.z.T
-    whitened = torch.linalg.solve(noise, design[:, :-1])
-    torch.testing.assert_close(received[0], design[:, :-1].T @ whitened)
-    torch.testing.assert_close(received[1], rows.y @ whitened)
-
-
-@pytest.mark.parametrize("error", [0.01, 0.5, 1.0])
-def test_the_share_of_information_that_survives_the_error_is_that_of_a_line(error):
-    w = torch.randn(4000, 1, dtype=torch.float64)
-    y = w[:, 0] + np.hypot(error, SD) * torch.randn(len(w))
-    model = problem(GaussianProcess)[0]
-    model.network.prepare(w, torch.full_like(w, 4 * error))
-    at = torch.linspace(-4, 4, 200).double()[:, None]
-    features = model.network.features(at)
-    model.network.weights.data = torch.linalg.solve(
-        features.T @ features + 1e-6 * torch.eye(features.shape[1]), features.T @ at[:, 0]
-    )
-    rows = Rows(w, y, torch.zeros_like(w), Berkson(error).conform(len(w), 1))
-    rest = GradientLearner(None, rows, 2000, Adam([([model.coefficients], 0.1)], 10))
-    sampler = Sampler(model, Encoder(1, 1).double(), 128)
-    with recipe.at_speed(model):
-        survey = NewtonLearner(rest, model, sampler)._survey(caution=0.0)
-    assert survey.visible == pytest.approx(SD**2 / (SD**2 + error**2), rel=0.1)
-    assert survey.scatter == pytest.approx(1, rel=0.25)
-
-
-def test_a_long_step_is_shortened_along_its_direction_and_a_short_one_kept():
-    np.testing.assert_allclose(limited(torch.tensor([1.0, -4.0]), 2.0), [0.5, -2.0])
-    np.testing.assert_allclose(limited(torch.tensor([1.0, -0.5]), 2.0), [1.0, -0.5])
+    w, guide = torch.randn(N).double(), me.guides.AutoEncoder.default(model)
+    guide(w)
+    target = Target(Program(model, {"w": w}, "rows", N), guide)
+    with target.running():
+        steps = steps_of(target, N * torch.eye(2).double())
+        steps.finish()
+    assert not steps.sound
+    assert torch.linalg.eigvalsh(steps.precision).tolist() == pytest.approx([N - 1, N + 1])
