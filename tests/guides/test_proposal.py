@@ -1,21 +1,11 @@
-"""The standard model's guide against quadrature, SciPy and Gaussian conditioning."""
+"""The proposal against quadrature and SciPy."""
 
 import numpy as np
 import pytest
 import torch
-from pyro_me.guides.encoder import Encoder
 from scipy import stats
 
-from pyro_me.errors import Berkson, MultivariateNormal, Normal
-from pyro_me.guides.proposal import FAR, SCALE, Proposal
-from pyro_me.model.rows import Rows
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
+from pyro_me.guides.proposal import SCALE, Proposal
 
 
 def row(values):
@@ -51,7 +41,7 @@ def test_the_proposal_cut_to_a_box_integrates_to_one_over_it(d):
 @pytest.mark.parametrize("low", [None, 0.5])
 def test_each_particle_has_the_logistic_law(sampling, low):
     loc = torch.full((3000, 1), 0.3, dtype=torch.float64)
-    box = None if low is None else (row([low]), row([FAR]))
+    box = None if low is None else (row([low]), row([np.inf]))
     law = stats.logistic(0.3, SCALE / 2)
     cut = 0 if low is None else law.cdf(low)
     for particle in Proposal(loc, row([2.0]), box, sampling).sample((4,)):
@@ -69,38 +59,3 @@ def test_stratified_particles_whiten_to_independent_logistics_one_in_each_slab(d
     for column in level[3].T:
         assert stats.kstest(column, "uniform").pvalue > 1e-3
     np.testing.assert_allclose(np.corrcoef(level[3].T), np.eye(d), atol=0.08)
-
-
-@pytest.mark.parametrize(
-    ("law", "noise", "q"),
-    [
-        (Normal(0.6), [[0.36]], 0),
-        (Normal([0.6, 0.3]), [[0.36, 0.0], [0.0, 0.09]], 1),
-        (MultivariateNormal([[0.4, -0.2], [-0.2, 0.3]]), [[0.4, -0.2], [-0.2, 0.3]], 2),
-    ],
-)
-def test_the_guide_starts_at_the_regression_calibration_posterior(law, noise, q):
-    rng, noise, n = np.random.default_rng(0), np.array(noise), 400
-    d, z = len(noise), rng.normal(size=(n, q))
-    w = 0.5 + z @ rng.normal(size=(q, d)) + rng.multivariate_normal([0] * d, 0.5 + np.eye(d), n)
-    design = np.c_[np.ones(n), z]
-    fitted = design @ np.linalg.lstsq(design, w, rcond=None)[0]
-    # The guide adds a hundredth of the error's variance, so that x always has some.
-    total = np.atleast_2d(np.cov((w - fitted).T)) + noise / 100
-    reliability = (total - noise) @ np.linalg.inv(total)
-
-    rows = Rows(torch.tensor(w), torch.randn(n).double(), torch.tensor(z), law.conform(n, d))
-    guide = Encoder(d, q).double().requires_grad_(False)
-    guide.prepare(rows, None)
-    mean, root = guide.start(rows.w, rows.z, rows.error)
-    np.testing.assert_allclose(mean, fitted + (w - fitted) @ reliability.T, atol=1e-6)
-    np.testing.assert_allclose((root.mT @ root).inverse()[0], reliability @ noise, atol=1e-6)
-    untrained = guide.proposal(rows.w, rows.y, rows.z, rows.error, {}, "independent")
-    torch.testing.assert_close(untrained.loc, mean)
-
-
-def test_under_a_berkson_error_the_guide_starts_at_the_law_of_x():
-    w = torch.randn(20, 1, dtype=torch.float64)
-    mean, root = Encoder().double().start(w, None, Berkson(0.25).conform(20, 1))
-    torch.testing.assert_close(mean, w)
-    np.testing.assert_allclose(root, 4.0)

@@ -1,27 +1,14 @@
-import pytest
 import torch
 from torch import distributions as reference
 
-from pyro_me.guides.joints import Correlated, Diagonal, Mixture, NormalMixture
+from pyro_me.guides.mixture import Mixture, NormalMixture
 
 
-def laws():
+def test_the_conditionals_multiply_to_the_joint_density():
     loc, scale, logits = torch.randn(5, 2, 4), torch.rand(5, 2, 4) + 0.5, torch.randn(5, 2)
-    tril = torch.randn(5, 4, 4).tril(-1) + scale[:, 0].diag_embed()
     normals = reference.Independent(reference.Normal(loc, scale), 1)
-    return [
-        (Diagonal(loc, scale), normals),
-        (Correlated(loc[:, 0], tril), reference.MultivariateNormal(loc[:, 0], scale_tril=tril)),
-        (
-            Mixture(logits, loc, scale),
-            reference.MixtureSameFamily(reference.Categorical(logits=logits), normals),
-        ),
-    ]
-
-
-@pytest.mark.parametrize("which", range(3))
-def test_the_conditionals_multiply_to_the_joint_density(which):
-    joint, whole = laws()[which]
+    whole = reference.MixtureSameFamily(reference.Categorical(logits=logits), normals)
+    joint = Mixture(logits, loc, scale)
     value, total = whole.sample((3,)), 0
     for block in value.split([1, 2, 1], -1):
         total = total + joint.next(block.shape[-1]).log_prob(block)
