@@ -17,7 +17,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-include tests/arviz1.mk
+include tests/arviz1.mk tests/oldest.mk
 
 # Installing and linting each use one core, so they run side by side.
 test:

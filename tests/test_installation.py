@@ -90,3 +90,11 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(ImportError, match=r"pip install .*\[datasets\]"):
         me.datasets.framingham_replicates()
+
+
+def test_the_tests_named_for_the_oldest_versions_exist():
+    # `make oldest` is seldom run, so a renamed test would otherwise go unnoticed.
+    listed = re.findall(r"^\t(\S+\.py)(?:::(\w+))?", (ROOT / "tests/oldest.mk").read_text(), re.M)
+    assert listed
+    for path, name in listed:
+        assert f"def {name}" in (ROOT / path).read_text(encoding="utf-8"), name

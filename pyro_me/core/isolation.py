@@ -17,6 +17,10 @@ from pyro_me.core.pyro_internals import outside_handlers
 # Pyro's handler stack and the random generators belong to the process, so threads take turns.
 _turn = threading.RLock()
 
+# NumPy 1 measures these at first use, and warns if denormals are being flushed just then.
+np.finfo(np.float32)
+np.finfo(np.float64)
+
 
 def random_state() -> dict[str, Any]:
     """The state of Python's, numpy's and torch's global generators."""

@@ -178,7 +178,7 @@ class _Trial(nn.Module):
             return {name: p.view_as(named[name]) for name, p in zip(named, parts, strict=True)}
 
         def objective(vector: Tensor) -> Tensor:
-            misfit, penalty = torch.func.functional_call(self, unpacked(vector))
+            misfit, penalty = torch.func.functional_call(self, unpacked(vector), ())
             return (misfit + penalty) / self.x.shape[1]
 
         start = parameters_to_vector(named.values()).detach()
