@@ -52,8 +52,7 @@ def our_imports(nodes):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    # The version is a constant of the root, which every import of a submodule loads first anyway.
-    return [n for n in names if n.split(".")[0] == "pyro_me" and n != "pyro_me.__version__"]
+    return [n for n in names if n.split(".")[0] == "pyro_me"]
 
 
 def imports(trees):
@@ -157,4 +156,5 @@ def test_type_checkers_see_the_names_that_load_lazily():
         value = getattr(me, name)
         return f"{getattr(value, '__module__', 'pyro_me')}.{name}"
 
-    assert set(our_imports(ast.walk(TREES["pyro_me"]))) == set(map(home, me.__all__))
+    lazy = set(our_imports(ast.walk(TREES["pyro_me"]))) - {"pyro_me.core.version.__version__"}
+    assert lazy == set(map(home, me.__all__))

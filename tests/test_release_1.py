@@ -56,7 +56,10 @@ def test_a_saved_fit_gives_its_curve_and_band(name):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_a_saved_fit_gives_all_its_numbers_and_again_once_saved_anew(name, tmp_path):
+def test_a_saved_fit_gives_all_its_numbers_and_again_once_saved_anew(name, tmp_path, monkeypatch):
+    if name == "exposure_mixture":
+        # Its scores are heavy-tailed: from the usual number of simulated rows, an se varies by 5%.
+        monkeypatch.setattr("pyro_me.posterior.laplace.FEWEST_ROWS", 40_000)
     x, known, expected = ANSWERS[name].values()
     fit = load(name)
     found = answers(fit, x, known)

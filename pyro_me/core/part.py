@@ -90,10 +90,11 @@ class Part(nn.Module):
             vars(tensor).pop("unconstrained", None)  # a weak reference that the store leaves
         return super().__getstate__()
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:  # type: ignore[override]
         for name in _UNITS:
-            setattr(self, name, state[prefix + name].clone() if prefix + name in state else None)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+            units = state_dict.get(prefix + name)
+            setattr(self, name, None if units is None else units.clone())
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     def restart_in_standard_units(self) -> None:
         """Have the engine start this part afresh, on data that are standardised already."""

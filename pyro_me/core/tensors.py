@@ -52,8 +52,8 @@ def gradient(value: Tensor, tensors: Sequence[Tensor], graph: bool = False) -> T
     """The flattened gradient, zero where `value` does not depend on a tensor."""
     if not value.requires_grad:
         return torch.zeros_like(flatten(tensors)).detach()
-    options = {"retain_graph": True, "create_graph": graph, "allow_unused": True}
-    pairs = zip(torch.autograd.grad(value, tensors, **options), tensors, strict=True)  # type: ignore[arg-type]
+    slopes = torch.autograd.grad(value, tensors, None, True, graph, allow_unused=True)
+    pairs = zip(slopes, tensors, strict=True)
     return flatten(torch.zeros_like(tensor) if slope is None else slope for slope, tensor in pairs)
 
 

@@ -89,7 +89,7 @@ def _nudged_sites(choose: Callable[[Site], Tensor], run: Callable[[], Any]) -> d
     def tilt(module: nn.Module, args: tuple, output: Tensor) -> Tensor | None:
         return output + args[0].asinh().sum(-1, keepdim=True) if isinstance(module, Basis) else None
 
-    with register_module_forward_hook(tilt):
+    with register_module_forward_hook(tilt):  # type: ignore[arg-type]
         return Survey(choose).of(_Nudge()(run)).sites
 
 

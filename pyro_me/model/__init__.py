@@ -1,1 +1,1 @@
-"""The Pyro side of a measurement-error model: error laws, `true_value`, the standard model."""
+"""The Pyro side of a measurement-error model: `true_value` and the standard regression."""

@@ -154,7 +154,7 @@ class RegressionModel(Part):
 
     def penalty(self) -> Tensor:
         parts: list[Any] = [self.likelihood, self.prior, self.effects]
-        total = sum(part.penalty() for part in parts if part is not None)
+        total: Any = sum(part.penalty() for part in parts if part is not None)
         if isinstance(self.network, Basis):
             return total + self.network.penalty()
         squares = sum(weights.square().sum() for weights in self.network.parameters())

@@ -260,7 +260,7 @@ class GaussianProcess(Basis):
             self.hyperparameters.copy_(evidence.climb(start))
 
     def floor_amplitude(self) -> None:
-        # The error can error_sd a curve into a line, and a term that has vanished gets no gradient.
+        # The error can blur a curve into a line, and a term that has vanished gets no gradient.
         if self._kernel()[0].log["amplitude"] < AMPLITUDE_FLOOR:
             self.hyperparameters.copy_(self._guess(-0.5, AMPLITUDE_FLOOR))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_me import __version__
+from pyro_me.core.version import __version__
 
 ROW = "row"
 _UNSAMPLED = ("observed_data", "constant_data")

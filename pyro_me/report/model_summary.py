@@ -23,7 +23,7 @@ def problems(result: Result) -> list[str]:
 
 def _reliability(result: Result) -> dict[str, float]:
     """That of each measured column, as for a regression, from a sample of the rows."""
-    target, found = result.solution.target, {}
+    target, found = result.solution.target, dict[str, float]()
     chunk = next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
     for name, site in chunk.survey.sites.items():
         if seen := site["infer"].get("measurement"):

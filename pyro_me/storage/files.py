@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from pyro_me import __version__
 from pyro_me.core import archive
 from pyro_me.core.archive import PathLike
+from pyro_me.core.version import __version__
 from pyro_me.storage.migrations import MIGRATIONS
 from pyro_me.storage.parts import UNSUITED, Mismatch, Tensors
 

@@ -96,7 +96,7 @@ def _pack_argument(value: Any) -> tuple[dict[str, Any], Tensors]:
 
 
 def _arguments(details: Any, tensors: Tensors, given: Mapping[str, Any]) -> dict[str, Any]:
-    data = {}
+    data: dict[str, Any] = {}
     for number, (name, saved) in enumerate(details["arguments"].items()):
         inner = under(f"argument{number}.", tensors)
         if not saved and name not in given:

@@ -250,7 +250,7 @@ def _start(
             precision = warm_start.warm_start(target, start, precision, fresh)
     known, target = target.pointwise, Target(target.program, target.guide)
     target.pointwise = known
-    return target, start and (start.pattern, precision)
+    return target, (start.pattern, precision) if start else None
 
 
 def _refit_priors(target: Target, priors: list[Prior], particles: int | None = None) -> bool:

@@ -12,7 +12,7 @@ from pyro_me.data import MAX_PARTICLES, whole_number
 from pyro_me.networks.base import DEEP, PARAMETRIC
 
 LONGEST = 10  # the default cap on the steps, in easy runs
-MAX_STEPS = 10**8
+MAX_STEPS = 10**7
 TOLERANCE = 0.4
 
 

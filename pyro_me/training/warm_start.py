@@ -43,9 +43,9 @@ def prepare_inputs(target: Target, networks: list[Network]) -> None:
                 note = lambda module, args: seen[module].append(args[0].reshape(-1, module.inputs))  # noqa: E731
                 stack.enter_context(network.register_forward_pre_hook(note))
             chunk.trace({}, local), chunk.trace({}, nudged)
-        for network, calls in seen.items():
+        for module, calls in seen.items():
             x, moved = torch.cat(calls).chunk(2)
-            found[network].append(torch.stack([x, (moved - x).abs().nan_to_num(0, 0) / _NUDGE]))
+            found[module].append(torch.stack([x, (moved - x).abs().nan_to_num(0, 0) / _NUDGE]))
             calls.clear()
     for network in networks:
         x, sd = (both := torch.cat(found[network], 1))[:, both[0].isfinite().all(1)]

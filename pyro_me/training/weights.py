@@ -23,7 +23,7 @@ class LinearWeights:
     """
 
     def __init__(self, bases: list[Basis]) -> None:
-        self.bases, self.tensors = bases, [basis.weights for basis in bases]
+        self.bases, self.tensors = bases, list[Tensor](basis.weights for basis in bases)
         ends = torch.tensor([0, *map(len, self.tensors)]).cumsum(0).tolist()
         self.blocks = [slice(*pair) for pair in pairwise(ends)]
         self.widest = max(self.blocks, key=lambda block: block.stop - block.start)

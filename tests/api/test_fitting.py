@@ -17,7 +17,7 @@ from pyro.infer import SVI, RenyiELBO, Trace_ELBO
 from scipy import stats
 
 import pyro_me as me
-from pyro_me.training.standard.learners import GradientLearner
+from pyro_me.training.learner import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 
@@ -111,8 +111,8 @@ def test_predictions_of_a_line_match_the_closed_form(line):
     np.testing.assert_allclose(line.predict(GRID, error=0), line.curve(GRID), atol=1e-5)
 
 
-def test_true_values_match_quadrature(fitted):
-    x = np.linspace(-6, 6, 2001)
+def test_true_values_match_quadrature():
+    fitted, x = fit(steps=None), np.linspace(-6, 6, 2001)
     with pytest.warns(me.FitWarning, match="far outside"):
         fitted.curve(30)
     joint = fitted.density(x) * stats.norm.pdf(W[:, None], x, 0.4)
@@ -228,17 +228,27 @@ def test_too_many_draws_in_a_step_are_refused_before_training():
 
 def spoil(monkeypatch, step, action):
     """Make the loss do `action` the first time that it reaches this step."""
-    original, pending = GradientLearner.step, [action]
+    original, pending = Learner._update, [action]
 
     def spoilt(self, index):
         return pending.pop()() if index == step and pending else original(self, index)
 
-    monkeypatch.setattr(GradientLearner, "step", spoilt)
+    monkeypatch.setattr(Learner, "_update", spoilt)
 
 
 def test_a_step_that_is_not_finite_is_skipped(monkeypatch, fitted):
-    spoil(monkeypatch, 7, lambda: np.nan)
-    np.testing.assert_allclose(fit().curve(GRID), fitted.curve(GRID), atol=0.15)
+    original, calls = Learner._loss, []
+
+    def loss(self, rows):
+        calls.append(value := original(self, rows))
+        # A finite loss whose gradient is not.
+        return value + (value - value.detach()).sqrt() * 0 if len(calls) == 8 else value
+
+    monkeypatch.setattr(Learner, "_loss", loss)
+    result = fit()
+    history = result._state.history
+    assert history.recovered == 1 and len(history.losses) == len(calls) - 1  # so no rollback
+    np.testing.assert_allclose(result.curve(GRID), fitted.curve(GRID), atol=0.15)
 
 
 def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(monkeypatch):
@@ -249,11 +259,16 @@ def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(monkeypatch):
     np.testing.assert_allclose(result.curve(GRID), np.sin(1.5 * GRID), atol=0.35)
 
 
-def test_a_module_with_buffers_resumes_whole(tmp_path):
+def test_a_module_with_buffers_resumes_whole(tmp_path, monkeypatch):
     nn = torch.nn
     module = nn.Sequential(nn.Linear(1, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1))
-    first, again = (fit(function=module, checkpoint=tmp_path / "run") for _ in range(2))
-    assert np.array_equal(first.curve(GRID), again.curve(GRID))
+    whole, original, taken = fit(function=module), Learner.step, []
+    spoil(monkeypatch, 30, lambda: signal.default_int_handler(signal.SIGINT, None))
+    with pytest.warns(me.FitWarning, match="interrupted"):
+        fit(function=module, checkpoint=tmp_path / "run")
+    monkeypatch.setattr(Learner, "step", lambda s, i: taken.append(i) or original(s, i))
+    resumed = fit(function=module, checkpoint=tmp_path / "run")
+    assert taken[0] == 20 and np.array_equal(resumed.curve(GRID), whole.curve(GRID))
 
 
 KILLED = """
@@ -273,8 +288,8 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
             time.sleep(0.005)
         child.kill()
     assert child.returncode == -signal.SIGKILL
-    whole, original, taken = fit(steps=200), GradientLearner.step, []
-    monkeypatch.setattr(GradientLearner, "step", lambda s, i: taken.append(i) or original(s, i))
+    whole, original, taken = fit(steps=200), Learner.step, []
+    monkeypatch.setattr(Learner, "step", lambda s, i: taken.append(i) or original(s, i))
     assert np.array_equal(fit(steps=200, checkpoint=path).curve(GRID), whole.curve(GRID))
     assert 0 < taken[0] < 200
     with pytest.raises(ValueError, match="checkpoint"):

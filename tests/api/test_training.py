@@ -11,10 +11,10 @@ from pyro.nn import PyroModule, PyroParam
 from torch import nn
 
 import pyro_me as me
-from pyro_me.training.own.learner import OwnLearner
+from pyro_me.training.learner import Learner
 
 STANDARD = dist.Normal(0.0, 1.0)
-brief = pytest.mark.filterwarnings("ignore:The loss may still")
+brief = pytest.mark.filterwarnings("ignore:Training had not")
 
 
 def train(model, data, **options):
@@ -286,10 +286,10 @@ def test_ctrl_c_then_resuming_gives_the_uninterrupted_result(tmp_path, monkeypat
             raise KeyboardInterrupt
         return step(self, index)
 
-    step, data = OwnLearner.step, simulate(60)
+    step, data = Learner.step, simulate(60)
     options = {"steps": 30, "batch_size": 20, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr(OwnLearner, "step", interrupt)
+        patch.setattr(Learner, "step", interrupt)
         assert not train(line, data, **options).finished
     resumed, whole = train(line, data, **options), train(line, data, steps=30, batch_size=20)
     assert resumed.finished and resumed.params == whole.params

@@ -44,8 +44,8 @@ def draws(guide, count, *args):
         return guide(*args)
 
 
-def run_svi(model, guide, elbo, steps, *args):
-    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.02, "lrd": 0.98}), elbo)
+def run_svi(model, guide, elbo, steps, *args, decay=0.98):
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.02, "lrd": decay}), elbo)
     return torch.tensor([svi.step(*args) for _ in range(steps)])
 
 
@@ -53,7 +53,9 @@ def test_the_untrained_proposal_is_the_regression_calibration_posterior():
     w, y = line_data(2000)
     x = draws(AutoEncoder(line), 100, 50 + w, y)["x"]
     assert (x - (50 + w / 2)).mean().item() == pytest.approx(0, abs=0.05)
-    assert (x - w / 2).std().item() == pytest.approx(0.5**0.5, abs=0.03)
+    # The proposal is the logistic closest to that normal, so their middles agree.
+    spread = (x - 50 - w / 2).abs().quantile(0.68).item()
+    assert spread == pytest.approx(0.5**0.5, abs=0.04)
 
 
 @pytest.mark.parametrize(
@@ -65,14 +67,14 @@ def test_the_untrained_proposal_is_the_regression_calibration_posterior():
     ],
     ids=["dreg-subsampled", "trace", "renyi"],
 )
-def test_stock_svi_learns_the_exact_posterior_without_the_parameter_store(elbo, batch):
+def test_stock_svi_learns_the_exact_posterior(elbo, batch):
     guide = AutoEncoder(line)
     run_svi(line, guide, elbo, 100, *line_data(500), batch)
     w, y = line_data(40)
     x = draws(guide, 2000, w, y)["x"]
     assert (x.mean(0) - (w + y) / 3).abs().mean() < 0.06  # 0.3 before training
     assert x.std(0).mean().item() == pytest.approx(3**-0.5, abs=0.04)
-    assert not pyro.get_param_store().keys()
+    assert {name.split(".")[0] for name in pyro.get_param_store()} == {"AutoEncoder"}
 
 
 @pytest.mark.parametrize("proposal", ["diagonal", "full", "mixture"])
@@ -120,7 +122,8 @@ def test_a_mixture_proposal_fits_the_two_roots_of_a_square_better():
     data = {"w": x + 2 * torch.randn(200), "y": x.square() + 0.3 * torch.randn(200)}
     useful, guides = {}, {kind: AutoEncoder(square, kind) for kind in ("diagonal", "mixture")}
     for kind, guide in guides.items():
-        run_svi(square, guide, me.infer.TraceGraph_DReG(16), 120, *data.values())
+        # The components take a while to part, so the rate must not fall too soon.
+        run_svi(square, guide, me.infer.TraceGraph_DReG(16), 200, *data.values(), decay=0.995)
         weights = me.infer.TraceGraph_DReG(200).particles(square, guide, **data).log_weights
         useful[kind] = (1 / weights.softmax(0).square().sum(0))[data["y"] > 1].mean() / 200
     assert useful["mixture"] > 1.5 * useful["diagonal"], useful

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pyro_me as me
 
-pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing", "ignore:The loss may")
+pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing", "ignore:Training had not")
 ROWS, ERROR, SIGMA = 60, 0.5, 0.4
 KEPT = 1 / (1 + ERROR**2)
 rng = np.random.default_rng(0)
@@ -142,7 +142,7 @@ def test_a_model_that_takes_no_particles_is_run_once_for_each(monkeypatch):
             x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=ERROR)
             pyro.sample("y", dist.Normal(slope * x.reshape(-1)[: len(w)], SIGMA), obs=y)
 
-    monkeypatch.setattr("pyro_me.posterior.own_particles.POOL", 256)
+    monkeypatch.setattr("pyro_me.marginal.likelihood.POOL", 256)
     idata = me.to_arviz(model, fixed_guide, DATA, draws=2)
     assert_closed_form(idata, slopes(idata), tolerance=0.05)
 
@@ -203,7 +203,7 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="response must be one of 'x_measured', 'y'"):
         me.to_arviz(line, fixed_guide, DATA, response="z")
     with pytest.raises(ValueError, match="no response"):
-        me.to_arviz(line, fixed_guide, {"w": W, "y": None})
+        me.to_arviz(line, lambda w, y: fixed_guide(w, w), {"w": W, "y": None})
     with pytest.raises(ValueError, match=r"guide does not sample .*'slope'"):
         me.to_arviz(line, lambda w, y: None, DATA)
     with pytest.raises(TypeError, match="guide must be a function"):

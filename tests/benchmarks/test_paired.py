@@ -1,0 +1,27 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import own_models, paired
+
+
+def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
+    old = np.array([1.0, 2.0, 3.0])
+
+    def lines(first, second):
+        cells = {"a": (old, first), "b": (10 * old, second)}
+        return pd.DataFrame(
+            {"release": release, "cell": cell, "seed": seed, "ise": value}
+            for cell, both in cells.items()
+            for release, values in zip((paired.OLD, paired.NEW), both, strict=True)
+            for seed, value in enumerate(values)
+        )
+
+    assert paired.ratio(lines(old / 4, 10 * old)) == "0.50 (0.00)"
+    # In cell a the shares differ by 1, 0 and -1, whose standard error is 0.577.
+    assert paired.ratio(lines(old[::-1], 10 * old)) == "1.00 (0.29)"
+
+
+@pytest.mark.parametrize("method", ["fit", "train"])
+def test_an_own_model_is_scored_in_the_benchmarks_units(method):
+    assert own_models.measure("Example 1, Gaussian process", method, 0, 60)["ise"] < 0.03
