@@ -186,7 +186,7 @@ def cost(book: ledger.Ledger, options: Any) -> list[str]:
             [problem, *times, f"{new['seconds'].sum() / old['seconds'].sum():.2f}", *memory]
         )
     return [
-        f"Mean processor seconds and peak MB of {options.seeds} fits, on {lines['hardware'][0]}.",
+        f"Processor seconds and peak MB, on {lines['hardware'][0]}. Seeds: {options.seeds}.",
         markdown(["Problem", "Release 1, s", "Now, s", "Ratio", "Release 1, MB", "Now, MB"], rows),
     ]
 

@@ -11,9 +11,14 @@ from pyro_me.core.tensors import learned
 from pyro_me.data import MAX_PARTICLES, whole_number
 from pyro_me.networks.base import DEEP, PARAMETRIC
 
-LONGEST = 10  # the default cap on the steps, in easy runs
+LONGEST = 10  # the default cap on the steps of a small table, in easy runs
+LAST = 0.25  # the last window's share of a run
 MAX_STEPS = 10**7
 TOLERANCE = 0.4
+
+
+def _growth(rows: int) -> float:
+    return min(max(1.0, rows / 2000) ** 0.25, 3.5)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Plan:
         """
         efforts = [getattr(each, "effort", DEEP) for each in functions if learned(each)]
         easy, particles, batch_size, tabulated = max(efforts, default=PARAMETRIC)
-        growth = min(max(1.0, rows / 2000) ** 0.25, 3.5)
+        growth = _growth(rows)
         doublings = math.log2(growth**2 if tabulated else growth)
         finer = 2 ** math.floor(doublings + 0.6)  # a little early, so that 4,000 rows double them
         # Equal batches, with ten rows to each unknown: a group's effect needs its rows.
@@ -58,6 +63,10 @@ class Plan:
         if batch_size is not None:
             plan = replace(plan, batch_size=min(rows, whole_number("batch_size", batch_size, 1)))
         if steps is None:
-            return replace(plan, steps=LONGEST * plan.easy + 4 * math.ceil(rows / plan.batch_size))
+            # Larger steps cost more, so fewer are allowed: the longest run takes about as long at
+            # any size. There is always room for an easy search and then a look at every row.
+            least = math.ceil((1 - LAST) * plan.easy) + math.ceil(rows / plan.batch_size)
+            affordable = round(LONGEST * plan.easy / _growth(rows) ** 1.25)
+            return replace(plan, steps=max(least, affordable))
         steps = whole_number("steps", steps, 1, MAX_STEPS)
         return replace(plan, steps=steps, easy=min(plan.easy, steps))

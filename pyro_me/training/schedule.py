@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from pyro_me.training.adam import FINAL_RATE, one_cycle
-from pyro_me.training.plan import Plan
+from pyro_me.training.plan import LAST, Plan
 
 ROUND = 25
 MEMORY = (0.4, 0.75)
 FIRST_WINDOWS = (0.27, 0.5, 0.72)  # where they end, as shares of an easy run
 GROWTH = 1.35  # the end of each later window, over its start
-LAST = 0.25  # the last window's share of a run
 PLATEAU = 0.25  # of Adam's peak rate, at the end of an easy search
 FIRST_RATE, SEARCH_RATE, LAST_RATE = 0.3, 0.25, 0.1  # fractions of a Newton step
 _STATE = ("next_round", "rounds", "start", "previous", "settling", "steady", "stop", "converged")
@@ -40,7 +39,9 @@ class Schedule:
     def __init__(self, plan: Plan, rows: int) -> None:
         self.plan, self.rows = plan, rows
         self.epoch = math.ceil(rows / plan.batch_size)
-        self.deadline = plan.steps - max(1, round(LAST * plan.steps))
+        # The last window sees every row, if that leaves room for an easy search.
+        room = plan.steps - math.ceil((1 - LAST) * plan.easy)
+        self.deadline = plan.steps - max(1, round(LAST * plan.steps), min(self.epoch, room))
         self.next_round = self.rounds = self.start = self.previous = 0
         self.stop, self.settling, self.steady, self.converged = plan.steps, False, False, False
 
