@@ -139,7 +139,7 @@ def test_a_cycle_of_folders_is_found_where_their_modules_have_none():
 
 def test_no_module_imports_a_private_name():
     names = [name for tree in TREES.values() for name in our_imports(ast.walk(tree))]
-    assert [name for name in names if "._" in name] == []
+    assert [name for name in names if "._" in name and not name.endswith("__")] == []
 
 
 def test_only_the_public_modules_promise_names():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pyro_me.storage.parts import Tensors
 
@@ -23,6 +24,20 @@ def _from_version_1(details: Any, tensors: Tensors) -> None:
     details["plan"] |= {"easy": steps, "steps": 10 * steps if converged else steps}
     details |= {"known": details["guide"]["known"], "notes": []}
     _guide_from_version_1(details, tensors)
+    prior = details["models"][0]["prior"]
+    if prior and prior["class"] in ("NICE", "SplineFlow") and "laplace.root" in tensors:
+        _hold_conditioners(tensors["laplace.root"])
+
+
+def _hold_conditioners(root: Tensor) -> None:
+    """Version 1 took no scores of a flow's conditioners, and so held them at their estimates.
+
+    Its root gives them the prior's variance all the same. They are the last parameters, and are
+    known by being uncorrelated with the function's first.
+    """
+    sd = root.norm(dim=1)
+    apart = (root @ root[0]).abs() <= 1e-9 * sd * sd[0]
+    root[apart.flip(0).cumprod(0).flip(0).bool()] = 0
 
 
 def _guide_from_version_1(details: Any, tensors: Tensors) -> None:

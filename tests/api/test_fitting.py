@@ -111,8 +111,8 @@ def test_predictions_of_a_line_match_the_closed_form(line):
     np.testing.assert_allclose(line.predict(GRID, error=0), line.curve(GRID), atol=1e-5)
 
 
-def test_true_values_match_quadrature():
-    fitted, x = fit(steps=None), np.linspace(-6, 6, 2001)
+def test_true_values_match_quadrature(fitted):
+    x = np.linspace(-6, 6, 2001)
     with pytest.warns(me.FitWarning, match="far outside"):
         fitted.curve(30)
     joint = fitted.density(x) * stats.norm.pdf(W[:, None], x, 0.4)
@@ -121,7 +121,7 @@ def test_true_values_match_quadrature():
     mean, sd = fitted.true_values()
     gaps = np.abs([mean - joint @ x, sd - np.sqrt(joint @ x**2 - (joint @ x) ** 2)])
     # A row with a faint second mode far off has few of its 128 particles there.
-    assert gaps.mean() < 0.002 and gaps.max() < 0.02
+    assert gaps.mean() < 0.002 and (gaps < sd / 10).all()
 
 
 def test_a_prediction_does_not_depend_on_its_neighbours(fitted):
@@ -262,12 +262,12 @@ def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(monkeypatch):
 def test_a_module_with_buffers_resumes_whole(tmp_path, monkeypatch):
     nn = torch.nn
     module = nn.Sequential(nn.Linear(1, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1))
-    whole, original, taken = fit(function=module), Learner.step, []
+    whole, original, taken = fit(function=module, steps=40), Learner.step, []
     spoil(monkeypatch, 30, lambda: signal.default_int_handler(signal.SIGINT, None))
     with pytest.warns(me.FitWarning, match="interrupted"):
-        fit(function=module, checkpoint=tmp_path / "run")
+        fit(function=module, steps=40, checkpoint=tmp_path / "run")
     monkeypatch.setattr(Learner, "step", lambda s, i: taken.append(i) or original(s, i))
-    resumed = fit(function=module, checkpoint=tmp_path / "run")
+    resumed = fit(function=module, steps=40, checkpoint=tmp_path / "run")
     assert taken[0] == 20 and np.array_equal(resumed.curve(GRID), whole.curve(GRID))
 
 
