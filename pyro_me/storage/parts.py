@@ -54,11 +54,11 @@ def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> Tensors:
     return {prefix + name: value for name, value in tensors.items()}
 
 
-def mark_started(*modules: nn.Module) -> None:
-    """Have training go on from these modules' weights."""
+def mark_started(*modules: nn.Module, standard: bool = False) -> None:
+    """Have training go on from these modules' weights; with `standard`, in standard units."""
     for part in (each for module in modules for each in module.modules()):
         if isinstance(part, Part):
-            part.started = True
+            part.started, part.standard = True, standard
 
 
 def pack_guide(guide: AutoEncoder) -> tuple[dict[str, Any], Tensors]:
@@ -140,7 +140,7 @@ class Serialiser:
         with torch.no_grad():
             model.coefficients.copy_(tensors["coefficients"])
             model.offset.copy_(tensors["offset"])
-        mark_started(model)
+        mark_started(model, standard=True)
         return model
 
     def _pack_part(self, role: str, part: nn.Module) -> tuple[dict[str, Any], Tensors]:
