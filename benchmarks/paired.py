@@ -197,7 +197,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--tables", nargs="+", choices=TABLES, default=list(TABLES), help="for accuracy"
     )
-    parser.add_argument("--seeds", type=ledger.count, default=2, help="for cost")
+    parser.add_argument("--seeds", type=ledger.count, default=1, help="for cost")
     options = parser.parse_args(arguments)
     book = ledger.Ledger(f"paired_{options.part}", options)
     book.publish(*parts[options.part](book, options))
