@@ -90,7 +90,7 @@ class Part(nn.Module):
             vars(tensor).pop("unconstrained", None)  # a weak reference that the store leaves
         return super().__getstate__()
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         for name in _UNITS:
             units = state_dict.get(prefix + name)
             setattr(self, name, None if units is None else units.clone())

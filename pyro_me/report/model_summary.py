@@ -1,5 +1,7 @@
 """The summary and the diagnostics of a user's model."""
 
+from typing import Any
+
 import numpy as np
 import pyro
 import torch
@@ -23,7 +25,7 @@ def problems(result: Result) -> list[str]:
 
 def _reliability(result: Result) -> dict[str, float]:
     """That of each measured column, as for a regression, from a sample of the rows."""
-    target, found = result.solution.target, dict[str, float]()
+    target, found = result.solution.target, dict[str, Any]()
     chunk = next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
     for name, site in chunk.survey.sites.items():
         if seen := site["infer"].get("measurement"):
