@@ -1,6 +1,6 @@
 """Lists of trainable tensors: finding them, and treating them as one vector."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from typing import Any
@@ -76,6 +76,32 @@ def moved(tensors: Sequence[Tensor], deviation: Tensor) -> Any:
     return holding(
         tensors, [tensor.data + part.view_as(tensor).to(tensor) for tensor, part in pairs]
     )
+
+
+class _Call(nn.Module):
+    """Makes any function of a module's parameters a call of a module, which torch can batch."""
+
+    def __init__(self, module: nn.Module, function: Callable[[], Any]) -> None:
+        super().__init__()
+        self.inner, self.forward = module, function
+
+
+@torch.no_grad()
+def over_draws(module: nn.Module, deviations: Tensor, function: Callable[[], Tensor]) -> Tensor:
+    """`function()` with `learned(module)` shifted by each of `(draws, size)` deviations."""
+    call = _Call(module, function)
+    named = learned(call)
+
+    def at(deviation: Tensor) -> Tensor:
+        parts = deviation.split([tensor.numel() for tensor in named.values()])
+        pairs = zip(named.items(), parts, strict=True)
+        values = {name: t + part.view_as(t).to(t) for (name, t), part in pairs}
+        return torch.func.functional_call(call, values)
+
+    try:
+        return torch.func.vmap(at, chunk_size=512)(deviations)
+    except RuntimeError:  # the function branches on its parameters
+        return torch.stack([at(deviation) for deviation in deviations])
 
 
 class Snapshot:

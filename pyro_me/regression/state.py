@@ -92,6 +92,12 @@ class State:
         """The posterior of the parameters. A fit that was saved without its rows keeps it."""
         return self.solution.laplace
 
+    @cached_property
+    def deviations(self) -> Tensor:
+        """Posterior draws of `learned(model)`, less their estimates: `(draws, size)`, float64."""
+        with isolated(self.seed):
+            return self.laplace.draw(4000)
+
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""
         values = self.schema.read_x(x)
