@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, vmap
 
+from pyro_me.core.tensors import over_draws
 from pyro_me.marginal.scores import function_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
@@ -55,6 +56,15 @@ def jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
     """How `predictor` moves with the network's parameters and z's coefficients, `(m, p)`."""
     x, z = _precise(model, x), _precise(model, z)
     return predictor_gradients(model, x[None], z, x.new_ones(1, len(x))).double()
+
+
+@torch.no_grad()
+def predictor_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    """`predictor` under each of `(draws, size)` deviations of the parameters, `(draws, m)`."""
+    if not getattr(model.network, "linearised", True):
+        return over_draws(model, deviations, lambda: predictor(model, x, z))
+    slopes = jacobian(model, x, z)
+    return predictor(model, x, z) + deviations[:, : slopes.shape[1]] @ slopes.T
 
 
 def derivative_jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
