@@ -35,6 +35,7 @@ class Target:
         tensors: The parameters, then that `origin`.
         plain: Those of them that take Newton steps.
         pointwise: Whether a module's scores can be read off its output, as far as is known.
+        batches: Whether the model runs on many values of its tensors at once; None until known.
     """
 
     def __init__(self, program: Program, guide: Callable[..., Any]) -> None:
@@ -55,6 +56,7 @@ class Target:
         origin = [self.sites.origin] if self.sites else []
         self.tensors, self.plain = self.unknowns.tensors + origin, self.unknowns.plain + origin
         self.pointwise: dict[nn.Module, bool] = {}
+        self.batches: bool | None = None
 
     @contextmanager
     def running(self, approximate: bool = True) -> Iterator[None]:

@@ -31,6 +31,8 @@ class Basis(Network):
 
     effort = PARAMETRIC
     weight_sd: float = 1.0
+    has_kernel: ClassVar[bool] = False
+    hyperparameters: Tensor
     freedom: ClassVar[int | None] = None
 
     def __init__(self, inputs: int, width: int) -> None:
@@ -82,6 +84,14 @@ class Basis(Network):
 
         Here `u = root() @ weights`. The caller sets the weights afterwards.
         """
+
+    def hyperprior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance of u, and minus the log prior, at `(count, size)` hyperparameters."""
+        raise NotImplementedError
+
+    def starts(self, count: int, finer: bool) -> Tensor:
+        """Hyperparameters for chains to start at: near its own, and with `finer` some rougher."""
+        raise NotImplementedError
 
     def floor_amplitude(self) -> None:
         """Undo any part of `adapt` that would rule out a bend before training could find it."""

@@ -34,6 +34,7 @@ HIDDEN, BLIND = 0.6, 0.7
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 GUESSES.append((0.0, -4.0))  # all but a straight line
+SHORTEST, FINER_AMPLITUDE, SCATTER = -1.5, -0.5, 0.2  # logarithms, of the starts of chains
 _CHUNK = 512
 
 
@@ -63,6 +64,7 @@ class GaussianProcess(Basis):
     """
 
     freedom = 5
+    has_kernel = True
 
     centre: Tensor
     spread: Tensor
@@ -238,8 +240,7 @@ class GaussianProcess(Basis):
 
     @torch.no_grad()
     def adapt(self, information: Tensor, natural: Tensor, search: Search = "near") -> None:
-        hidden = _hiding(self.error_sd.min() / self._kernel()[0].length.min())
-        evidence = Evidence(self._gram, self.inputs, information, natural, hidden)
+        evidence = Evidence(self._gram, self.inputs, information, natural, self._hidden())
         start = self.hyperparameters.double()
         if search == "afresh":  # from a long length scale, a fast wiggle looks like noise
             guesses = [self._guess(*pair) for pair in GUESSES]
@@ -258,6 +259,27 @@ class GaussianProcess(Basis):
             self.hyperparameters.copy_(evidence.mean(start))
         else:
             self.hyperparameters.copy_(evidence.climb(start))
+
+    def hyperprior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = self._hidden()
+
+        def of(each: Tensor) -> tuple[Tensor, Tensor]:
+            return self._gram(each), Kernel(each, self.inputs).penalty(hidden)
+
+        return torch.func.vmap(of)(hyperparameters)
+
+    def starts(self, count: int, finer: bool) -> Tensor:
+        starts, kernel = self.hyperparameters.double().repeat(count, 1), self._kernel()[0]
+        # Training begins at a smooth curve, and may never see wiggles as short as the error.
+        shortest = max(math.log(float(self.error_sd.min()) + 1e-9), SHORTEST)
+        length = min(shortest, float(kernel.log["length"].min()))
+        for chain in range(1, count * finer, 2):
+            starts[chain] = self._guess(length + 0.25 * (chain % 3 - 1), FINER_AMPLITUDE)
+        scatter = Kernel.steps(self.inputs, warping=SCATTER, modulation=SCATTER).to(starts)
+        return starts + scatter * torch.randn_like(starts)
+
+    def _hidden(self) -> float:
+        return _hiding(self.error_sd.min() / self._kernel()[0].length.min())
 
     def floor_amplitude(self) -> None:
         # The error can blur a curve into a line, and a term that has vanished gets no gradient.

@@ -1,0 +1,168 @@
+"""The posterior under a normal likelihood, in which the kernels' hyperparameters keep their place.
+
+Given hyperparameters h it is normal, with a mean m(h) and a root S(h) in closed form, and so is the
+evidence for h. It is the default posterior of a Gaussian process where nothing better is cheap,
+and it gives a sampler its coordinates: ε in m(h) + S(h) ε is nearly standard normal whatever h is.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import flatten, positions
+from pyro_me.marginal.curvature import inverse_root, positive
+from pyro_me.marginal.target import Target
+
+LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
+NUDGE = 1e-3
+
+
+def _solved(root: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, right, upper=False)
+
+
+class Kernels:
+    """A model's Gaussian processes as one, with values u = root @ weights at the inducing points.
+
+    Attributes:
+        where: The positions of their weights among the target's tensors.
+        hyperparameters: Those that training chose, `(size,)`. It is empty if there is no kernel.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.bases = [each for each in target.unknowns.bases if each.has_kernel]
+        self.where = positions([each.weights for each in self.bases], target.tensors)
+        self.weights = flatten(each.weights for each in self.bases).detach()
+        self.hyperparameters = flatten(each.hyperparameters for each in self.bases)
+        self.root = torch.block_diag(self.weights.diag()[:0, :0], *(b.root() for b in self.bases))
+
+    def starts(self, count: int, finer: bool) -> Tensor:
+        """`(count, size)` hyperparameters for chains to start at; see `Basis.starts`."""
+        starts = (basis.starts(count, finer) for basis in self.bases)
+        return torch.cat([self.weights.new_zeros(count, 0), *starts], 1)
+
+    def prior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariances of u, and the log prior, at `(count, size)` hyperparameters."""
+        gram = hyperparameters.new_zeros(len(hyperparameters), *self.root.shape)
+        log_prior, first = hyperparameters.new_zeros(len(hyperparameters)), 0
+        sizes = [len(each.hyperparameters) for each in self.bases]
+        for basis, share in zip(self.bases, hyperparameters.split(sizes or [0], 1), strict=False):
+            own = slice(first, first := first + len(basis.weights))
+            gram[:, own, own], penalty = basis.hyperprior(share)
+            log_prior -= penalty
+        return gram, log_prior
+
+    @contextmanager
+    def without_priors(self) -> Iterator[None]:
+        """Inside, the model's penalty leaves out the prior of these weights."""
+        before = [basis.weight_sd for basis in self.bases]
+        try:
+            for basis in self.bases:
+                basis.weight_sd = math.inf
+            yield
+        finally:
+            for basis, sd in zip(self.bases, before, strict=True):
+                basis.weight_sd = sd
+
+
+class Surrogate:
+    """exp(natural·d - d·precision·d / 2) times the kernels' priors, for deviations d.
+
+    Args:
+        kernels: The Gaussian processes.
+        precision: Of the likelihood and of every prior but theirs, `(size, size)`.
+        natural: `(size,)`, the gradient of the same at no deviation.
+    """
+
+    def __init__(self, kernels: Kernels, precision: Tensor, natural: Tensor) -> None:
+        self.kernels, own = kernels, kernels.where
+        rest = torch.arange(len(natural))[~torch.isin(torch.arange(len(natural)), own)]
+        # The other unknowns are normal given the weights, and are integrated out first.
+        inner = positive(precision[rest][:, rest], torch.full_like(natural[rest], 1e300))
+        spread = inverse_root(inner)
+        slopes = -spread @ (spread.T @ precision[rest][:, own])
+        information = precision[own][:, own] + precision[own][:, rest] @ slopes
+        gradient = natural[own] + natural[rest] @ slopes
+        inverse = _solved(kernels.root, torch.eye(len(own)).to(natural))
+        sizes, axes = torch.linalg.eigh(inverse.T @ information @ inverse)
+        # The best informed directions come first, so that a change of h hardly moves them.
+        sizes, axes = sizes.flip(0).clamp(min=LEAST_INFORMATION).sqrt(), axes.flip(1)
+        # The data act like observations `seen` = factor.T @ u + N(0, I).
+        self.factor, self.fitted = axes * sizes, kernels.root @ kernels.weights @ axes * sizes
+        self.seen = self.fitted + gradient @ inverse @ axes / sizes
+        # The deviations are offset + basis @ (factor.T @ u - fitted, standard normals).
+        self.offset, self.basis = torch.zeros_like(natural), torch.zeros_like(precision)
+        self.basis[own, : len(own)] = inverse @ axes / sizes
+        self.basis[rest, : len(own)] = slopes @ self.basis[own, : len(own)]
+        self.basis[rest, len(own) :], self.offset[rest] = spread, spread @ (natural[rest] @ spread)
+        self._inverse, self.peak = torch.linalg.inv(self.basis), torch.zeros_like(natural)
+        self.peak[: len(own)] = self.seen - self.fitted
+
+    def white(self, deviations: Tensor) -> Tensor:
+        """`(count, size)` deviations as factor.T @ u - fitted, and the others' standard normals."""
+        return (deviations - self.offset) @ self._inverse.T
+
+    def _observed(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The prior covariance of factor.T @ u, the root of that of `seen`, and the evidence."""
+        gram, log_prior = self.kernels.prior(hyperparameters)
+        prior = self.factor.T @ (gram @ self.factor)
+        root, failed = torch.linalg.cholesky_ex(prior + torch.ones_like(self.seen).diag())
+        misfit = _solved(root, self.seen[:, None]).square().sum((1, 2)) / 2
+        evidence = log_prior - misfit - root.diagonal(dim1=1, dim2=2).log().sum(1)
+        return prior, root, evidence.masked_fill(failed > 0, -math.inf)
+
+    def log_evidence(self, hyperparameters: Tensor) -> Tensor:
+        """The log posterior of `(count, size)` hyperparameters, up to a constant."""
+        return self._observed(hyperparameters)[2]
+
+    def hyperparameter_precision(self, hyperparameters: Tensor) -> Tensor:
+        """The Fisher information of the evidence at `(size,)` hyperparameters, plus the prior's."""
+        identity = torch.ones_like(hyperparameters).diag()
+        nudged = torch.cat([hyperparameters[None], hyperparameters + NUDGE * identity])
+        prior, root, _ = self._observed(nudged)
+        changes = _solved(root[0], _solved(root[0], (prior[1:] - prior[0]) / NUDGE).mT).flatten(1)
+        return changes @ changes.T / 2 + identity
+
+    def given(self, hyperparameters: Tensor) -> "Conditional":
+        """The posterior given each of `(count, size)` hyperparameters."""
+        prior, root, evidence = self._observed(hyperparameters)
+        covariance = torch.cholesky_solve(prior, root)
+        covariance = (covariance + covariance.mT) / 2
+        jitter = (1e-9 * covariance.diagonal(dim1=1, dim2=2) + 1e-13).diag_embed()
+        root, failed = torch.linalg.cholesky_ex(covariance + jitter)
+        mean = covariance @ self.seen - self.fitted
+        return Conditional(self, mean, root, evidence.masked_fill(failed > 0, -math.inf))
+
+
+class Conditional(NamedTuple):
+    """A surrogate given some hyperparameters: the `mean` and `root` of factor.T @ u - fitted."""
+
+    surrogate: Surrogate
+    mean: Tensor
+    root: Tensor
+    log_evidence: Tensor
+
+    def white(self, noise: Tensor) -> Tensor:
+        """`Surrogate.white` for `(..., count, size)` standard normal numbers."""
+        size = self.mean.shape[1]
+        own = self.mean + torch.einsum("cij,...cj->...ci", self.root, noise[..., :size])
+        return torch.cat([own, noise[..., size:]], -1)
+
+    def at(self, noise: Tensor) -> Tensor:
+        """The deviations for such numbers."""
+        return self.surrogate.offset + self.white(noise) @ self.surrogate.basis.T
+
+    def noise_of(self, deviations: Tensor) -> Tensor:
+        """The inverse of `at`, for `(count, size)`."""
+        size, white = self.mean.shape[1], self.surrogate.white(deviations)
+        own = _solved(self.root, (white[:, :size] - self.mean)[..., None])[..., 0]
+        return torch.cat([own, white[:, size:]], 1)
+
+    def by_noise(self, gradient: Tensor) -> Tensor:
+        """A `(count, size)` gradient by `white`, as one by the noise."""
+        size = self.mean.shape[1]
+        return torch.cat([(gradient[:, None, :size] @ self.root)[:, 0], gradient[:, size:]], 1)
