@@ -40,7 +40,7 @@ def prepare_inputs(target: Target, networks: list[Network]) -> None:
                 )
         with ExitStack() as stack:
             for network in networks:
-                note = lambda module, args: seen[module].append(args[0].reshape(-1, module.inputs))  # noqa: E731
+                note = lambda module, args: seen[module].append(args[0][None].flatten(0, -2))  # noqa: E731
                 stack.enter_context(network.register_forward_pre_hook(note))
             chunk.trace({}, local), chunk.trace({}, nudged)
         for module, calls in seen.items():
