@@ -10,6 +10,7 @@ __all__ = [
     "FitWarning",
     "MeasurementErrorClassifier",
     "MeasurementErrorRegressor",
+    "Parametric",
     "baselines",
     "cross_validate",
     "datasets",
@@ -32,6 +33,7 @@ _HOMES = {
     "FitWarning": "core.results",
     "MeasurementErrorClassifier": "api.estimators",
     "MeasurementErrorRegressor": "api.estimators",
+    "Parametric": "networks.parametric",
     "cross_validate": "api.tuning",
     "fit": "api.fitting",
     "load": "api.loading",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from pyro_me.api.tuning import cross_validate
     from pyro_me.core.results import FitWarning
     from pyro_me.model.true_value import true_value
+    from pyro_me.networks.parametric import Parametric
 else:  # hidden from type checkers, which would take any misspelt name for valid
 
     def __getattr__(name: str) -> Any:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pyro_me import likelihoods
 from pyro_me.api import fitting
 from pyro_me.data import MIN_ROWS, listed
+from pyro_me.regression.settings import parameter_count
 
 
 # A dataclass writes the constructor that scikit-learn wants: one that only stores its arguments.
@@ -32,6 +33,7 @@ class _Estimator(BaseEstimator):
     prior: Any = None
     function: Any = "gaussian_process"
     z_inside: bool = False
+    by: Any = None
     penalty: float | None = None
     steps: int | None = None
     particles: int | None = None
@@ -69,7 +71,7 @@ class _Estimator(BaseEstimator):
         """w, its error and z. A frame stays one, so that its names and categories are kept."""
         if not hasattr(X, "columns"):
             dtype = "numeric" if self.exact is None else None
-            fewest = MIN_ROWS if training else 1
+            fewest = (2 if parameter_count(self.function) else MIN_ROWS) if training else 1
             X = check_array(X, dtype=dtype, ensure_min_samples=fewest, estimator=self)
         validate_data(self, X, skip_check_array=True, reset=training)
         if training:
@@ -93,6 +95,10 @@ class _Estimator(BaseEstimator):
         w, error, z = self._split(X, error, training=True)
         options = self.get_params(deep=False) | more
         del options["exact"]
+        by, exact = self._positions("by", self.by), self._columns[2]
+        if not set(by) <= set(exact):
+            raise ValueError(f"by={self.by!r} must be among the exact columns: add it to exact.")
+        options["by"] = [exact.index(position) for position in by]
         if error is not None:
             options["error"] = error
         if options["error"] is None:
@@ -128,7 +134,9 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
             that hold their sds, in the same order. An `error` given to a method overrides it.
         exact: The columns of X that are measured exactly and become `z`: names, positions or a
             mask. They may hold categories.
-        likelihood: As for `me.fit`, as are the arguments from `prior` to `restarts`, and `device`.
+        by: Those of the exact columns with which the noisy columns' effect differs.
+        likelihood: As for `me.fit`, as are `sigma`, `device` and the others from `prior` to
+            `restarts`.
         random_state: The seed, a `RandomState`, or None.
         dtype: The precision of training. Unlike `me.fit`'s, it defaults to float64, as is usual
             in scikit-learn.
@@ -144,6 +152,7 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
     __metadata_request__fit: ClassVar[dict] = {"error": True, "y_sd": True, "censored": True}
 
     likelihood: Any = "normal"
+    sigma: float | None = None
 
     def fit(
         self, X: Any, y: Any, error: Any = None, y_sd: Any = None, censored: Any = None
@@ -165,7 +174,7 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
 class MeasurementErrorClassifier(ClassifierMixin, _Estimator):
     """`me.fit` with a Bernoulli likelihood, as a scikit-learn classifier of two classes.
 
-    The arguments are those of `MeasurementErrorRegressor`, without `likelihood`.
+    The arguments are those of `MeasurementErrorRegressor`, without `likelihood` and `sigma`.
 
     Attributes:
         classes_: The two labels, sorted.

@@ -8,13 +8,13 @@ import torch
 
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Moments, coefficient_table
+from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Contrast, Moments, coefficient_table
 from pyro_me.core.tensors import learned
-from pyro_me.data import choose, fraction
+from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
-from pyro_me.regression import curves, integrals
+from pyro_me.regression import contrasts, curves, integrals, parameters
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 
@@ -117,6 +117,20 @@ class Fit:
         )
         return Band(*map(state.slopes if derivative else state.response, ends))
 
+    def contrast(self, x: Any, reference: Any, z: Any = None, *, level: float = 0.95) -> Contrast:
+        """f(x) - f(reference) on the link scale, with a pointwise interval, each `(m,)`.
+
+        That is a change in the mean of y; or a log odds ratio or a log rate ratio, whose `np.exp`
+        is the ratio.
+
+        Args:
+            x: The true values to compare.
+            reference: The one that they are compared with, or one for each.
+            z: The exact covariates of both. They matter only under `by` or `z_inside`.
+            level: The posterior probability of the interval.
+        """
+        return contrasts.contrast(self._state, x, reference, z, fraction("level", level))
+
     def predict(
         self, w: Any, error: Any = None, z: Any = None, *, prior: str = "learned"
     ) -> np.ndarray:
@@ -196,12 +210,42 @@ class Fit:
         return to_numpy(sigma) * state.units.y.scale
 
     @property
+    def parameters(self) -> "pd.DataFrame":
+        """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
+
+        The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
+        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`. They
+        are in the units of the data, and on the link scale.
+        """
+        from pyro_me.report.tables import parameters_of
+
+        return parameters_of(self._state)
+
+    def draws(self, num_samples: int | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """Joint posterior draws of the rows of `parameters`, by name, each `(draws,)`.
+
+        Args:
+            num_samples: How many of the fit's draws to pick. By default, all of them.
+            seed: The same seed picks the same ones.
+        """
+        state = self._state
+        deviations, rng = state.deviations, np.random.default_rng(whole_number("seed", seed))
+        if num_samples is not None:
+            count = whole_number("num_samples", num_samples, 1, len(deviations))
+            deviations = deviations[rng.choice(len(deviations), count, replace=False)]
+        drawn = parameters.draws(state, deviations).T.copy()
+        return dict(zip(parameters.names(state), drawn, strict=True))
+
+    @property
     def coefficients(self) -> "pd.DataFrame":
         """z's linear effects by name: `estimate`, `se`, and the 95% interval `lower`, `upper`.
 
         They are on the link scale: log odds ratios for a binary y, log rate ratios for a count.
         """
         state = self._state
+        if self.model.by:  # the model holds them at the mean of w, and a line's table at x = 0
+            effects = self.parameters.loc[parameters.names(state, parameters.Z)]
+            return effects.set_axis(list(state.schema.z_names))
         estimate = self.model.coefficients.detach().double()
         variance = torch.zeros_like(estimate)
         if len(estimate):  # with no z, the posterior need not be worked out
@@ -256,18 +300,21 @@ class Fit:
 
         return diagnostics(self._state)
 
-    def summary(self) -> "Summary":
-        """A short report, for a terminal or a notebook."""
+    def summary(self, *, naive: bool = False) -> "Summary":
+        """A short report, for a terminal or a notebook.
+
+        With `naive`, each parameter has its uncorrected estimate beside it. That costs a fit.
+        """
         from pyro_me.report.summary import summary
 
-        return summary(self)
+        return summary(self, naive)
 
     def plot(self, kind: str = "curve", *, ax: Any = None, **options: Any) -> Any:
         """Draw the fit on matplotlib axes, and return them.
 
         Args:
-            kind: `"curve"`, `"derivative"`, `"density"`, `"true_values"`, `"training"` or
-                `"weights"`.
+            kind: `"curve"`, `"derivative"`, `"contrast"`, `"density"`, `"true_values"`,
+                `"training"` or `"weights"`.
             ax: The axes to draw on. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """

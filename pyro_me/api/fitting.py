@@ -13,10 +13,12 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import choose, whole_number
 from pyro_me.likelihoods import Likelihood
+from pyro_me.networks import Linear
 from pyro_me.regression.restarts import train_state
-from pyro_me.regression.settings import MAX_RESTARTS, assemble, make_plan
+from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
+from pyro_me.report.chi_square import excess_scatter
 from pyro_me.report.diagnostics import warn_of_problems
 
 
@@ -26,7 +28,9 @@ def fit(
     error: Any,
     *,
     z: Any = None,
+    by: Any = None,
     y_sd: Any = None,
+    sigma: float | None = None,
     censored: Any = None,
     trials: Any = None,
     exposure: Any = None,
@@ -57,7 +61,10 @@ def fit(
         error: The sd of a normal error in w, as a number, `(d,)`, `(n,)` when d = 1, or `(n, d)`;
             or a law from `me.errors`; or a Pyro distribution of the error. An sd of 0 is exact.
         z: Covariates measured exactly, `(n,)` or `(n, k)`. Categories are coded for you.
+        by: The column or columns of z, by name or position, with which x's effect differs: product
+            terms for a line, and curves that share their smoothness for the Gaussian process.
         y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
+        sigma: That further noise, if it is known. 0 says that `y_sd` is all of it: York's case.
         censored: -1 or `"left"` where the true y is at most the value given, 1 or `"right"` where
             it is at least that, and 0 or `"none"` where it is exact.
         trials: The number of trials behind each binomial count.
@@ -67,9 +74,10 @@ def fit(
         prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
         function: `"gaussian_process"` (or `"radial"`), which takes its smoothness from the data;
-            `"linear"`; `"mlp"`; or a `torch.nn.Module` from standardised inputs `(points, d)` to
-            the standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics
-            act only while its starting values are found.
+            `"linear"`; a formula of your own, as a `me.Parametric`; `"mlp"`; or a
+            `torch.nn.Module` from standardised inputs `(points, d)` to the standardised mean of y,
+            or its link, `(points, 1)`. Dropout and batch statistics act only while its starting
+            values are found.
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
@@ -99,12 +107,19 @@ def fit(
     restarts = whole_number("restarts", restarts, 1, MAX_RESTARTS)
     seed = secrets.randbits(32) if seed is None else whole_number("seed", seed)
     choose("progress", progress, (True, False))
-    table, law = admit(
-        w, y, error=error, z=z, known=known, response=response.response, missing=missing
-    )
+    options = {"z": z, "known": known, "response": response.response, "missing": missing}
+    table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     units = Units.of(table, response.response, dtype, device)
     with isolated(seed):
-        model = assemble(table, law, function, prior, response, z_inside, penalty)
+        model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)
+        model = in_units(model, table, law, units)
+    if z_inside and isinstance(model.network, Linear):
+        warnings.warn(
+            "z_inside=True with a line fits no interaction: x has the same slope at every z. For "
+            "a slope that differs with z, leave z_inside out and name z's columns in by=.",
+            FitWarning,
+            stacklevel=2,
+        )
     plan = make_plan(table, model, steps, particles, batch_size)
     if table.dropped:
         warnings.warn(
@@ -116,5 +131,6 @@ def fit(
     state = train_state(
         model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
     )
+    state.notes += excess_scatter(state)
     warn_of_problems(state)
     return Fit(state)

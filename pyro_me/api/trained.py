@@ -16,19 +16,21 @@ from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
-from pyro_me.core.results import Band, FitWarning, Moments, warn_if_far
-from pyro_me.core.tensors import Snapshot
+from pyro_me.core.results import Band, Contrast, FitWarning, Moments, central, warn_if_far
+from pyro_me.core.tensors import Snapshot, learned, positions
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import bands, rows
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.solution import Result
-from pyro_me.report import model_summary
+from pyro_me.report import model_parameters, model_summary
 from pyro_me.report.model_export import export_model
 from pyro_me.storage import files, models
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from pyro_me.report.diagnostics import Diagnostics
     from pyro_me.report.summary import Summary
 
@@ -103,16 +105,32 @@ class Trained:
         with self._evaluating():
             return model_summary.problems(self._result)
 
-    def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
-        """Posterior draws of each global latent site, `(num_samples, *its shape)`."""
-        count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
+    def _named_draws(self, count: int, seed: int) -> dict[str, Tensor]:
         with self._evaluating(seed):
-            names = [name for name in self._target.outside if name not in self._target.local]
-            draws = self._result.solution.draws(count) if names else None
-            if draws and (held := draws.held()):
+            if not model_parameters.has_names(self._target):
+                return {}
+            draws = self._result.solution.draws(count)
+            if held := draws.held():
                 message = f"{held:,} numbers are point estimates, so these draws may be too narrow."
-                warnings.warn(message, FitWarning, stacklevel=2)
-        return {name: draws.sites[name].cpu().numpy() for name in names} if draws else {}
+                warnings.warn(message, FitWarning, stacklevel=3)
+            return model_parameters.named_draws(draws)
+
+    def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """Posterior draws of each named unknown, `(num_samples, *its shape)`.
+
+        Those are the global latent sites, each `pyro.param`, and what our modules name, such as
+        the parameters of a `me.Parametric`.
+        """
+        drawn = self._named_draws(whole_number("num_samples", num_samples, 1, MAX_POINTS), seed)
+        return {name: values.cpu().numpy() for name, values in drawn.items()}
+
+    @property
+    def parameters(self) -> "pd.DataFrame":
+        """The posterior mean (`estimate`), `se` and 95% interval (`lower`, `upper`) of `draws`.
+
+        A vector has a row for each entry, such as `slope[0]`.
+        """
+        return model_parameters.table(self._named_draws(model_parameters.DRAWS, 0))
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.
@@ -130,7 +148,7 @@ class Trained:
                 )
             return Moments(*(each.cpu().numpy() for each in rows.moments(draws, name)))
 
-    def _points(self, module: nn.Module, x: Any) -> Tensor:
+    def _points(self, module: nn.Module, x: Any, argument: str = "x") -> Tensor:
         """x as `(m, inputs)`, checked against what the module is given in the model."""
         target, seen = self._target, list[Tensor]()
         if isinstance(module, nn.Module):
@@ -141,17 +159,17 @@ class Trained:
                 f"module is a {type(module).__name__} that this model does not call on a tensor. "
                 "Pass the very object that the model uses, such as its me.networks.GaussianProcess."
             )
-        width, cells = seen[0].shape[-1], read_cells(x, "x")
+        width, cells = seen[0].shape[-1], read_cells(x, argument)
         cells.require_complete("Give finite values.")
         values = np.asarray(cells.numbers(), dtype=float)
         values = values.reshape(-1, 1) if width == 1 and values.ndim < 2 else np.atleast_2d(values)
         if values.shape[1:] != (width,) or not len(values):
             raise ValueError(
-                f"x has shape {cells.shape}. Give one or more points, as (m, {width})."
+                f"{argument} has shape {cells.shape}. Give one or more points, as (m, {width})."
             )
         inputs = torch.cat([each.reshape(-1, width) for each in seen]).cpu().numpy()
         extent = np.stack([np.nanmin(inputs, 0), np.nanmax(inputs, 0)])
-        warn_if_far(values, extent, [f"input {j}" for j in range(width)], "x")
+        warn_if_far(values, extent, [f"input {j}" for j in range(width)], argument)
         return torch.tensor(values).to(seen[0])
 
     def curve(self, module: nn.Module, x: Any) -> np.ndarray:
@@ -179,13 +197,41 @@ class Trained:
             centre, half = bands.band(pieces, module, level, simultaneous)
         return Band(_by_output(centre - half), _by_output(centre + half))
 
+    def contrast(
+        self, module: nn.Module, x: Any, reference: Any, *, level: float = 0.95
+    ) -> Contrast:
+        """`curve` at x less `curve` at one reference, or at one for each, with an interval."""
+        level = fraction("level", level)
+        with self._evaluating():
+            points, base = self._points(module, x), self._points(module, reference, "reference")
+            if len(base) not in (1, len(points)):
+                raise ValueError(
+                    f"reference has {len(base):,} points and x has {len(points):,}. Give one "
+                    "reference, or one for each point of x."
+                )
+            both = torch.cat([points, base])
+
+            def difference() -> np.ndarray:
+                values = module(both).reshape(len(both), -1)
+                return _by_output(values[: len(points)] - values[len(points) :])
+
+            estimate = difference()
+            draws = self._result.solution.draws(model_parameters.DRAWS)
+            own = positions(learned(module).values(), self._target.tensors)
+            if len(own) and not draws.deviations[:, own].any():
+                raise ValueError(
+                    f"This {type(module).__name__} has no interval, as its weights are point "
+                    "estimates. Subtract two values of curve for the estimate."
+                )
+            return Contrast(estimate, *central(np.stack([difference() for _ in draws]), level))
+
     def diagnostics(self) -> "Diagnostics":
         """Each row's effective sample size and Pareto k, convergence and the reliability."""
         with self._evaluating():
             return model_summary.diagnose(self._result)
 
     def summary(self) -> "Summary":
-        """A short report, with a table of the global sites and of each `pyro.param`."""
+        """A short report, which leads with `parameters`."""
         with self._evaluating():
             return model_summary.summary(self._result)
 

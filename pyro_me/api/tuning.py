@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,11 +13,11 @@ from pyro_me import likelihoods
 from pyro_me.api import fitting
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
-from pyro_me.data import Table, choose, whole_number
+from pyro_me.data import MIN_ROWS, Table, choose, whole_number
 from pyro_me.data.responses import KNOWN
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.networks import MLP
-from pyro_me.regression.settings import MAX_RESTARTS, assemble, make_plan
+from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
 from pyro_me.workflows.folds import SCORES, deal, held_out, take
@@ -105,8 +105,12 @@ def cross_validate(
         raise ValueError("A censored y has no residual to square: use score='bound'.")
     combinations = _combinations(grid, options)
     response = _response([options | each for each in combinations], known)
-    table, law = admit(w, y, error=error, known=known, response=response, **data)
-    fold = deal(table, whole_number("folds", folds, 2, len(table.y)), seed)
+    parameters = _most_parameters([options | each for each in combinations])
+    table, law = admit(
+        w, y, error=error, known=known, response=response, parameters=parameters, **data
+    )
+    needed = parameters(table.w.shape[1]) + table.z.shape[1] + 1 if parameters else MIN_ROWS
+    fold = deal(table, whole_number("folds", folds, 2, len(table.y)), seed, needed)
     if table.dropped:
         message = f"Rows with missing values were left out of every fold: {table.dropped:,} in all."
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -165,6 +169,12 @@ def _response(settings: list[dict[str, Any]], known: dict[str, Any]) -> str:
     return kinds.pop()
 
 
+def _most_parameters(settings: list[dict[str, Any]]) -> Callable[[int], int] | None:
+    """The largest `parameter_count`; None if any function is flexible."""
+    counts = [parameter_count(each.get("function")) for each in settings]
+    return (lambda d: max(count(d) for count in counts if count)) if all(counts) else None
+
+
 def _without_depth(settings: dict[str, Any], table: Table, seed: int) -> dict[str, Any]:
     """The settings as `me.fit` takes them."""
     if "depth" not in settings:
@@ -184,11 +194,13 @@ def _recipe(
     """The last arguments of `held_out`."""
     likelihood = likelihoods.resolve(settings["likelihood"])
     parts = settings["function"], settings["prior"], likelihood
+    units = Units.of(table, likelihood.response, settings["dtype"], settings["device"])
     with isolated(seed):
-        model = assemble(table, law, *parts, settings["z_inside"], settings["penalty"])
+        further = (settings[name] for name in ("z_inside", "penalty", "sigma", "by"))
+        model = assemble(table, law, *parts, *further)
+        in_units(model, table, law, units)  # for its checks: each fold has units of its own
     sizes = (settings[name] for name in ("steps", "particles", "batch_size"))
     plan = make_plan(take(table, train), model, *sizes)
-    units = Units.of(table, likelihood.response, settings["dtype"], settings["device"])
     restarts = whole_number("restarts", settings["restarts"], 1, MAX_RESTARTS)
     return model, units, plan, seed, restarts
 

@@ -105,6 +105,10 @@ class Part(nn.Module):
         """Minus the log prior of the parameters, up to a constant."""
         return torch.zeros(())
 
+    def reported(self) -> dict[str, Tensor]:
+        """Its unknowns that mean something to a reader, by name, for the table of parameters."""
+        return {}
+
     def learning_rates(self) -> dict[Tensor, float]:
         """Adam's peak rate for the parameters that need it. The others take Newton steps."""
         return {}

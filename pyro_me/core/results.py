@@ -22,6 +22,14 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
+class Contrast(NamedTuple):
+    """The `estimate` of a difference at each point, and the `lower` and `upper` ends around it."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 class Moments(NamedTuple):
     """The posterior `mean` and `sd` of each row's latent value."""
 
@@ -57,6 +65,22 @@ def warn_if_far(
 def normal_quantile(level: float) -> float:
     """How many sds a two-sided interval of this level reaches."""
     return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def central(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
+    """The ends of the equal-tailed interval of `(draws, ...)`, `(2, ...)`."""
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def posterior_table(
+    names: Sequence[str], estimate: np.ndarray, draws: np.ndarray | None
+) -> "pd.DataFrame":
+    """Estimates with the sd and the 95% interval of their `(draws, names)`, or NaN without any."""
+    table = coefficient_table(names, estimate, np.full(len(names), np.nan))
+    if draws is None or not len(names):
+        return table
+    lower, upper = central(draws)
+    return table.assign(se=(draws - draws[0]).std(0, ddof=1), lower=lower, upper=upper)
 
 
 def coefficient_table(names: Sequence[str], estimate: np.ndarray, se: np.ndarray) -> "pd.DataFrame":

@@ -96,7 +96,7 @@ def over_draws(module: nn.Module, deviations: Tensor, function: Callable[[], Ten
         parts = deviation.split([tensor.numel() for tensor in named.values()])
         pairs = zip(named.items(), parts, strict=True)
         values = {name: t + part.view_as(t).to(t) for (name, t), part in pairs}
-        return torch.func.functional_call(call, values)
+        return torch.func.functional_call(call, values, ())
 
     try:
         return torch.func.vmap(at, chunk_size=512)(deviations)

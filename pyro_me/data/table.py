@@ -1,6 +1,6 @@
 """The training data, checked and lined up row by row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +52,7 @@ def read_table(
     aligned: Mapping[str, Any] | None = None,
     response: str = "real",
     missing: str = "raise",
+    parameters: Callable[[int], int] | None = None,
 ) -> Table:
     """Check the training data and convert it.
 
@@ -63,6 +64,8 @@ def read_table(
         aligned: Other per-row input. Its length, index and gaps count; it is not returned.
         response: "real", "binary" or "count".
         missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them.
+        parameters: How many a line or a parametric curve has, beside z's effects, given the number
+            of columns of w. One row more is enough. None is a flexible curve, which needs ten.
 
     Example:
         >>> table = read_table(range(15), [0.5, None, 2.0] * 5, missing="drop")
@@ -88,11 +91,15 @@ def read_table(
 
     total = w.rows
     kept = _complete_rows(per_row, missing)
-    _require_rows(len(kept), total, MIN_ROWS)
+    d = len(w.columns)
+    if parameters is None:
+        hint = ' A line (function="linear") or a me.Parametric curve needs fewer.'
+        _require_rows(len(kept), total, MIN_ROWS, hint * (len(kept) > d + 1))
+    else:
+        _require_rows(len(kept), total, parameters(d) + 1)
     w, y, z = w.take(kept), y.take(kept), z.take(kept)
     extras = {name: cells.take(kept) if cells.shape else cells for name, cells in extras.items()}
 
-    d = len(w.columns)
     w_values = w.numbers().reshape(-1, d)
     y_values, labels = read_response(y, response)
     schema = Schema(
@@ -104,7 +111,9 @@ def read_table(
         z_named=z.names is not None,
     )
     _limit_exact_columns(len(schema.z_names))
-    _require_rows(len(kept), total, d + len(schema.z_names) + 2)
+    _require_rows(
+        len(kept), total, (parameters(d) if parameters else d + 1) + len(schema.z_names) + 1
+    )
     table = Table(
         w=w_values,
         y=y_values,
@@ -166,12 +175,12 @@ def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
     return np.flatnonzero(~incomplete)
 
 
-def _require_rows(rows: int, total: int, needed: int) -> None:
+def _require_rows(rows: int, total: int, needed: int, hint: str = "") -> None:
     if rows < needed:
         after = f" once {total - rows:,} incomplete ones are dropped" if rows < total else ""
         raise ValueError(
             f"Too few rows: w and y have {rows}{after}, and this fit needs at least {needed}. "
-            "Give more data, with a row for each observation."
+            f"Give more data, with a row for each observation.{hint}"
         )
 
 

@@ -1,5 +1,7 @@
 """Normal error laws that are estimated from repeated measurements, and remember it."""
 
+import os
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -121,7 +123,8 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
         w, each row's mean (NaN if it was never measured), labelled like the first pandas or
         polars argument and otherwise an array; and the law of its error. That is a `Normal` with
         the sd `error.scale` if d = 1, and else a `MultivariateNormal` with `error.cov`; either is
-        per row where the counts differ. `error.replicate_covariance` is Σ, (d, d).
+        per row where the counts differ. `error.replicate_covariance` is Σ, (d, d). The mean of
+        `sbp1` and `sbp2` is named `sbp`, and that of `left` and `right`, `mean of left, right`.
 
     Example:
         >>> w, error = from_replicates([1.0, 5.0, 9.0], [3.0, 5.0, 7.0])
@@ -155,8 +158,39 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     if len(complete) and (complete == complete[0]).all():
         share = complete[:1].copy()
     kind = ReplicatedNormal if len(single) == 1 else ReplicatedMultivariateNormal
-    law = kind(single, share, dof, index, named.names)
-    return _labelled(means, measurements, given, named, index), law
+    names = _names_of_means(given, named)
+    law = kind(single, share, dof, index, names)
+    return _labelled(means, measurements, given, named, index, names), law
+
+
+def _stem(names: list[str]) -> str:
+    """What names such as `sbp1` and `sbp2`, or `first_sbp` and `second_sbp`, have in common.
+
+    Example:
+        >>> _stem(["sbp_exam_1", "sbp_exam_2"]), _stem(["left_iop", "right_iop"])
+        ('sbp_exam', 'iop')
+    """
+    pieces = [re.findall(r"[^\W\d_]+|\d+|.", name) for name in names]
+    common: Any = os.path.commonprefix
+    head = common(pieces)
+    tail = common([each[len(head) :][::-1] for each in pieces])[::-1]
+    ends = ["".join(head).rstrip("_ .-:(["), "".join(tail).lstrip("_ .-:)]")]
+    return "_".join(end for end in ends if re.search(r"[^\W\d_]", end))
+
+
+def _names_of_means(given: list[Cells], named: Cells) -> tuple[str, ...] | None:
+    """Each column's name: that of all its readings, or their stem, or `mean of` them all."""
+    if not named.names:
+        return None
+    others = [cells.names for cells in given if cells.names and {*cells.names} != {*named.names}]
+    columns = [list(dict.fromkeys(names)) for names in zip(named.names, *others, strict=True)]
+    stems = [names[0] if len(names) == 1 else _stem(names) for names in columns]
+    return tuple(
+        stem
+        if len(names) == 1 or (stem and stems.count(stem) == 1)
+        else f"mean of {', '.join(names)}"
+        for stem, names in zip(stems, columns, strict=True)
+    )
 
 
 def _read(cells: Cells, named: Cells) -> np.ndarray:
@@ -187,7 +221,12 @@ def _read(cells: Cells, named: Cells) -> np.ndarray:
 
 
 def _labelled(
-    means: np.ndarray, measurements: tuple[Any, ...], given: list[Cells], named: Cells, index: Any
+    means: np.ndarray,
+    measurements: tuple[Any, ...],
+    given: list[Cells],
+    named: Cells,
+    index: Any,
+    names: tuple[str, ...] | None,
 ) -> Any:
     """The means, in the kind of container that the measurements came in."""
     for value, cells in zip(measurements, given, strict=True):
@@ -195,17 +234,18 @@ def _labelled(
             import pandas as pd
 
             if value.ndim == 1:
-                return pd.Series(means[:, 0], index=index, name=value.name)
-            columns = value.columns if cells is named else named.names
+                name = names[0] if names and names != named.names else value.name
+                return pd.Series(means[:, 0], index=index, name=name)
+            columns = value.columns if cells is named and names == named.names else names
             return pd.DataFrame(means, index=index, columns=columns)
-    if named.names:
+    if names:
         import narwhals as nw
 
-        columns = dict(zip(named.names, means.T, strict=True))
+        columns = dict(zip(names, means.T, strict=True))
         source = next(v for v, cells in zip(measurements, given, strict=True) if cells is named)
         wrapped = nw.from_native(source, allow_series=True, pass_through=True)
         if not isinstance(wrapped, nw.DataFrame | nw.Series):
             return columns
         frame = nw.from_dict(columns, backend=wrapped.implementation)
-        return (frame if named.is_frame else frame[named.names[0]]).to_native()
+        return (frame if named.is_frame else frame[names[0]]).to_native()
     return means[:, 0] if len(given[0].shape) == 1 else means

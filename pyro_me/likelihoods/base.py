@@ -12,7 +12,7 @@ _KNOWN = {
     "y_sd": ("the known sd of each y", "'normal', 'heteroscedastic' or 'student_t'"),
     "censored": (
         "-1 where the true y is at most the value given, +1 where at least, 0 where exact",
-        "'normal' or 'heteroscedastic'",
+        "'normal', 'heteroscedastic' or 'student_t'",
     ),
     "trials": ("the number of trials behind each count", "'binomial'"),
     "exposure": ("the time or size behind each count", "'poisson' or 'negative_binomial'"),
@@ -29,11 +29,13 @@ class Likelihood(Part):
         response: `"real"`, `"binary"` or `"count"`. Only a real y is standardised.
         accepts: The names of the known quantities it can use.
         requires: Those it cannot do without.
+        ratio: What exp of a difference in `eta` is called, such as `"odds ratio"`, if anything.
     """
 
     response: ClassVar[str] = "real"
     accepts: ClassVar[tuple[str, ...]] = ()
     requires: ClassVar[tuple[str, ...]] = ()
+    ratio: ClassVar[str | None] = None
 
     def check(self, known: Iterable[str]) -> None:
         """Refuse the names in `known` if one is of no use here or a required one is absent."""

@@ -9,13 +9,17 @@ from torch import Tensor, nn
 
 from pyro_me.core.checks import count, positive
 from pyro_me.likelihoods.base import Likelihood
-from pyro_me.likelihoods.censoring import CensoredNormal, censor_like
+from pyro_me.likelihoods.censoring import CensoredNormal, CensoredStudentT, censor_like
 from pyro_me.networks.mlp import MLP, squared_norm
 
 # The least σ, which keeps the density of noise-free data finite.
 FLOOR = 1e-4
 # For optimisers that move every parameter at one pace: σ has further to go than a weight has.
 _PACE = 3.0
+# Where σ is held, the least scale of y: a new row may have a y_sd of 0 too.
+_LEAST_HELD = 1e-7
+# Learned degrees of freedom are above 1, with the prior Gamma(2, rate) of Juárez and Steel (2010).
+_DF_RATE = 0.1
 
 
 class _Noisy(Likelihood):
@@ -23,24 +27,53 @@ class _Noisy(Likelihood):
 
     The sinh acts as an exponential above `unit`, so σ moves by ratios while it matters, and as
     a line below, so σ reaches zero in a few steps. `unit` is twice the lower quartile of `y_sd`.
+
+    Attributes:
+        held: σ, if it is known and not learned.
     """
 
     unit: Tensor
+    held: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
         self.noise = nn.Parameter(torch.tensor(math.asinh(1 / FLOOR) / _PACE))
         self.register_buffer("unit", torch.tensor(FLOOR))
+        self.register_buffer("held", None)
+
+    def hold(self, sigma: float) -> None:
+        """Take σ to be known. It may be zero."""
+        self.held = torch.tensor(sigma, dtype=torch.float64)
+        self.noise.requires_grad_(False)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+        if prefix + "held" in state_dict:
+            self.held = torch.zeros_like(self.unit)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     def _excess(self, x: Tensor | None) -> Tensor:
         return self.unit * torch.sinh(_PACE * self.noise)
 
     def _scale(self, x: Tensor | None, y_sd: Tensor | float | None = None) -> Tensor:
+        if self.held is not None:
+            variance = self.held.square() + (0.0 if y_sd is None else y_sd**2)
+            return variance.sqrt().clamp(min=_LEAST_HELD)
         variance = self._excess(x).square() + FLOOR**2
         return (variance if y_sd is None else variance + y_sd**2).sqrt()
 
     def sigma(self, x: Tensor) -> Tensor:
-        return self._scale(x).expand(x.shape[:-1])
+        return (self._scale(x) if self.held is None else self.held).expand(x.shape[:-1])
+
+    def reported(self) -> dict[str, Tensor]:
+        return {"sigma": self.sigma(self.noise.new_zeros(1))}
+
+    def simulate(
+        self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        draw, known = super().simulate(eta, x, y, **known)
+        if "censored" in known:
+            draw, known["censored"] = censor_like(draw, y, known["censored"])
+        return draw, known
 
     @torch.no_grad()
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
@@ -81,14 +114,6 @@ class Normal(_Noisy):
             return dist.Normal(eta, scale)
         return CensoredNormal(eta, scale, censored)
 
-    def simulate(
-        self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        draw, known = super().simulate(eta, x, y, **known)
-        if "censored" in known:
-            draw, known["censored"] = censor_like(draw, y, known["censored"])
-        return draw, known
-
 
 class Censored(Normal):
     """`Normal`, insisting on being told which rows are limits."""
@@ -127,6 +152,9 @@ class Heteroscedastic(Normal):
             )
         return super()._excess(x) * self.log_ratio(x).squeeze(-1).exp()
 
+    def reported(self) -> dict[str, Tensor]:
+        return {}  # σ is a function of x
+
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
         self._build(d)
         return super().prepare(y, d, **known)
@@ -145,25 +173,50 @@ class StudentT(_Noisy):
     """y = eta + √(σ² + y_sd²) · t, for a response with outliers.
 
     σ is the scale of the t, not its sd: that is σ √(df / (df - 2)), and infinite for df ≤ 2.
+    `censored` is as for `Normal`.
 
     Args:
-        df: The degrees of freedom, held fixed.
+        df: The degrees of freedom, held fixed. None learns them, under a Gamma(2, 0.1) prior
+            above 1.
 
     Example:
         >>> StudentT(df=5)(torch.zeros(3)).df
         tensor([5., 5., 5.])
     """
 
-    accepts = ("y_sd",)
+    accepts = ("y_sd", "censored")
 
-    def __init__(self, df: float = 4) -> None:
+    def __init__(self, df: float | None = 4) -> None:
         super().__init__()
-        self.df = positive("df", df)
+        if isinstance(df, str):
+            raise TypeError(f"df must be a number, or None to learn it, not {df!r}.")
+        self.df = None if df is None else positive("df", df)
+        if df is None:
+            self.log_excess_df = nn.Parameter(torch.tensor(math.log(3.0)))
+
+    def _df(self) -> Any:
+        return 1 + self.log_excess_df.exp() if self.df is None else self.df
 
     def forward(
-        self, eta: Tensor, x: Tensor | None = None, *, y_sd: Tensor | float | None = None
+        self,
+        eta: Tensor,
+        x: Tensor | None = None,
+        *,
+        y_sd: Tensor | float | None = None,
+        censored: Tensor | None = None,
     ) -> dist.TorchDistribution:
-        return dist.StudentT(self.df, eta, self._scale(x, y_sd))
+        if censored is None:
+            return dist.StudentT(self._df(), eta, self._scale(x, y_sd))
+        return CensoredStudentT(self._df(), eta, self._scale(x, y_sd), censored)
+
+    def reported(self) -> dict[str, Tensor]:
+        return super().reported() | ({"df": self._df()} if self.df is None else {})
+
+    def penalty(self) -> Tensor:
+        if self.df is not None:
+            return super().penalty()
+        df = self._df()
+        return super().penalty() + _DF_RATE * df - df.log() - self.log_excess_df
 
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
         # The outliers that this law is for must not set its starting scale.

@@ -17,6 +17,8 @@ def _total(y: Tensor, each: Tensor | float) -> float:
 
 
 class _Logistic(Likelihood):
+    ratio = "odds ratio"
+
     def mean(self, eta: Tensor) -> Tensor:
         return eta.sigmoid()
 
@@ -61,6 +63,7 @@ class Binomial(_Logistic):
 class _LogLinear(Likelihood):
     response = "count"
     accepts = ("exposure",)
+    ratio = "rate ratio"
 
     def _log_rate(self, eta: Tensor, exposure: Tensor | float | None) -> Tensor:
         if exposure is not None:
@@ -104,6 +107,9 @@ class NegativeBinomial(_LogLinear):
     def dispersion(self) -> float:
         """The learned dispersion. Near zero, the counts are Poisson."""
         return self.log_dispersion.exp().item()
+
+    def reported(self) -> dict[str, Tensor]:
+        return {"dispersion": self.log_dispersion.exp()}
 
     def forward(
         self, eta: Tensor, x: Tensor | None = None, *, exposure: Tensor | float | None = None

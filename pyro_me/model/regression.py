@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Likelihood
+from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.networks.linear import Effects
+from pyro_me.networks.linear import Effects, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.networks.parametric import Parametric
 from pyro_me.priors import Prior
 
 PLATE = "rows"
@@ -37,11 +39,13 @@ class RegressionModel(Part):
         context: The number of columns of z.
         z_inside: Whether z is an input of the network, after x, rather than a linear term.
         weight_penalty: What the network's sum of squared weights is multiplied by, unless it is
-            a `Basis`, which has a prior of its own.
+            a `Basis` or `Parametric`, which have priors of their own.
         known: The names of the per-row quantities that the likelihood is given.
+        by: The columns of z that are inputs of the network, after x, and linear terms as well.
     """
 
     offset: Tensor
+    by: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -52,13 +56,16 @@ class RegressionModel(Part):
         z_inside: bool = False,
         weight_penalty: float = WEIGHT_PENALTY,
         known: tuple[str, ...] = (),
+        by: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
+        effects = UncentredEffects if isinstance(network, Parametric) else Effects
         # Their order is that of the parameters in a saved covariance.
-        self.network, self.effects = network, Effects(context) if context and not z_inside else None
+        self.network, self.effects = network, effects(context) if context and not z_inside else None
         self.likelihood, self.prior = likelihood, prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
         self.known, self.states_noise = known, "y_sd" in known
+        self.by = by
         self.register_buffer("offset", torch.zeros(()))
         if isinstance(network, Basis):
             network.weight_sd = min(network.weight_sd, COEFFICIENT_SD)
@@ -81,7 +88,11 @@ class RegressionModel(Part):
         with plate_of_rows(w):
             x = self._true_value(w, z, error)
             shift, known = self.conditioned(w, x, error, known)
-            law = self.likelihood(self.predictor(x, z) + shift, x, **known)
+            eta = self.predictor(x, z) + shift
+            if self.is_parametric:
+                law = Restricted(self.likelihood(filled(eta), x, **known), ~eta.isnan())
+            else:
+                law = self.likelihood(eta, x, **known)
             return pyro.sample("y", law, obs=y)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
@@ -101,11 +112,22 @@ class RegressionModel(Part):
             self.prior.restart_in_standard_units()
             moments = rows.error.center(rows.w), rows.error.sd(rows.w).square()
             self.prior.prepare(*moments, rows.z, loc, scale)
-        self.offset.fill_(self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known))
+        level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
+        self.offset.fill_(0.0 if self.is_parametric else level)
         # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
         for part in self.to(rows.w).eval().modules():
             if isinstance(part, Part):
                 part.restart_in_standard_units()
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether the curve is a user's formula: it has its own level, and may be NaN at some x."""
+        return isinstance(self.network, Parametric)
+
+    def uncentre(self, origin: Tensor) -> None:
+        """Make a parametric curve that of the rows whose standardised z is `origin`."""
+        if isinstance(self.effects, UncentredEffects):
+            self.effects.origin.copy_(origin)
 
     def approximated(self, on: bool = True) -> AbstractContextManager:
         """A context in which f may be interpolated, as it is in training."""
@@ -118,17 +140,19 @@ class RegressionModel(Part):
 
     def inputs(self, x: Tensor, z: Tensor | None) -> Tensor:
         """What the network takes, for x `(..., rows, d)` and z `(rows, q)`; None is z's mean."""
-        if not self.z_inside:
+        if not (self.z_inside or self.by):
             return x
         z = x.new_zeros(self.context) if z is None else z
+        z = z[..., list(self.by)] if self.by else z
         return torch.cat([x, z.expand(*x.shape[:-1], -1)], -1)
 
     def predictor(self, x: Tensor, z: Tensor | None = None) -> Tensor:
         """The mean of y on the link scale, `(..., rows)`."""
         inputs = self.inputs(x, z)
         eta = self.network(inputs.reshape(-1, inputs.shape[-1])).reshape(x.shape[:-1])
-        if z is None or self.effects is None:
+        if self.effects is None:
             return eta + self.offset
+        z = x.new_zeros(self.context) if z is None else z
         return eta + (self.offset + self.effects(z)[..., 0])
 
     @staticmethod
@@ -155,7 +179,7 @@ class RegressionModel(Part):
     def penalty(self) -> Tensor:
         parts: list[Any] = [self.likelihood, self.prior, self.effects]
         total: Any = sum(part.penalty() for part in parts if part is not None)
-        if isinstance(self.network, Basis):
+        if isinstance(self.network, Basis | Parametric):
             return total + self.network.penalty()
         squares = sum(weights.square().sum() for weights in self.network.parameters())
         return total + self.weight_penalty * squares

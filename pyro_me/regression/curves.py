@@ -25,12 +25,14 @@ def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: T
     x is `(k, rows, d)` and `factors` is `(k, rows)`.
     """
     network = function_gradients(model.network, model.inputs(x, z), factors)
-    return torch.cat([network, factors.sum(0)[:, None] * z[:, : len(model.coefficients)]], 1)
+    terms = z[:, :0] if model.effects is None else model.effects.features(z)
+    return torch.cat([network, factors.sum(0)[:, None] * terms], 1)
 
 
 def _precise(model: RegressionModel, values: Tensor) -> Tensor:
     """The values in the best precision that the network takes."""
-    return values.double() if isinstance(model.network, Basis) else values.to(model.offset)
+    in_float64 = isinstance(model.network, Basis) or model.is_parametric
+    return values.double() if in_float64 else values.to(model.offset)
 
 
 @torch.no_grad()
@@ -67,9 +69,14 @@ def predictor_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Te
     return predictor(model, x, z) + deviations[:, : slopes.shape[1]] @ slopes.T
 
 
+def difference_step(model: RegressionModel) -> float:
+    """A step along x for central differences, as small as the network's precision allows."""
+    return 1e-3 if _precise(model, model.offset).dtype == torch.float64 else 2e-2
+
+
 def derivative_jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
     """How `derivative` moves with them, `(m, d, p)`, by central differences along x."""
-    step = 1e-3 if _precise(model, x).dtype == torch.float64 else 2e-2
+    step = difference_step(model)
 
     def of_mean(at: Tensor) -> Tensor:
         slope = vmap(grad(model.likelihood.mean))(predictor(model, at, z))

@@ -56,7 +56,18 @@ def weighted_chunks(
     for chunk in rows.chunks(CHUNK):
         with model.approximated():
             drawn = weighted(model, guide, chunk.arguments())
-        yield chunk, drawn
+        yield chunk, _where_defined(model, drawn, chunk.z)
+
+
+@torch.no_grad()
+def _where_defined(model: RegressionModel, drawn: Weighted, z: Tensor) -> Weighted:
+    """A particle at which a parametric curve is NaN gets no weight, and its row's best value."""
+    if not model.is_parametric:
+        return drawn
+    undefined = model.predictor(drawn.x, z).isnan()
+    log_weights = drawn.log_weights.masked_fill(undefined, -torch.inf)
+    best = drawn.x.take_along_dim(log_weights.argmax(0)[None, :, None], 0)
+    return Weighted(drawn.x.where(~undefined[..., None], best), log_weights)
 
 
 def weighted_without_y(
@@ -74,10 +85,11 @@ def weighted_without_y(
     for start in range(0, len(w), CHUNK):
         part = slice(start, start + CHUNK)
         if flat and not error.berkson:
-            yield part, _under_flat_prior(w[part], error[part])
+            drawn = _under_flat_prior(w[part], error[part])
         else:
             data = {"w": w[part], "z": z[part], "error": error[part]}
-            yield part, weighted(model.covariates, guide, data)
+            drawn = weighted(model.covariates, guide, data)
+        yield part, _where_defined(model, drawn, z[part])
 
 
 @torch.no_grad()

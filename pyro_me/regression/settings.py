@@ -1,21 +1,41 @@
 """The options of `me.fit`, checked and turned into a model and a plan."""
 
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from pyro_me import networks, priors
 from pyro_me.core.checks import positive
-from pyro_me.data import Table, choose
+from pyro_me.data import Schema, Table, choose, listed, whole_number
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.likelihoods import Likelihood
+from pyro_me.likelihoods import Heteroscedastic, Likelihood, Normal, StudentT
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
+from pyro_me.regression import parametric
+from pyro_me.regression.units import Units
 from pyro_me.training.plan import Plan
 
 MAX_RESTARTS = 100
 MAX_DRAWS = 2**24  # particles × batch_size × d in one step
+MAX_VARYING_WEIGHTS = 1600  # of all the curves that `by` asks of a Gaussian process
+
+
+def parameter_count(function: Any) -> Callable[[int], int] | None:
+    """How many parameters a function has, given the columns of w; None for a flexible curve."""
+    if isinstance(function, Parametric):
+        return lambda d: len(function.names)
+    is_line = (
+        function == "linear" if isinstance(function, str) else type(function) is networks.Linear
+    )
+    return (lambda d: d + 1) if is_line else None
 
 
 def assemble(
@@ -26,22 +46,111 @@ def assemble(
     likelihood: Likelihood,
     z_inside: bool,
     penalty: float | None,
+    sigma: float | None = None,
+    by: Any = None,
 ) -> RegressionModel:
-    """The untrained model that these options of `me.fit` ask for."""
+    """The untrained model that these options of `me.fit` ask for. `in_units` must follow."""
     d, q = table.w.shape[1], table.z.shape[1]
     if choose("z_inside", z_inside, (True, False)) and not q:
         raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
     if law.berkson and prior is not None:
         raise ValueError("A Berkson error already gives the law of x: leave prior out.")
     network = networks.resolve(function, d + q * z_inside)
-    if penalty is not None and isinstance(network, Basis):
+    if columns := _by_columns(table.schema, by):
+        network = _varying(network, len(columns), table, z_inside)
+    if sigma is not None:
+        _hold(likelihood, sigma, table)
+    if penalty is not None and isinstance(network, Basis | Parametric):
         raise ValueError(
             "penalty applies to function='mlp' or your own module. This function sets its own "
             "smoothness: leave penalty out."
         )
     of_x = None if law.berkson else priors.resolve("adaptive" if prior is None else prior, d)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, tuple(table.known))
+    known = tuple(table.known)
+    return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
+
+
+def in_units(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> RegressionModel:
+    """A copy of an assembled model, with what the user gave in their own units put into these."""
+    model = deepcopy(model)
+    if isinstance(noise := model.likelihood, Normal | StudentT) and noise.held is not None:
+        noise.hold(float(noise.held) / float(units.y.scale))
+    if model.is_parametric:
+        parametric.start(model, table, law, units)
+    return model
+
+
+def _by_columns(schema: Schema, by: Any) -> tuple[int, ...]:
+    """The coded columns of z that `by` stands for: a name or a position, or a list of them."""
+    keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    if not all(isinstance(key, str | Integral) for key in keys):
+        raise TypeError(
+            f"by must name columns of z, not hold values ({type(by).__name__}). Put them in z, as "
+            'in z={"sex": sex}, by="sex".'
+        )
+    if keys and not schema.terms:
+        raise ValueError('by names columns of z, and there is no z. Pass z={"sex": sex}, by="sex".')
+    names = [term.name for term in schema.terms]
+    chosen = [
+        choose("by", key, names)
+        if isinstance(key, str)
+        else names[whole_number("A position in by", key, 0, len(names) - 1)]
+        for key in keys
+    ]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"by repeats a column: {listed(chosen)}. Name each column of z once.")
+    owners = [term.name for term in schema.terms for _ in term.names]
+    return tuple(column for column, name in enumerate(owners) if name in chosen)
+
+
+def _varying(network: nn.Module, by: int, table: Table, z_inside: bool) -> Basis:
+    """The network's counterpart whose dependence on x varies with `by` columns of z."""
+    (n, d), q = table.w.shape, table.z.shape[1]
+    if z_inside:
+        raise ValueError("by and z_inside=True are two ways to let z act on x's effect: give one.")
+    if type(network) is networks.Linear:
+        line = VaryingLine(d + by, by)
+        if n <= (size := len(line.weights) + q):
+            raise ValueError(
+                f"Too few rows: with by, this line has {size} parameters and needs {size + 1} "
+                f"rows, but w and y have {n}. Name fewer columns in by."
+            )
+        return line
+    if type(network) is not networks.GaussianProcess:
+        raise ValueError(
+            "by applies to function='linear' and to the Gaussian process. To let z act inside "
+            f"this {type(network).__name__}, pass z_inside=True: its columns then follow x's."
+        )
+    if (1 + by) * (width := len(network.weights)) > MAX_VARYING_WEIGHTS:
+        raise ValueError(
+            f"by asks for {1 + by} curves of {width} weights, and the limit is "
+            f"{MAX_VARYING_WEIGHTS:,} weights. Merge categories, use function='linear', or pass "
+            f"function=me.networks.GaussianProcess({d}, width=...) with a smaller width."
+        )
+    return VaryingGaussianProcess(d, width, by)
+
+
+def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:
+    if isinstance(likelihood, Heteroscedastic) or not isinstance(likelihood, Normal | StudentT):
+        raise ValueError(
+            f"sigma fixes the constant noise of likelihood='normal' or 'student_t', and the "
+            f"{type(likelihood).__name__} likelihood has none. Leave sigma out."
+        )
+    if isinstance(sigma, bool) or not isinstance(sigma, Real):
+        raise TypeError(
+            f"sigma must be one number, the known scatter beyond y_sd, not {sigma!r:.60}. For an "
+            "error bar on each y, pass y_sd, and sigma=0 if there is no further scatter."
+        )
+    if not 0 <= float(sigma) < math.inf:
+        raise ValueError(f"sigma must be finite and at least 0, not {sigma}.")
+    if sigma == 0 and (exact := table.known.get("y_sd", np.zeros(len(table.y))) == 0).any():
+        where = f"0 in rows {listed(table.index[exact])}" if "y_sd" in table.known else "not given"
+        raise ValueError(
+            f"sigma=0 leaves y no noise at all where y_sd is {where}. Give every row a y_sd above "
+            "zero, or leave sigma out to learn it."
+        )
+    likelihood.hold(float(sigma))
 
 
 def make_plan(

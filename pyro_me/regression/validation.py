@@ -1,6 +1,6 @@
 """The one place where the data and its error law are checked against each other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, overload
 
@@ -34,6 +34,7 @@ def admit(  # type: ignore[misc]
     response: str = "real",
     missing: str = "raise",
     need_error: bool = True,
+    parameters: Callable[[int], int] | None = None,
 ) -> tuple[Table, ErrorLaw | None]:
     """Check training data and its error law. The other arguments are those of `read_table`.
 
@@ -50,6 +51,7 @@ def admit(  # type: ignore[misc]
         ((10, 1), Normal(sd=0.5))
     """
     options: dict[str, Any] = {"z": z, "known": known, "response": response, "missing": missing}
+    options["parameters"] = parameters
     if error is None and not need_error:
         return data.read_table(w, y, **options), None
     law, w = as_law(error), data.read_covariates(w, "w")

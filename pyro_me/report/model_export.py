@@ -14,6 +14,7 @@ from pyro_me.marginal.chunk import Chunk
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.converter import ROW, Variable
 from pyro_me.report.export import Export
+from pyro_me.report.model_parameters import parameter_draws
 
 MOST_UNDIVIDED = 20_000  # rows, of a model that can only be run on all of them
 LARGEST_CONSTANT = 100_000  # numbers, in an argument that is not per row
@@ -114,8 +115,11 @@ def export_model(
     def group(values: Values, *lead: str, drawn: bool = True) -> list[Variable]:
         return [namer.variable(name, each, lead, drawn) for name, each in values.items()]
 
+    shared = draws.sites | found["derived"]
+    # A point estimate is no draw, and the notes tell of it.
+    varied = {n: v for n, v in parameter_draws(draws).items() if (v != v[0]).any()}
     groups = {
-        "posterior": group(draws.sites | found["derived"]) + group(found["local"], ROW),
+        "posterior": group(varied | shared) + group(found["local"], ROW),
         "posterior_predictive": group(found["predictive"], ROW),
         "observed_data": group(observed, ROW, drawn=False),
         "constant_data": namer.constants(export, observed),

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.tensors import positions
-from pyro_me.networks import Linear
 from pyro_me.posterior.draws import Draws
-from pyro_me.regression import curves
+from pyro_me.regression import curves, parameters
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.converter import ROW, Variable
@@ -36,14 +34,12 @@ def _over_covariates(name: str, dims: tuple[str, ...], values: np.ndarray) -> Va
 @torch.no_grad()
 def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variable]:
     model, d, deviations = state.model, x.shape[1], draws.deviations
-    jacobians = (
-        curves.jacobian(model, *at) for at in zip(x.split(2048), z.split(2048), strict=True)
-    )
-    changes = torch.cat([deviations[:, : each.shape[1]] @ each.T for each in jacobians], 1)
-    curve = model.likelihood.mean(curves.predictor(model, x, z) + changes)
-    variables = [Variable("curve", (POINT,), state.response(curve))]
-    if isinstance(model.network, Linear):
-        slopes = state.slopes(model.network.weights[:d] + deviations[:, :d]).reshape(-1, d)
+    pieces = zip(x.split(2048), z.split(2048), strict=True)
+    eta = torch.cat([curves.predictor_draws(model, deviations, *at) for at in pieces], 1)
+    variables = [Variable("curve", (POINT,), state.response(model.likelihood.mean(eta)))]
+    named, sources = parameters.draws(state, deviations), [key[0] for key in parameters.keys(state)]
+    if parameters.is_line(model):
+        slopes = named[:, np.equal(sources, parameters.W)]
         variables.append(_over_covariates("slope", (), slopes))
     # The first point is the mean of w, where `fit.sigma` is taken.
     at = torch.cat([x.new_zeros(1, d), x]).to(model.offset)
@@ -54,10 +50,17 @@ def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variab
         if np.ptp(sigma, axis=1).any():
             variables.append(Variable("sigma_at", (POINT,), sigma[:, 1:]))
     if model.effects is not None:
-        where = positions([model.coefficients], draws.target.tensors)
-        effects = state.coefficients(model.coefficients + deviations[:, where])
-        variables.append(Variable("coefficients", (TERM,), effects))
+        variables.append(
+            Variable("coefficients", (TERM,), named[:, np.equal(sources, parameters.Z)])
+        )
     return variables
+
+
+def _named(state: State, draws: Draws) -> list[Variable]:
+    """The rows of `Fit.parameters`, but for sigma, which is there already."""
+    columns = zip(parameters.names(state), parameters.draws(state, draws.deviations).T, strict=True)
+    is_sigma = (key == (parameters.NOISE, "sigma") for key in parameters.keys(state))
+    return [Variable(name, (), values) for name, values in columns if not next(is_sigma)]
 
 
 def _constants(state: State, kept: np.ndarray, grid: np.ndarray) -> list[Variable]:
@@ -99,7 +102,7 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     kept, points = export.kept, state.points(grid)
     with isolated(export.seed):
         shared, drawn = export.draw(state.solution, ["y"])
-        parameters = _parameters(state, *points, shared)
+        drawn_shared = _parameters(state, *points, shared)
     x = state.units.w.inverse(to_numpy(drawn["local"]["x"]))
     if (exact := law[torch.tensor(kept)].exact) is not None:
         x = np.where(exact.numpy(), table.w[kept], x)
@@ -107,7 +110,7 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     kind = float if model.likelihood.response == "real" else int
     y = Variable(schema.y_name, (ROW,), table.y[kept].astype(kind))
     groups = {
-        "posterior": [*parameters, _over_covariates("x", (ROW,), x)],
+        "posterior": [*drawn_shared, _over_covariates("x", (ROW,), x), *_named(state, shared)],
         "posterior_predictive": [
             y._replace(values=state.response(drawn["predictive"]["y"]).astype(kind))
         ],

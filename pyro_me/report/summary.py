@@ -1,33 +1,29 @@
 """A fit's short report, as text and as HTML."""
 
-import math
 import textwrap
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from pyro_me.core.isolation import isolated
-from pyro_me.core.results import coefficient_table
+from pyro_me.data import choose
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
-from pyro_me.marginal.reweighting import take
-from pyro_me.networks import Linear
-from pyro_me.posterior.laplace import Laplace
 from pyro_me.posterior.solution import Solution
-from pyro_me.regression import curves, integrals
+from pyro_me.regression import parameters
 from pyro_me.regression.state import Fitted, State
-from pyro_me.regression.units import to_numpy
-from pyro_me.report import diagnostics
+from pyro_me.report import diagnostics, tables
+from pyro_me.report.chi_square import chi_square
+from pyro_me.report.naive import naive_fit
 from pyro_me.training.loop import History
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-_SAMPLE = 1000  # the rows behind the weights and the mean slope
+_SAMPLE = 1000  # the rows behind the weights
+ENDS = {"lower": "2.5%", "upper": "97.5%"}  # as a summary heads them
+_MEAN_SLOPE = "Mean slope of the curve over the true values"
 _WIDTH = 88
 
 
@@ -38,14 +34,20 @@ class Summary:
     Attributes:
         title: What was regressed on what.
         facts: Lines of text, by their label.
-        tables: Frames of numbers, by their caption.
+        tables: Frames of numbers, by keys that do not depend on the likelihood.
         notes: Warnings, and what had to be left out.
+        captions: Those of the tables that are printed, by key. None prints all, under their keys.
     """
 
     title: str
     facts: dict[str, str]
     tables: dict[str, "pd.DataFrame"]
     notes: tuple[str, ...]
+    captions: dict[str, str] | None = None
+
+    def _shown(self) -> list[tuple[str, "pd.DataFrame"]]:
+        captions = {key: key for key in self.tables} if self.captions is None else self.captions
+        return [(caption, self.tables[key]) for key, caption in captions.items()]
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts))
@@ -54,7 +56,7 @@ class Summary:
             "\n".join(f"{label:<{width}}  {text}" for label, text in self.facts.items()),
             *(
                 f"{caption}\n{table.to_string(float_format=_number, na_rep='-', col_space=10)}"
-                for caption, table in self.tables.items()
+                for caption, table in self._shown()
             ),
             *(textwrap.fill(note, _WIDTH) for note in self.notes),
         ]
@@ -67,7 +69,7 @@ class Summary:
             for label, text in self.facts.items()
         )
         parts = [f"<p><strong>{escape(self.title)}</strong></p>", f"<table>{facts}</table>"]
-        for caption, table in self.tables.items():
+        for caption, table in self._shown():
             parts.append(f"<p><strong>{escape(caption)}</strong></p>")
             parts.append(table.to_html(float_format=_number, na_rep="-", border=0, escape=True))
         parts += [f"<p>{escape(note)}</p>" for note in self.notes]
@@ -93,8 +95,21 @@ def _noise(fit: Fitted) -> dict[str, str]:
     if isinstance(likelihood, Heteroscedastic):
         text += " at the mean of w"
     if isinstance(likelihood, StudentT):
-        text += f", the scale of a t with {likelihood.df:g} degrees of freedom"
-    return {"Sigma": text + ", beyond the known y_sd" * ("y_sd" in fit.model.known)}
+        df = "learned" if likelihood.df is None else f"{likelihood.df:g}"
+        text += f", the scale of a t with {df} degrees of freedom"
+    text += ", beyond the known y_sd" * ("y_sd" in fit.model.known)
+    return {"Sigma": text + " (fixed)" * (getattr(likelihood, "held", None) is not None)}
+
+
+def _scatter(state: State) -> dict[str, str]:
+    try:
+        found = chi_square(state)
+    except ValueError:  # a flexible curve's degrees of freedom need the posterior
+        found = None
+    if found is None:
+        return {}
+    freedom = f"{round(found.freedom, 1):,g} degree{'s' * (found.freedom != 1)} of freedom"
+    return {"Reduced chi-square": f"{_number(found.reduced)} on {freedom}, p = {found.p:.2g}"}
 
 
 def _facts(fit: Fitted) -> dict[str, str]:
@@ -105,7 +120,10 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if state.table is not None and "censored" in state.table.known:
         facts["Rows"] += f", of which {np.count_nonzero(state.table.known['censored']):,} censored"
     facts["Function"] = type(model.network).__name__
-    if model.context:
+    if model.by:
+        by = ", ".join(state.schema.z_names[column] for column in model.by)
+        facts["Function"] += f" of x by {by}, plus a linear term in z"
+    elif model.context:
         facts["Function"] += " of x and z" if model.z_inside else " of x, plus a linear term in z"
     facts["Likelihood"] = type(model.likelihood).__name__
     if state.schema.labels is not None:
@@ -117,7 +135,8 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Error"] = "different in each row"
     else:
         facts["Error"] = type(state.error).__name__ + ", by row" * state.error.per_row
-    return facts | _noise(fit) | training_facts(state.history, state.table and state.solution)
+    facts |= _noise(fit) | _scatter(state)
+    return facts | training_facts(state.history, state.table and state.solution)
 
 
 def training_facts(history: History, solution: Solution | None) -> dict[str, str]:
@@ -129,60 +148,30 @@ def training_facts(history: History, solution: Solution | None) -> dict[str, str
     return facts
 
 
-def _estimates(
-    names: tuple[str, ...], values: Tensor, jacobian: Tensor, unit: np.ndarray, of: Laplace | None
-) -> "pd.DataFrame":
-    """A table of quantities `(m,)`, with intervals from their Jacobian `(m, p)` if there is one."""
-    se = math.nan if of is None else to_numpy(of.spread(jacobian).norm(dim=1))
-    return coefficient_table(names, to_numpy(values) * unit, se * unit)
+def _estimates(fit: Fitted, naive: bool, notes: list[str]) -> dict[str, "pd.DataFrame"]:
+    """The tables of estimates, by key, whether or not they have rows."""
+    state = fit._state
+    deviations, refusal = tables.posterior(state)
+    notes += [refusal] * bool(refusal)
+    table = tables.parameter_table(state, deviations)
+    if naive:
+        ignoring = naive_fit(fit)
+        table["uncorrected"] = parameters.estimates(ignoring._state)
+        notes += ["The uncorrected fit did not converge."] * (not ignoring.converged)
+    found = {"Parameters": table}
+    if parameters.ratio_name(state.model.likelihood):
+        found["Ratios"] = tables.ratios(state, table)
+    if parameters.is_line(state.model):
+        found["Slopes"] = tables.slopes(state, deviations)
+    elif state.table is not None:
+        found["Mean slope"] = tables.mean_slopes(state, deviations)
+    if len(state.model.coefficients):
+        effects = table.loc[parameters.names(state, parameters.Z)]
+        found["Coefficients"] = effects.set_axis(list(state.schema.z_names))
+    return found
 
 
-def _draw(drawn: integrals.Weighted) -> Tensor:
-    return take(drawn.x, torch.multinomial(drawn.weights.T, 1).T)[0]
-
-
-def _slopes(state: State, laplace: Laplace | None) -> dict[str, "pd.DataFrame"]:
-    model, units, names = state.model, state.units, state.schema.w_names
-    if isinstance(model.network, Linear):
-        scales = units.w.scale
-        if model.z_inside:
-            names, scales = names + state.schema.z_names, np.append(scales, units.z.scale)
-        slopes = model.network.weights[: len(names)].detach().double()
-        table = _estimates(
-            names, slopes, torch.eye(len(names)).to(slopes), units.y.scale / scales, laplace
-        )
-        return {f"Slopes{_scale(state)}": table}
-    if state.table is None:
-        return {}
-    with isolated(state.seed):
-        rows = state.rows.sample(_SAMPLE)
-        rows = rows[torch.arange(len(rows)).repeat(_SAMPLE // len(rows))]
-        chunks = integrals.weighted_chunks(model, state.guide, rows)
-        x, z = torch.cat([_draw(drawn) for _, drawn in chunks]).double(), rows.z.double()
-        slopes = curves.derivative(model, x, z).mean(0)
-        jacobian = slopes.new_zeros(len(slopes), 0)
-        if laplace is not None:
-            pieces = zip(x.split(128), z.split(128), strict=True)
-            sums = [curves.derivative_jacobian(model, *piece).sum(0) for piece in pieces]
-            jacobian = torch.stack(sums).sum(0) / len(x)
-    table = _estimates(names, slopes, jacobian, units.y.scale / units.w.scale, laplace)
-    return {"Mean slope of the curve over the true values": table}
-
-
-def _scale(state: State) -> str:
-    """What a linear effect is, under the two usual links."""
-    at_zero = float(state.model.likelihood.mean(state.model.offset.new_zeros(())))
-    return {0.5: " (log odds ratios)", 1.0: " (log rate ratios)"}.get(at_zero, "")
-
-
-def _coefficients(fit: Fitted, laplace: Laplace | None) -> "pd.DataFrame":
-    if laplace is not None:
-        return fit.coefficients
-    estimate = fit._state.coefficients(fit.model.coefficients)
-    return coefficient_table(fit._state.schema.z_names, estimate, estimate * math.nan)
-
-
-def summary(fit: Fitted) -> Summary:
+def summary(fit: Fitted, naive: bool) -> Summary:
     """The report of a fit. What cannot be worked out is left blank, with a note."""
     import pandas as pd
 
@@ -190,18 +179,32 @@ def summary(fit: Fitted) -> Summary:
     notes = [f"Warning: {problem}" for problem in diagnostics.problems(state)]
     if state.table is None:
         notes.append("The fit was saved without its rows, so what needs them is left out.")
-    try:
-        laplace = state.laplace
-    except ValueError as refusal:
-        laplace = None
-        notes.append(f"There are no intervals. {refusal}")
+    estimates = _estimates(fit, choose("naive", naive, (True, False)), notes)
+    found = {key: table.rename(columns=ENDS) for key, table in estimates.items()}
     sd, reliability = diagnostics.error_sizes(state)
     columns = {"sd of w": state.units.w.scale, "error sd": sd, "reliability": reliability}
-    tables = {"Measurement": pd.DataFrame(columns, index=list(schema.w_names))}
-    effects = _slopes(state, laplace)
-    if len(fit.model.coefficients):
-        effects[f"Coefficients{_scale(state)}"] = _coefficients(fit, laplace)
-    ends = {"lower": "2.5%", "upper": "97.5%"}
-    tables |= {caption: table.rename(columns=ends) for caption, table in effects.items()}
+    found["Measurement"] = pd.DataFrame(columns, index=list(schema.w_names))
+    ratio = parameters.ratio_name(state.model.likelihood) or ""
+    scale = f" (log {ratio}s)" * bool(ratio)
+    captions = {
+        "Parameters": "Parameters" + f" (effects are log {ratio}s)" * bool(ratio),
+        "Ratios": f"{ratio.capitalize()}s, per unit",
+        **({"Slopes": f"Slopes{scale}"} if "Slopes" in found and _by_level(state) else {}),
+        "Mean slope": _MEAN_SLOPE,
+        "Measurement": "Measurement",
+    }
+    captions = {key: text for key, text in captions.items() if len(found.get(key, ()))}
+    # Release 1 filed these under their captions.
+    older = {"Slopes": f"Slopes{scale}", "Coefficients": f"Coefficients{scale}"}
+    found |= {
+        old: found[k] for k, old in (older | {"Mean slope": _MEAN_SLOPE}).items() if k in found
+    }
     title = f"{schema.y_name} on {', '.join(schema.w_names)}, corrected for measurement error"
-    return Summary(title + " (UNFINISHED)" * (not fit.finished), _facts(fit), tables, tuple(notes))
+    title += " (UNFINISHED)" * (not fit.finished)
+    return Summary(title, _facts(fit), found, tuple(notes), captions)
+
+
+def _by_level(state: State) -> bool:
+    """Whether x's effect differs with a category, so that each level has a slope of its own."""
+    owners = [term for term in state.schema.terms for _ in term.names]
+    return any(owners[column].levels for column in state.model.by)

@@ -82,7 +82,9 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
         "error": None,
         "index": None,
     }
-    serialiser = Serialiser(units, state.model.known, state.model.z_inside)
+    if state.model.by:
+        details["by"] = state.model.by
+    serialiser = Serialiser(units, state.model.known, state.model.z_inside, by=state.model.by)
     for number, model in enumerate([state.model, *state.restarts]):
         saved, inner = serialiser.pack(model)
         details["models"].append(saved)
@@ -117,7 +119,8 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
         table = Table(*values, known, index, columns["kept"], dropped, schema)
     law = _unpack_law(details, under("error.", tensors), given["error"], units, table)
     rows = None if table is None or law is None else units.rows(table, law)
-    serialiser = Serialiser(units, tuple(details["known"]), details["z_inside"], rows)
+    by = tuple(details.get("by", ()))
+    serialiser = Serialiser(units, tuple(details["known"]), details["z_inside"], rows, by)
     model, *restarts = (
         serialiser.unpack(saved, under(f"model{number}.", tensors), given)
         for number, saved in enumerate(details["models"])

@@ -24,6 +24,8 @@ from pyro_me.errors import Normal
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
+from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
 from pyro_me.regression.units import Units
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
@@ -39,7 +41,7 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
 
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
-    "function": _by_name(networks.NAMED.values()),
+    "function": _by_name([*networks.NAMED.values(), VaryingLine, VaryingGaussianProcess]),
     "prior": _by_name([priors.Fixed, *(getattr(priors, name) for name in priors.__all__)]),
     "likelihood": _by_name(likelihoods.NAMED.values()),
 }
@@ -108,12 +110,14 @@ class Serialiser:
         known: The names of the per-row quantities that its likelihood takes.
         z_inside: Whether z is an input of its network.
         rows: Its training rows, if they are at hand.
+        by: The columns of z with which x's effect differs.
     """
 
     units: Units
     known: tuple[str, ...]
     z_inside: bool
     rows: Rows | None = None
+    by: tuple[int, ...] = ()
 
     def pack(self, model: RegressionModel) -> tuple[dict[str, Any], Tensors]:
         """The JSON values and tensors of a model."""
@@ -135,7 +139,9 @@ class Serialiser:
             inner = under(f"{role}.", tensors)
             parts.append(saved[role] and self._unpack_part(role, saved[role], inner, given[role]))
         context = len(self.units.z.loc)
-        model = RegressionModel(*parts, context, self.z_inside, saved["weight_penalty"], self.known)  # type: ignore[call-arg]
+        options = context, self.z_inside, saved["weight_penalty"], self.known, self.by
+        model = RegressionModel(*parts, *options)  # type: ignore[call-arg]
+        model.uncentre(torch.from_numpy(self.units.z.forward(0.0)))
         model.to(self.units.device, self.units.dtype).eval()
         with torch.no_grad():
             model.coefficients.copy_(tensors["coefficients"])
@@ -179,6 +185,8 @@ class Serialiser:
             # Preparing may size a part by the data, and then only its options say how.
             lambda: type(given)(**saved["options"]),
         ]
+        if isinstance(given, Parametric):
+            makers = [lambda: given.restored(saved["options"])]
         causes = []
         for make in makers:
             try:
@@ -228,7 +236,11 @@ class Serialiser:
         rows = self._made_up
         with isolated(0), torch.no_grad():
             if role == "function":
-                return part(torch.cat([rows.w, rows.z], 1) if self.z_inside else rows.w).flatten()
+                z = rows.z if self.z_inside else rows.z[:, list(self.by)]
+                values = part(torch.cat([rows.w, z], 1)).flatten()
+                if isinstance(part, Parametric):  # whose priors are not in the file either
+                    return torch.cat([values, part.penalty()[None]])
+                return values
             if role == "prior":
                 return part(rows.z if rows.z.shape[1] else None).log_prob(rows.w)
             eta = rows.w[:, 0]

@@ -11,7 +11,7 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.results import Band, FitWarning, coefficient_table
 from pyro_me.data import choose, fraction, whole_number
 from pyro_me.model.regression import RegressionModel
-from pyro_me.regression import curves, integrals
+from pyro_me.regression import curves, integrals, parameters
 from pyro_me.regression.state import State
 from pyro_me.workflows import resampling
 from pyro_me.workflows.parallel import run_each
@@ -82,15 +82,35 @@ class Bootstrap:
         return Band(*map(state.slopes if derivative else state.response, ends))
 
     @property
+    def parameters(self) -> "pd.DataFrame":
+        """`Fit.parameters`, with the replicates' sd as `se` and a 95% interval like `band`'s.
+
+        An interval stops at its parameter's bounds.
+        """
+        return self._table(self._resolved(0.95))
+
+    @property
     def coefficients(self) -> "pd.DataFrame":
-        """`Fit.coefficients`, with the replicates' sd as `se` and a 95% interval like `band`'s."""
-        state = self._state
-        fitted = state.model.coefficients.detach().double()
-        gaps = torch.stack([model.coefficients.detach() - fitted for model in self._models])
-        estimate, se = state.coefficients(fitted), state.coefficients(gaps).std(0, ddof=1)
-        half = state.coefficients(resampling.reach(gaps.abs(), self._resolved(0.95)))
-        table = coefficient_table(state.schema.z_names[: len(estimate)], estimate, se)
-        return table.assign(lower=estimate - half, upper=estimate + half)
+        """The rows of `parameters` that `Fit.coefficients` has."""
+        state, count = self._state, len(self._state.model.coefficients)
+        effects = parameters.names(state, parameters.Z)[:count]
+        table = self._table(self._resolved(0.95)).loc[effects]
+        return table.set_axis(list(state.schema.z_names[:count]))
+
+    def draws(self) -> dict[str, np.ndarray]:
+        """Each replicate's estimates, by the names of `parameters`, each `(replicates,)`."""
+        return dict(zip(parameters.names(self._state), self._estimates().T.copy(), strict=True))
+
+    def _estimates(self) -> np.ndarray:
+        return np.stack([parameters.estimates(self._state, model) for model in self._models])
+
+    def _table(self, level: float) -> "pd.DataFrame":
+        estimate = parameters.estimates(self._state)
+        gaps = self._estimates() - estimate
+        half = resampling.reach(torch.from_numpy(gaps).abs(), level).numpy()
+        lower, upper = np.clip([estimate - half, estimate + half], *parameters.bounds(self._state))
+        table = coefficient_table(parameters.names(self._state), estimate, gaps.std(0, ddof=1))
+        return table.assign(lower=lower, upper=upper)
 
     def _resolved(self, level: float) -> float:
         """The level, with a warning if there are too few replicates to reach it."""

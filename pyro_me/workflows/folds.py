@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me.core.isolation import isolated
 from pyro_me.data import MIN_ROWS, Table
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.regression.integrals import PARTICLES, Weighted, weighted_chunks
 from pyro_me.regression.restarts import train_state
+from pyro_me.regression.settings import in_units
 from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.training.plan import Plan
@@ -22,13 +24,13 @@ from pyro_me.training.plan import Plan
 SCORES = {"bound": 1, "weighted_rss": -1}
 
 
-def deal(table: Table, folds: int, seed: int) -> np.ndarray:
+def deal(table: Table, folds: int, seed: int, needed: int = MIN_ROWS) -> np.ndarray:
     """Each row's fold, `(n,)`. Rows are sorted by their rarest group and dealt like cards."""
     n = len(table.y)
-    if (fewest := n - math.ceil(n / folds)) < MIN_ROWS:
+    if (fewest := n - math.ceil(n / folds)) < needed:
         raise ValueError(
             f"folds={folds} leaves {fewest} of the {n} rows to train on, and a fit needs "
-            f"{MIN_ROWS}. Use more folds, or more data."
+            f"{needed}. Use more folds, or more data."
         )
     size, group = np.full(n, n), np.zeros(n, dtype=int)
     for number, column in enumerate(_groupings(table)):
@@ -77,6 +79,8 @@ def held_out(
     """
     seen, unseen = take(table, ~test), take(table, test)
     units = Units.of(seen, template.likelihood.response, units.dtype, units.device)
+    with isolated(seed):
+        template = in_units(template, seen, law[~test], units)
     state = train_state(template, seen, law[~test], units, plan, seed, restarts)
     if not state.history.finished:
         # Training keeps what it has on Ctrl-C, but half a fit must not be scored.

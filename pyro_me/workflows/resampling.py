@@ -1,6 +1,6 @@
 """The parametric bootstrap: refits to data simulated from a fit, and bands from their scatter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -47,7 +47,7 @@ class Generator:
         rows, error = self.rows, self.rows.error
         if error.berkson:
             w = rows.w
-            x = self._keeping_exact(error(w).sample(), w)
+            x = self._possible(lambda: self._keeping_exact(error(w).sample(), w))
         else:
             x = self._from_prior() if self.x is None else self.x
             w = self._keeping_exact(error(x).sample(), x)
@@ -62,19 +62,25 @@ class Generator:
         return drawn if exact is None else drawn.where(~exact, given)
 
     def _from_prior(self) -> Tensor:
-        """A draw of each row's x given its z, among the values that the error law allows."""
-        model, rows, lower = self.model, self.rows, self.rows.error.lower
+        """A draw of each row's x given its z."""
+        model, rows = self.model, self.rows
         assert model.prior is not None
         prior = model.prior(rows.z if model.context else None).expand((len(rows),))
-        x = prior.sample()
-        if lower is None:
-            return x
+        return self._possible(prior.sample)
+
+    def _possible(self, draw: Callable[[], Tensor]) -> Tensor:
+        """A draw of x, among the values that the error law and the curve allow."""
+        model, rows, x = self.model, self.rows, draw()
+        lower = -torch.inf if rows.error.lower is None or rows.error.berkson else rows.error.lower
         for _ in range(_REDRAWS):
-            if (allowed := (x > lower).all(1, keepdim=True)).all():
+            allowed = (x > lower).all(1, keepdim=True)
+            if model.is_parametric:
+                allowed &= model.predictor(x, rows.z).isfinite()[:, None]
+            if allowed.all():
                 return x
-            x = x.where(allowed, prior.sample())
-        # The prior has next to no mass there for these rows, and their own w is the best guess.
-        return x.where(x > lower, rows.w)
+            x = x.where(allowed, draw())
+        # There is next to no mass there for these rows, and their own w is the best guess.
+        return x.where(allowed, rows.w)
 
     def replicate(self, seed: int) -> RegressionModel:
         """A copy of the model, trained on from where it stands on one simulated data set."""

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.data import Table, listed, read_cells
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.regression import curves, integrals
+from pyro_me.regression import integrals, parameters
 from pyro_me.regression.restarts import refit
 from pyro_me.regression.state import State
 from pyro_me.regression.validation import error_and_spread
@@ -36,21 +38,39 @@ class Sensitivity:
     def __init__(self, original: State, multiples: np.ndarray, fits: Sequence[Any]) -> None:
         self._original, self.multiples, self.fits = original, multiples, list(fits)
 
+    def _shown(self) -> "pd.DataFrame":
+        """A line or a formula is told by its parameters, and a flexible curve by its mean slope."""
+        model = self._original.model
+        if not (parameters.is_line(model) or model.is_parametric):
+            return self.table
+        converged = [fit.converged for fit in self.fits]
+        rows = len(self.parameters) // len(converged)
+        return self.parameters.assign(converged=np.repeat(converged, rows))
+
     def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:.4g}".format)
+        return self._shown().to_string(float_format="{:.4g}".format)
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(float_format="{:.4g}".format)
+        return self._shown().to_html(float_format="{:.4g}".format)
 
     def curves(self, x: Any, z: Any = None) -> np.ndarray:
         """Each fit's `curve`, `(k, m)`."""
         return np.stack([fit.curve(x, z) for fit in self.fits])
 
     @cached_property
+    def parameters(self) -> "pd.DataFrame":
+        """Each fit's `parameters`, with their intervals, indexed by `multiple` and `parameter`."""
+        import pandas as pd
+
+        tables = [fit.parameters for fit in self.fits]
+        return pd.concat(tables, keys=self.multiples.tolist(), names=["multiple", "parameter"])
+
+    @cached_property
     def table(self) -> "pd.DataFrame":
         """By multiple: `sigma`, the mean slope along each x, z's effects, and `converged`.
 
         Every fit's slope is averaged over the same points, the original fit's estimates of x.
+        Slopes and effects are both on the link scale.
         """
         import pandas as pd
 
@@ -61,8 +81,9 @@ class Sensitivity:
         lines = []
         for fit in self.fits:
             state = fit._state
-            slopes = np.atleast_1d(state.slopes(curves.derivative(state.model, x, rows.z).mean(0)))
-            effects = state.coefficients(state.model.coefficients)
+            slopes = np.atleast_1d(state.slopes(_link_slopes(state, x, rows.z).mean(0)))
+            is_effect = [source == parameters.Z for source, _ in parameters.keys(state)]
+            effects = parameters.estimates(state)[is_effect][: len(state.model.coefficients)]
             line: dict[str, Any] = {} if fit.sigma is None else {"sigma": fit.sigma}
             line |= {f"slope of {n}": v for n, v in zip(schema.w_names, slopes, strict=True)}
             # With z inside the function there are names but no linear effects.
@@ -101,6 +122,13 @@ class Sensitivity:
             canvas.ax.plot(grid, curve, **_style(multiple, self.multiples.max()))
         canvas.finish(view.names[0], view.quantity, view.title)
         return canvas.ax
+
+
+def _link_slopes(state: State, x: Tensor, z: Tensor) -> Tensor:
+    """The gradient of the predictor by x, `(m, d)`."""
+    with isolated(0):
+        at = x.clone().requires_grad_()
+        return torch.autograd.grad(state.model.predictor(at, z).sum(), at)[0].double()
 
 
 def _style(multiple: float, largest: float) -> dict[str, Any]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 KINDS: dict[str, Callable[..., None]] = {
     "curve": regression.curve,
     "derivative": regression.derivative,
+    "contrast": regression.contrast,
     "density": covariates.density,
     "true_values": covariates.true_values,
     "training": health.training,

@@ -1,14 +1,15 @@
-"""The curve and its derivative: lines, slices and contours."""
+"""The curve, its derivative and its contrasts: lines, slices and contours."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
 from pyro_me.data import choose, fraction
-from pyro_me.regression.restarts import refit
+from pyro_me.regression import contrasts
+from pyro_me.regression.parameters import ratio_name
 from pyro_me.regression.state import Fitted, State
+from pyro_me.report.naive import naive_fit
 from pyro_me.report.plots.canvas import (
     CORRECTED,
     DATA,
@@ -23,15 +24,6 @@ from pyro_me.report.plots.canvas import (
 from pyro_me.report.plots.view import View
 
 _CONTOUR_GRID = 70
-_naive_states: "WeakKeyDictionary[State, State]" = WeakKeyDictionary()
-
-
-def naive_fit(fit: Fitted) -> Fitted:
-    """The same model fitted as if w were exact. It is kept for as long as the fit is."""
-    state = fit._state
-    if state not in _naive_states:
-        _naive_states[state] = refit(state, 0.0)
-    return type(fit)(_naive_states[state])
 
 
 def curve(
@@ -95,12 +87,68 @@ def derivative(
     canvas.finish(view.names[0], f"Slope of {view.quantity} per unit {view.names[0]}", view.title)
 
 
+def contrast(
+    fit: Fitted,
+    canvas: Canvas,
+    *,
+    reference: float | None = None,
+    column: Any = None,
+    at: Any = None,
+    z: Any = None,
+    limits: Any = None,
+    band: bool | None = None,
+    level: float = 0.95,
+    naive: bool | None = None,
+) -> None:
+    """The change from a reference value of one column: as a ratio, where the link is a log."""
+    from matplotlib import ticker
+
+    state = fit._state
+    view, level = View.of(state, column, at, z), fraction("level", level)
+    if len(view.columns) > 1:
+        raise ValueError("A contrast is drawn along one column: pass column=a name.")
+    reference = view.held[view.columns[0]] if reference is None else reference
+    if np.ndim(reference):
+        raise ValueError(f"reference must be one value of {view.names[0]}, not {reference!r:.60}.")
+    base = state.schema.read_x(
+        [np.where(np.eye(len(view.held))[view.columns], reference, view.held)], "reference"
+    )
+    low, high = view.limits(limits)[0]
+    reference, ratio = base[0, view.columns[0]], ratio_name(state.model.likelihood)
+    # The band closes to a point at the reference, which must so be on the grid.
+    grid = np.union1d(np.linspace(low, high, GRID), [reference] * bool(low < reference < high))
+
+    def drawn(of: Fitted, level: float | None) -> np.ndarray:
+        found = np.array(contrasts.contrast(of._state, view.points(grid), base, z, level))
+        return np.exp(found) if ratio else found
+
+    has_band = _has_band(state, band)
+    line, *ends = drawn(fit, level if has_band else None)
+    ignoring = drawn(naive_fit(fit), None)[0] if wanted(state, "naive", naive) else None
+    _draw(fit, canvas, grid, line, ends if has_band else None, f"{100 * level:g}% band", ignoring)
+    ax = canvas.ax
+    ax.axhline(1 if ratio else 0, color="0.6", linewidth=0.7, zorder=0)
+    if ratio:
+        ax.set_yscale("log")
+        decades = np.ptp(np.log10(ax.get_ylim()))
+        if decades < 0.7:
+            ax.yaxis.set_major_locator(ticker.MaxNLocator(6))
+        else:
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+        ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+    if limits is not None:
+        ax.set_xlim(low, high)
+    what = f"{ratio.capitalize()} against" if ratio else f"Change in {view.quantity} from"
+    title = view.title if state.model.by or state.model.z_inside or len(view.held) > 1 else ""
+    canvas.finish(view.names[0], f"{what} {view.names[0]} = {reference:.4g}", title)
+
+
 def _has_band(state: State, band: bool | None) -> bool:
     """Whether to draw the band. None draws it if the fit can give one."""
     if band is not None:
         return choose("band", band, (True, False))
     try:
-        return state.laplace is not None
+        return state.deviations is not None
     except ValueError:
         return False
 
@@ -131,20 +179,32 @@ def _lines(
 
     ends = None
     if _has_band(state, band):
-        ends = fit.band(x, level, simultaneous, z=view.z, derivative=derivative)
+        ends = list(map(along, fit.band(x, level, simultaneous, z=view.z, derivative=derivative)))
     ignoring = line(naive_fit(fit)) if naive else None
+    _draw(fit, canvas, grid, line(fit), ends, f"{100 * level:g}% {kind}", ignoring)
+    if limits is not None:
+        canvas.ax.set_xlim(grid[0], grid[-1])
+
+
+def _draw(
+    fit: Fitted,
+    canvas: Canvas,
+    grid: np.ndarray,
+    line: np.ndarray,
+    ends: list[np.ndarray] | None,
+    label: str,
+    ignoring: np.ndarray | None,
+) -> None:
+    """The corrected line, the band that `label` names, and the naive line."""
     ax = canvas.ax
     name = "Corrected" if fit.finished else "Corrected (unfinished)"
-    ax.plot(grid, line(fit), color=CORRECTED, linewidth=2, zorder=3, label=name)
+    ax.plot(grid, line, color=CORRECTED, linewidth=2, zorder=3, label=name)
     if ends is not None:
         style: Any = {"color": CORRECTED, "alpha": 0.22, "linewidth": 0, "zorder": 2}
-        label = f"{100 * level:g}% {kind}"
-        ax.fill_between(grid, along(ends.lower), along(ends.upper), label=label, **style)
+        ax.fill_between(grid, ends[0], ends[1], label=label, **style)
     if ignoring is not None:
         label = "Naive (error ignored)"
         ax.plot(grid, ignoring, color=NAIVE, linestyle="--", linewidth=1.6, zorder=2.5, label=label)
-    if limits is not None:
-        ax.set_xlim(grid[0], grid[-1])
 
 
 def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool) -> None:

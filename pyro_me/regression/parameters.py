@@ -1,0 +1,128 @@
+"""A regression's named unknowns, in the user's names and units."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_me.core.isolation import isolated
+from pyro_me.core.tensors import over_draws
+from pyro_me.data import Scaling
+from pyro_me.likelihoods import Likelihood
+from pyro_me.model.regression import RegressionModel
+from pyro_me.networks import Linear
+from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.varying import VaryingLine
+from pyro_me.regression.state import State
+from pyro_me.regression.units import to_numpy
+
+# A parameter is known by where it comes from, and by its name there.
+Key = tuple[str, str]
+LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
+_LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0}
+
+
+def is_line(model: RegressionModel) -> bool:
+    """Whether the function is a line, with or without product terms."""
+    return isinstance(model.network, Linear | VaryingLine)
+
+
+def ratio_name(likelihood: Likelihood) -> str | None:
+    """What exp of an effect is called, if anything. A user's likelihood is known by its link."""
+    eta = torch.tensor([-1.0, 0.0, 1.0])
+    links = {"odds ratio": eta.sigmoid(), "rate ratio": eta.exp()}
+    if likelihood.ratio is not None:
+        return likelihood.ratio
+    mean = likelihood.mean(eta).to(eta)
+    return next((name for name, values in links.items() if torch.allclose(mean, values)), None)
+
+
+def _affine(scaling: Scaling, like: Tensor) -> Tensor:
+    """The matrix that takes (1, values) to (1, standardised values)."""
+    matrix = np.diag(np.append(1.0, 1 / scaling.scale))
+    matrix[1:, 0] = -scaling.loc / scaling.scale
+    return like.new_tensor(matrix)
+
+
+def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+    """The line is (1, x) · matrix · (1, z), in standard units and then in the user's."""
+    units, (names, terms) = state.units, (state.schema.w_names, state.schema.z_names)
+    line: Any = model.network
+    weights, d, by = line.weights.double(), len(names), list(model.by)
+    effects = weights[d:-1] if model.z_inside else model.coefficients.double()
+    products = weights[d : d * (1 + len(by))].reshape(d, len(by))
+    products = products @ torch.eye(len(terms)).to(weights)[by]
+    first = torch.cat([weights[-1:] + model.offset, effects])
+    matrix = torch.cat([first[None], torch.cat([weights[:d, None], products], 1)])
+    matrix = float(units.y.scale) * _affine(units.w, weights).T @ matrix @ _affine(units.z, weights)
+    yield (LINE, "intercept"), matrix[0, 0] + float(units.y.loc)
+    yield from (((W, name), matrix[1 + i, 0]) for i, name in enumerate(names))
+    yield from (((Z, term), matrix[0, 1 + j]) for j, term in enumerate(terms))
+    for i, name in enumerate(names):
+        yield from (((PRODUCT, f"{name}:{terms[j]}"), matrix[1 + i, 1 + j]) for j in by)
+
+
+def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+    units = state.units
+    if is_line(model):
+        yield from _line(state, model)
+    else:
+        if isinstance(model.network, Parametric):
+            yield from (((CURVE, name), v) for name, v in model.network.reported().items())
+        for j, effect in enumerate(model.coefficients.double().unbind()):
+            yield (Z, state.schema.z_names[j]), effect * float(units.y.scale / units.z.scale[j])
+    others = model.likelihood.reported()
+    sigma = model.likelihood.sigma(model.offset.new_zeros(1, len(units.w.loc)))
+    if sigma is not None:  # at the mean of w, if it varies
+        others = others | {"sigma": sigma.double() * float(units.y.scale)}
+    yield from (((NOISE, name), value) for name, value in others.items())
+
+
+@torch.no_grad()
+def keys(state: State) -> list[Key]:
+    """Those of the parameters, in the table's order."""
+    return [key for key, _ in _named(state, state.model)]
+
+
+def names(state: State, *sources: str) -> list[str]:
+    """The rows of the table, or those from some sources.
+
+    A name that is taken gets its source as a prefix, as in `curve.sigma`. Ours come first.
+    """
+    found, labels = keys(state), dict[int, str]()
+    for k in sorted(range(len(found)), key=lambda k: found[k][0] not in (LINE, NOISE)):
+        source, label = found[k]
+        while label in labels.values():
+            label = f"{source}.{label}"
+        labels[k] = label
+    return [labels[k] for k, (source, _) in enumerate(found) if source in sources or not sources]
+
+
+def _vector(state: State, model: RegressionModel) -> Tensor:
+    values = [value.double().reshape(1) for _, value in _named(state, model)]
+    return torch.cat([model.offset.new_zeros(0).double(), *values])
+
+
+@torch.no_grad()
+def estimates(state: State, model: RegressionModel | None = None) -> np.ndarray:
+    """The fit's values, `(parameters,)`; or those of another model in its units."""
+    return to_numpy(_vector(state, state.model if model is None else model))
+
+
+def draws(state: State, deviations: Tensor) -> np.ndarray:
+    """The values under `(draws, size)` deviations of the model, `(draws, parameters)`."""
+    if not keys(state):
+        return np.empty((len(deviations), 0))
+    with isolated(0):
+        return to_numpy(over_draws(state.model, deviations, lambda: _vector(state, state.model)))
+
+
+def bounds(state: State) -> np.ndarray:
+    """The least and the greatest value that each can take, `(2, parameters)`."""
+    known = {(NOISE, name): (least, math.inf) for name, least in _LEAST.items()}
+    if isinstance(curve := state.model.network, Parametric):
+        known |= {(CURVE, name): ends for name, ends in curve.bounds.items()}
+    return np.reshape([known.get(key, (-math.inf, math.inf)) for key in keys(state)], (-1, 2)).T
