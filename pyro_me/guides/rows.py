@@ -137,9 +137,11 @@ class RowGuide(nn.Module):
             for name, tilt in zip(self.discrete, tilts, strict=True)
         }
         continuous = [sites[name] for name in self.continuous]
+        # A response may offer to update a true value's start, which is otherwise blind to it.
+        responses = [] if inputs is None else [s for s in sites.values() if "updates" in s["infer"]]
         if self.proposal == "mixture" and continuous and inputs is not None:
             return values | dict(self._from_mixture(continuous, shift, form, logits))
-        return values | dict(self._from_logistics(continuous, shift, form, sampling))
+        return values | dict(self._from_logistics(continuous, shift, form, sampling, responses))
 
     def _calibration(self, site: Site) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
@@ -148,7 +150,12 @@ class RowGuide(nn.Module):
             )
 
     def _from_logistics(
-        self, sites: list[Site], shift: Tensor, form: Tensor, sampling: Sampling
+        self,
+        sites: list[Site],
+        shift: Tensor,
+        form: Tensor,
+        sampling: Sampling,
+        responses: list[Site],
     ) -> Iterator[tuple[str, Tensor]]:
         """Each site in turn. `form` has a block for each, and for its slope on the earlier ones."""
         total, first, earlier = sum(self.continuous.values()), 0, list[Tensor]()
@@ -159,6 +166,9 @@ class RowGuide(nn.Module):
             own, box = slice(first, first + size), None
             if name in self.calibrated:
                 (loc, root), box = self._calibration(site), box_of(site)
+                for response in responses:
+                    if update := response["infer"]["updates"].get(name):
+                        loc, root = update(loc, root, response["value"])
                 spread = root.reciprocal()[:, 0] if size == 1 else root.inverse()
                 if size > 1 and (box is not None or not full):
                     spread = spread.square().sum(-1).sqrt()
