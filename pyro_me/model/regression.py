@@ -1,6 +1,7 @@
 """The model that `me.fit` writes."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import pyro
@@ -9,14 +10,16 @@ from torch import Tensor, nn
 
 from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.likelihoods import Likelihood
+from pyro_me.likelihoods import Likelihood, Normal
+from pyro_me.model import unscented
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.networks.linear import Effects, UncentredEffects
+from pyro_me.networks.linear import Effects, Linear, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.varying import VaryingLine
 from pyro_me.priors import Prior
 
 PLATE = "rows"
@@ -87,13 +90,46 @@ class RegressionModel(Part):
         """Run the model on w `(rows, d)` and y `(rows,)`."""
         with plate_of_rows(w):
             x = self._true_value(w, z, error)
+            infer: Any = {}
+            if self._locates_by_y:
+                infer["updates"] = {"x": partial(self._given_y, w, z, error, known)}
             shift, known = self.conditioned(w, x, error, known)
             eta = self.predictor(x, z) + shift
             if self.is_parametric:
                 law = Restricted(self.likelihood(filled(eta), x, **known), ~eta.isnan())
             else:
                 law = self.likelihood(eta, x, **known)
-            return pyro.sample("y", law, obs=y)
+            return pyro.sample("y", law, obs=y, infer=infer)
+
+    @property
+    def _locates_by_y(self) -> bool:
+        """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
+        if not isinstance(self.likelihood, Normal):
+            return False
+        return self.is_parametric or (self.is_line and self.likelihood.held is not None)
+
+    @torch.no_grad()
+    def _given_y(
+        self,
+        w: Tensor,
+        z: Tensor | None,
+        error: ErrorLaw,
+        known: dict[str, Tensor],
+        loc: Tensor,
+        root: Tensor,
+        y: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """A normal law of x given w, as `unscented.updated` takes it, updated by y."""
+
+        def mean(x: Tensor) -> Tensor:
+            eta = self.predictor(x, None if z is None else z.double())
+            return eta + self.conditioned(w, x.to(w), error, known)[0]
+
+        y_sd = self.conditioned(w, loc, error, known)[1].get("y_sd")
+        variance = self.likelihood(loc[:, 0], loc, y_sd=y_sd).variance
+        if "censored" in known:
+            variance = variance.where(known["censored"] == 0, torch.inf)
+        return unscented.updated(loc, root, y, mean, variance)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown."""
@@ -118,6 +154,11 @@ class RegressionModel(Part):
         for part in self.to(rows.w).eval().modules():
             if isinstance(part, Part):
                 part.restart_in_standard_units()
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the function is a line, with or without product terms."""
+        return isinstance(self.network, Linear | VaryingLine)
 
     @property
     def is_parametric(self) -> bool:

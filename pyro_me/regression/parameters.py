@@ -13,9 +13,7 @@ from pyro_me.core.tensors import over_draws
 from pyro_me.data import Scaling
 from pyro_me.likelihoods import Likelihood
 from pyro_me.model.regression import RegressionModel
-from pyro_me.networks import Linear
 from pyro_me.networks.parametric import Parametric
-from pyro_me.networks.varying import VaryingLine
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
 
@@ -23,11 +21,6 @@ from pyro_me.regression.units import to_numpy
 Key = tuple[str, str]
 LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
 _LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0}
-
-
-def is_line(model: RegressionModel) -> bool:
-    """Whether the function is a line, with or without product terms."""
-    return isinstance(model.network, Linear | VaryingLine)
 
 
 def ratio_name(likelihood: Likelihood) -> str | None:
@@ -67,7 +60,7 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
 
 def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
     units = state.units
-    if is_line(model):
+    if model.is_line:
         yield from _line(state, model)
     else:
         if isinstance(model.network, Parametric):

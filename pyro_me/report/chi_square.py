@@ -10,7 +10,6 @@ from pyro_me.core.tensors import flatten, learned
 from pyro_me.likelihoods import Normal
 from pyro_me.model.rows import Rows
 from pyro_me.regression import curves, integrals
-from pyro_me.regression.parameters import is_line
 from pyro_me.regression.state import State
 
 UNLIKELY = 0.001  # a p-value that draws a warning, where no further scatter was allowed for
@@ -57,7 +56,7 @@ def _residuals(state: State, rows: Rows, x: Tensor) -> tuple[Tensor, Tensor]:
 def _fitted(state: State, rows: Rows, x: Tensor, variance: Tensor) -> float:
     """The number of parameters. A flexible curve's is the trace of its hat matrix."""
     model = state.model
-    if is_line(model) or model.is_parametric:
+    if model.is_line or model.is_parametric:
         return len(flatten(learned(model.network).values())) + len(model.coefficients)
     some = slice(None, None, 1 + len(x) // _ROWS)
     deviations = state.deviations[:: 1 + len(state.deviations) // _DRAWS]
@@ -81,7 +80,7 @@ def chi_square(state: State) -> ChiSquare | None:
         return None
     rows = state.rows
     with isolated(0), torch.no_grad():
-        x = rows.w if is_line(model) else integrals.true_values(model, state.guide, rows)[0]
+        x = rows.w if model.is_line else integrals.true_values(model, state.guide, rows)[0]
         residuals, variance = _residuals(state, rows, x)
         freedom = len(rows) - _fitted(state, rows, x, variance)
     found = ChiSquare(float((residuals.square() / variance).sum()), freedom)

@@ -38,7 +38,7 @@ def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variab
     eta = torch.cat([curves.predictor_draws(model, deviations, *at) for at in pieces], 1)
     variables = [Variable("curve", (POINT,), state.response(model.likelihood.mean(eta)))]
     named, sources = parameters.draws(state, deviations), [key[0] for key in parameters.keys(state)]
-    if parameters.is_line(model):
+    if model.is_line:
         slopes = named[:, np.equal(sources, parameters.W)]
         variables.append(_over_covariates("slope", (), slopes))
     # The first point is the mean of w, where `fit.sigma` is taken.

@@ -161,7 +161,7 @@ def _estimates(fit: Fitted, naive: bool, notes: list[str]) -> dict[str, "pd.Data
     found = {"Parameters": table}
     if parameters.ratio_name(state.model.likelihood):
         found["Ratios"] = tables.ratios(state, table)
-    if parameters.is_line(state.model):
+    if state.model.is_line:
         found["Slopes"] = tables.slopes(state, deviations)
     elif state.table is not None:
         found["Mean slope"] = tables.mean_slopes(state, deviations)

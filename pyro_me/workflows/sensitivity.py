@@ -41,7 +41,7 @@ class Sensitivity:
     def _shown(self) -> "pd.DataFrame":
         """A line or a formula is told by its parameters, and a flexible curve by its mean slope."""
         model = self._original.model
-        if not (parameters.is_line(model) or model.is_parametric):
+        if not (model.is_line or model.is_parametric):
             return self.table
         converged = [fit.converged for fit in self.fits]
         rows = len(self.parameters) // len(converged)
