@@ -20,7 +20,7 @@ from pyro_me.networks import MLP
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
-from pyro_me.workflows.folds import SCORES, deal, held_out, take
+from pyro_me.workflows.folds import SCORES, deal, held_out
 from pyro_me.workflows.parallel import run_all
 
 if TYPE_CHECKING:
@@ -200,7 +200,7 @@ def _recipe(
         model = assemble(table, law, *parts, *further)
         in_units(model, table, law, units)  # for its checks: each fold has units of its own
     sizes = (settings[name] for name in ("steps", "particles", "batch_size"))
-    plan = make_plan(take(table, train), model, *sizes)
+    plan = make_plan(table.take(train), model, *sizes)
     restarts = whole_number("restarts", settings["restarts"], 1, MAX_RESTARTS)
     return model, units, plan, seed, restarts
 

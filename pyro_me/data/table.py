@@ -1,7 +1,7 @@
 """The training data, checked and lined up row by row."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,12 @@ class Table:
     kept: np.ndarray
     dropped: int
     schema: Schema
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The table of the rows in a mask."""
+        columns = {name: getattr(self, name)[rows] for name in ("w", "y", "z", "index", "kept")}
+        known = {name: values[rows] for name, values in self.known.items()}
+        return replace(self, known=known, **columns)
 
 
 def read_table(

@@ -79,6 +79,10 @@ def box_of(site: Site) -> Box | None:
     """Where both the prior and the error law allow a true value to be, if that has bounds."""
     seen = site["infer"]["measurement"]
     allowed = seen.law.bounds(seen.w)
+    if "lower" in site["infer"]:  # below which the rest of the model rules it out
+        low = site["infer"]["lower"].to(seen.w).expand_as(seen.w)
+        low, high = allowed or (low, torch.full_like(low, math.inf))
+        allowed = low.maximum(site["infer"]["lower"].to(low)), high
     if support_of(site) is constraints.real:
         return allowed
     far = seen.w.new_tensor([-math.inf, math.inf])[:, None, None].expand(2, *seen.w.shape)

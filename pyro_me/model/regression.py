@@ -6,6 +6,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro import poutine
 from torch import Tensor, nn
 
 from pyro_me.core.part import Part, announcing
@@ -137,9 +138,19 @@ class RegressionModel(Part):
             return self._true_value(w, z, error)
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
-        if self.prior is None or error.berkson:
-            return true_value("x", w, error=error)
-        return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+        with self._bounded(w.shape[1]):
+            if self.prior is None or error.berkson:
+                return true_value("x", w, error=error)
+            return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+
+    def _bounded(self, d: int) -> AbstractContextManager:
+        """Tells the guide of the columns that a parametric curve needs to be positive."""
+        if not (isinstance(curve := self.network, Parametric) and curve.positive):
+            return nullcontext()
+        loc, scale = curve.x_units
+        lower = [-loc[j] / scale[j] if j in curve.positive else -torch.inf for j in range(d)]
+        infer: Any = {"lower": torch.tensor(lower, dtype=torch.float64)}
+        return poutine.infer_config(config_fn=lambda site: infer)
 
     def prepare(self, rows: Rows, loc: Tensor, scale: Tensor) -> None:
         """Size the parts for these rows, whose w had `loc` taken off and was divided by `scale`."""

@@ -62,6 +62,7 @@ class Parametric(Part):
         # The loc and scale of x's columns and of y, where the model works in standard units.
         self.x_units: list[list[float]] = [[0.0], [1.0]]
         self.y_units = [0.0, 1.0]
+        self.positive: list[int] = []  # the columns of x below whose zero it is always NaN
 
     def _start(self, name: str, value: Any) -> tuple[float, float]:
         """Where a parameter starts, unconstrained, and its rough size."""
@@ -150,7 +151,7 @@ class Parametric(Part):
         return values.to(x.dtype).reshape(*x.shape[:-1], 1)
 
     def options(self) -> dict[str, Any]:
-        kept = "names", "origin", "step", "vague", "x_units", "y_units"
+        kept = "names", "origin", "step", "vague", "x_units", "y_units", "positive"
         return {name: getattr(self, name) for name in kept}
 
     def restored(self, options: Mapping[str, Any]) -> "Parametric":

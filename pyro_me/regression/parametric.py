@@ -24,6 +24,7 @@ STARTS = 12  # draws from the priors, from which least squares starts too
 ROWS = 2000
 PROBES = 32  # true values of each row, at which the function is tried
 LEAST_DEFINED = 0.25  # the share of them at which it must be finite
+FARTHEST = 5.0  # sds of the error, by which a positive x may be measured below zero
 _FAR = 1e6  # a residual that stands for NaN
 
 
@@ -38,7 +39,9 @@ def start(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> 
     points = model.inputs(law.center(torch.tensor(table.w)), torch.tensor(table.z))
     rows = torch.randperm(len(points))[:ROWS].sort().values
     _require_torch(curve, points[rows])
+    curve.positive = [j for j in range(table.w.shape[1]) if _needs_positive(curve, points[rows], j)]
     _require_finite(model, table, law, units)
+    rows = rows[(points[rows][:, curve.positive] >= 0).all(1)]
     with torch.no_grad():
         rows = rows[curve.evaluate(points[rows], curve.reported()).isfinite()]
     if len(rows):
@@ -95,6 +98,24 @@ def _require_torch(curve: Parametric, points: Tensor) -> None:
         )
 
 
+@torch.no_grad()
+def _needs_positive(curve: Parametric, points: Tensor, column: int) -> bool:
+    """Whether it is NaN just below a column's zero whatever the parameters, as a power is."""
+    if not points[:, column].median() > 0:
+        return False
+    above = points[points[:, column] > 0][:PROBES]
+    below = above.clone()
+    below[:, column] *= -torch.logspace(-6, 0, len(above), dtype=above.dtype)
+    origin, step = above.new_tensor([curve.origin, curve.step])
+    moves = torch.randn(PROBES, len(origin)).to(above) * torch.logspace(-2, 2, PROBES)[:, None]
+    found = []
+    for move in moves:
+        values = curve.evaluate(torch.cat([above, below]), curve.constrained(origin + step * move))
+        found.append(values.isfinite().view(2, -1).any(1))
+    works, works_below = torch.stack(found).T
+    return bool(works.any() and not (works & works_below).any())
+
+
 def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> None:
     """Refuse a function that is not finite at most of the true values that some row may have."""
     curve: Any = model.network
@@ -109,9 +130,11 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
         possible, defined = torch.zeros(2, len(w))
         for x in (centre + sd * probe for probe in probes):
             inside = allowed(x) if law.lower is None else allowed(x) & (x > law.lower).all(1)
+            inside &= ((x > 0) | (sd == 0))[:, curve.positive].all(1)
             possible += inside
             defined += inside & curve.evaluate(model.inputs(x, z), curve.reported()).isfinite()
-        return defined < LEAST_DEFINED * possible
+        beyond = (centre < -FARTHEST * sd)[:, curve.positive].any(1)
+        return beyond | (defined < LEAST_DEFINED * possible)
 
     bad = too_few(lambda x: torch.ones(len(x), dtype=torch.bool))
     if bad.any() and model.prior is not None:  # whose support may leave those values out
@@ -124,8 +147,9 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
         raise ValueError(
             f"The function of me.Parametric gives NaN or infinity around x = {first}, with "
             f"{_values(curve)}, and so in {int(bad.sum()):,} of the {len(w):,} rows "
-            f"({listed(table.index[bad.numpy()])}). Change the starting values; or, if x cannot "
-            "lie there, say so with prior=me.priors.GammaMixture(lower=0), or write x.clamp(min=0)."
+            f"({listed(table.index[bad.numpy()])}). Check those rows and the starting values. If "
+            "x cannot lie there, give a prior that says so, such as me.priors.GammaMixture(lower="
+            "...); if it can, keep the function finite there with x.clamp(min=...)."
         )
 
 

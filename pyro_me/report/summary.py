@@ -1,5 +1,6 @@
 """A fit's short report, as text and as HTML."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 from html import escape
@@ -47,17 +48,14 @@ class Summary:
 
     def _shown(self) -> list[tuple[str, "pd.DataFrame"]]:
         captions = {key: key for key in self.tables} if self.captions is None else self.captions
-        return [(caption, self.tables[key]) for key, caption in captions.items()]
+        return [(caption, _as_text(self.tables[key])) for key, caption in captions.items()]
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts))
         blocks = [
             self.title,
             "\n".join(f"{label:<{width}}  {text}" for label, text in self.facts.items()),
-            *(
-                f"{caption}\n{table.to_string(float_format=_number, na_rep='-', col_space=10)}"
-                for caption, table in self._shown()
-            ),
+            *(f"{caption}\n{table.to_string(col_space=10)}" for caption, table in self._shown()),
             *(textwrap.fill(note, _WIDTH) for note in self.notes),
         ]
         return "\n\n".join(blocks)
@@ -71,14 +69,28 @@ class Summary:
         parts = [f"<p><strong>{escape(self.title)}</strong></p>", f"<table>{facts}</table>"]
         for caption, table in self._shown():
             parts.append(f"<p><strong>{escape(caption)}</strong></p>")
-            parts.append(table.to_html(float_format=_number, na_rep="-", border=0, escape=True))
+            parts.append(table.to_html(border=0, escape=True))
         parts += [f"<p>{escape(note)}</p>" for note in self.notes]
         # These classes keep MathJax from reading a name's dollar signs as a formula.
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+def _number(value: float, se: float = math.nan) -> str:
+    """With four digits, or as many more as show two of its standard error."""
+    if math.isnan(value):
+        return "-"
+    digits = 4
+    if 0 < se < abs(value) < math.inf:
+        digits = min(
+            max(digits, math.floor(math.log10(abs(value))) - math.floor(math.log10(se)) + 2), 15
+        )
+    whole = 10.0 ** max(4, digits - 1) <= abs(value) < 1e9
+    return f"{value:,.0f}" if whole else f"{value:.{digits}g}"
+
+
+def _as_text(table: "pd.DataFrame") -> "pd.DataFrame":
+    ses = table.get("se", [math.nan] * len(table))
+    return table.apply(lambda column: list(map(_number, column, ses)))
 
 
 def _noise(fit: Fitted) -> dict[str, str]:
@@ -120,6 +132,8 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if state.table is not None and "censored" in state.table.known:
         facts["Rows"] += f", of which {np.count_nonzero(state.table.known['censored']):,} censored"
     facts["Function"] = type(model.network).__name__
+    if model.by:
+        facts["Function"] = "Linear" if model.is_line else "GaussianProcess"
     if model.by:
         by = ", ".join(state.schema.z_names[column] for column in model.by)
         facts["Function"] += f" of x by {by}, plus a linear term in z"

@@ -55,13 +55,6 @@ def _groupings(table: Table) -> Iterator[np.ndarray]:
     yield from (column for column in others if len(np.unique(column)) <= 3)
 
 
-def take(table: Table, rows: np.ndarray) -> Table:
-    """The table of the rows in a mask."""
-    columns = {name: getattr(table, name)[rows] for name in ("w", "y", "z", "index", "kept")}
-    known = {name: values[rows] for name, values in table.known.items()}
-    return replace(table, known=known, **columns)
-
-
 def held_out(
     table: Table,
     law: ErrorLaw,
@@ -77,7 +70,7 @@ def held_out(
 
     Only the precision and the device are taken from `units`.
     """
-    seen, unseen = take(table, ~test), take(table, test)
+    seen, unseen = table.take(~test), table.take(test)
     units = Units.of(seen, template.likelihood.response, units.dtype, units.device)
     with isolated(seed):
         template = in_units(template, seen, law[~test], units)

@@ -15,7 +15,7 @@ from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.data import Table, listed, read_cells
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.regression import integrals, parameters
-from pyro_me.regression.restarts import refit
+from pyro_me.regression.rescaling import rescaled
 from pyro_me.regression.state import State
 from pyro_me.regression.validation import error_and_spread
 from pyro_me.workflows.parallel import run_all
@@ -149,7 +149,7 @@ def sensitivity(fit: Any, multiples: Any, jobs: int | None, progress: bool) -> S
     values = _possible(multiples, *state.training_data())
     others = [multiple for multiple in values.tolist() if multiple != 1]
     arguments = [(state, multiple) for multiple in others]
-    refits = run_all(refit, arguments, jobs=jobs, progress=progress, label="Sensitivity")
+    refits = run_all(rescaled, arguments, jobs=jobs, progress=progress, label="Sensitivity")
     states = {1.0: state, **dict(zip(others, refits, strict=True))}
     return Sensitivity(state, values, [type(fit)(states[multiple]) for multiple in values.tolist()])
 

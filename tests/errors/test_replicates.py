@@ -139,3 +139,19 @@ FIRST, SECOND = frames(simulate(12)[1])
 def test_bad_replicates_are_refused_with_their_cause(measurements, message):
     with pytest.raises(ValueError, match=message):
         from_replicates(*measurements)
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["sbp1", "sbp2"], "sbp"),
+        (["left_iop", "right_iop"], "iop"),
+        (["sbp", "sbp"], "sbp"),
+        (["first", "second"], "mean of first, second"),
+    ],
+)
+def test_a_mean_is_not_named_after_its_first_reading(names, expected):
+    readings = np.random.default_rng(0).normal(np.arange(12), 1, (2, 12))
+    series = [pd.Series(values, name=name) for values, name in zip(readings, names, strict=True)]
+    assert from_replicates(*series)[0].name == expected
+    assert list(from_replicates(*(s.to_frame() for s in series))[0]) == [expected]
