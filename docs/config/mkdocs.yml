@@ -13,6 +13,8 @@ nav:
   - index.md
   - Fitting:
       - choosing.md
+      - parameters.md
+      - parametric.md
       - input.md
       - uncertainty.md
       - diagnostics.md

@@ -105,7 +105,7 @@ class RegressionModel(Part):
     @property
     def _locates_by_y(self) -> bool:
         """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
-        if not isinstance(self.likelihood, Normal):
+        if type(self.likelihood).forward is not Normal.forward:
             return False
         return self.is_parametric or (self.is_line and self.likelihood.held is not None)
 
@@ -122,7 +122,10 @@ class RegressionModel(Part):
     ) -> tuple[Tensor, Tensor]:
         """A normal law of x given w, as `unscented.updated` takes it, updated by y."""
 
+        lower = self._lower(w.shape[1])
+
         def mean(x: Tensor) -> Tensor:
+            x = x if lower is None else x.maximum(lower.to(x))
             eta = self.predictor(x, None if z is None else z.double())
             return eta + self.conditioned(w, x.to(w), error, known)[0]
 
@@ -130,7 +133,7 @@ class RegressionModel(Part):
         variance = self.likelihood(loc[:, 0], loc, y_sd=y_sd).variance
         if "censored" in known:
             variance = variance.where(known["censored"] == 0, torch.inf)
-        return unscented.updated(loc, root, y, mean, variance)
+        return unscented.updated((loc, root), y, mean, variance, 2 * self.is_parametric)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown."""
@@ -138,19 +141,19 @@ class RegressionModel(Part):
             return self._true_value(w, z, error)
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
-        with self._bounded(w.shape[1]):
+        infer: Any = {"lower": (lower := self._lower(w.shape[1]))}
+        with nullcontext() if lower is None else poutine.infer_config(config_fn=lambda _: infer):
             if self.prior is None or error.berkson:
                 return true_value("x", w, error=error)
             return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
 
-    def _bounded(self, d: int) -> AbstractContextManager:
-        """Tells the guide of the columns that a parametric curve needs to be positive."""
+    def _lower(self, d: int) -> Tensor | None:
+        """The least x, `(d,)`, if a parametric curve needs any of its columns to be positive."""
         if not (isinstance(curve := self.network, Parametric) and curve.positive):
-            return nullcontext()
+            return None
         loc, scale = curve.x_units
         lower = [-loc[j] / scale[j] if j in curve.positive else -torch.inf for j in range(d)]
-        infer: Any = {"lower": torch.tensor(lower, dtype=torch.float64)}
-        return poutine.infer_config(config_fn=lambda site: infer)
+        return torch.tensor(lower, dtype=torch.float64)
 
     def prepare(self, rows: Rows, loc: Tensor, scale: Tensor) -> None:
         """Size the parts for these rows, whose w had `loc` taken off and was divided by `scale`."""

@@ -30,11 +30,11 @@ def contrast(state: State, x: Any, reference: Any, z: Any, level: float | None) 
     warn_if_far(values, state.extent, schema.w_names, "x")
     warn_if_far(base, state.extent, schema.w_names, "reference")
     x, z = state.points(x, z, warn=False)
-    base = state.points(base, warn=False)[0].expand_as(x)
+    against = state.points(base, warn=False)[0].expand_as(x)
     found = np.full((3, len(x)), np.nan)
     for first in range(0, len(x), _POINTS):
         part = slice(first, first + _POINTS)
-        both = torch.cat([x[part], base[part]]), z[part].repeat(2, 1)
+        both = torch.cat([x[part], against[part]]), z[part].repeat(2, 1)
         found[0, part] = to_numpy(torch.sub(*curves.predictor(model, *both).chunk(2)))
         if level is not None:
             with isolated(0):

@@ -54,16 +54,16 @@ def test_with_no_error_a_dose_response_curve_agrees_with_curve_fit():
 
 def test_with_a_large_error_it_is_unbiased_where_orthogonal_regression_is_not():
     rng = np.random.default_rng(2)
-    x = rng.normal(0, 1, 3000)
-    w, y = rng.normal(x, 0.6), rng.normal(np.exp(0.7 * x), 0.5)
+    x = rng.normal(0, 1, 1000)
+    w, y = rng.normal(x, 0.6), rng.normal(1 + 0.7 * x**2, 0.5)
     grid = np.linspace(-5, 5, 401)[:, None]
 
     def distances(point):  # each row's x is wherever the curve is nearest
-        squares = ((w - grid) / 0.6) ** 2 + ((y - point[0] * np.exp(point[1] * grid)) / 0.5) ** 2
+        squares = ((w - grid) / 0.6) ** 2 + ((y - point[0] - point[1] * grid**2) / 0.5) ** 2
         return squares.min(0).sum()
 
     odr = optimize.minimize(distances, [1, 0.7], method="Nelder-Mead", tol=2e-3).x
-    curve = me.Parametric(lambda x, a, b: a * torch.exp(b * x), a=2.0, b=0.1)
+    curve = me.Parametric(lambda x, a, b: a + b * x**2, a=2.0, b=0.1)
     table = fit(w, y, 0.6, curve, y_sd=0.5, sigma=0).parameters[:2]
     assert (abs(table.estimate - [1, 0.7]) < 2.5 * table.se).all()
     assert (abs(odr - [1, 0.7]) > 4 * table.se).any()
@@ -109,6 +109,16 @@ def test_a_power_law_works_though_it_is_nan_below_zero(power_law):
     expected = np.average(a * x**b, weights=weights)
     assert power_law.predict([0.1], prior="flat") == pytest.approx(expected, rel=0.03)
     assert power_law.converged and power_law.diagnostics().problems == ()
+
+
+def test_a_row_may_be_measured_below_zero_but_is_then_no_part_of_the_naive_fit():
+    w, y = np.append(W, -0.9), np.append(Y, 0.0)
+    found = fit(w, y, 0.3, me.Parametric(power, a=1, b=2))
+    assert 0 < found.true_values().mean[-1] < 0.3 and found.diagnostics().recovered == 0
+    with pytest.warns(me.FitWarning, match="leaves out 1 of 61 rows"):
+        naive = found.sensitivity([0], progress=False).fits[0].curve([1.0])
+    expected, covariance = optimize.curve_fit(power, W, Y)
+    assert naive == pytest.approx(expected[0], abs=0.3 * covariance[0, 0] ** 0.5)
 
 
 def test_its_contrast_plot_and_export_read_the_named_draws(power_law):

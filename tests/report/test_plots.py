@@ -7,7 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import pyro_me as me
-from pyro_me.report.plots import KINDS, covariates, regression
+from pyro_me.report import naive
+from pyro_me.report.plots import KINDS, covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 
@@ -58,8 +59,8 @@ def test_the_curve_plot_shows_the_data_the_fit_and_least_squares(fit):
 
 
 def test_the_naive_fit_is_made_once_and_only_if_wanted(monkeypatch):
-    calls, refit = [], regression.refit
-    monkeypatch.setattr(regression, "refit", lambda *given: calls.append(1) or refit(*given))
+    calls, refit = [], naive.rescaled
+    monkeypatch.setattr(naive, "rescaled", lambda *given: calls.append(1) or refit(*given))
     fit = quick(A, Y, steps=2)
     drawn(fit, naive=False, band=False)
     assert not calls
