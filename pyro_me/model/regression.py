@@ -1,20 +1,26 @@
 """The model that `me.fit` writes."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import pyro
 import torch
+from pyro import poutine
 from torch import Tensor, nn
 
 from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.likelihoods import Likelihood
+from pyro_me.likelihoods import Likelihood, Normal
+from pyro_me.model import unscented
+from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.networks.linear import Effects
+from pyro_me.networks.linear import Effects, Linear, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.varying import VaryingLine
 from pyro_me.priors import Prior
 
 PLATE = "rows"
@@ -37,11 +43,13 @@ class RegressionModel(Part):
         context: The number of columns of z.
         z_inside: Whether z is an input of the network, after x, rather than a linear term.
         weight_penalty: What the network's sum of squared weights is multiplied by, unless it is
-            a `Basis`, which has a prior of its own.
+            a `Basis` or `Parametric`, which have priors of their own.
         known: The names of the per-row quantities that the likelihood is given.
+        by: The columns of z that are inputs of the network, after x, and linear terms as well.
     """
 
     offset: Tensor
+    by: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -52,13 +60,16 @@ class RegressionModel(Part):
         z_inside: bool = False,
         weight_penalty: float = WEIGHT_PENALTY,
         known: tuple[str, ...] = (),
+        by: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
+        effects = UncentredEffects if isinstance(network, Parametric) else Effects
         # Their order is that of the parameters in a saved covariance.
-        self.network, self.effects = network, Effects(context) if context and not z_inside else None
+        self.network, self.effects = network, effects(context) if context and not z_inside else None
         self.likelihood, self.prior = likelihood, prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
         self.known, self.states_noise = known, "y_sd" in known
+        self.by = by
         self.register_buffer("offset", torch.zeros(()))
         if isinstance(network, Basis):
             network.weight_sd = min(network.weight_sd, COEFFICIENT_SD)
@@ -80,9 +91,49 @@ class RegressionModel(Part):
         """Run the model on w `(rows, d)` and y `(rows,)`."""
         with plate_of_rows(w):
             x = self._true_value(w, z, error)
+            infer: Any = {}
+            if self._locates_by_y:
+                infer["updates"] = {"x": partial(self._given_y, w, z, error, known)}
             shift, known = self.conditioned(w, x, error, known)
-            law = self.likelihood(self.predictor(x, z) + shift, x, **known)
-            return pyro.sample("y", law, obs=y)
+            eta = self.predictor(x, z) + shift
+            if self.is_parametric:
+                law = Restricted(self.likelihood(filled(eta), x, **known), ~eta.isnan())
+            else:
+                law = self.likelihood(eta, x, **known)
+            return pyro.sample("y", law, obs=y, infer=infer)
+
+    @property
+    def _locates_by_y(self) -> bool:
+        """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
+        if type(self.likelihood).forward is not Normal.forward:
+            return False
+        return self.is_parametric or (self.is_line and self.likelihood.held is not None)
+
+    @torch.no_grad()
+    def _given_y(
+        self,
+        w: Tensor,
+        z: Tensor | None,
+        error: ErrorLaw,
+        known: dict[str, Tensor],
+        loc: Tensor,
+        root: Tensor,
+        y: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """A normal law of x given w, as `unscented.updated` takes it, updated by y."""
+
+        lower = self._lower(w.shape[1])
+
+        def mean(x: Tensor) -> Tensor:
+            x = x if lower is None else x.maximum(lower.to(x))
+            eta = self.predictor(x, None if z is None else z.double())
+            return eta + self.conditioned(w, x.to(w), error, known)[0]
+
+        y_sd = self.conditioned(w, loc, error, known)[1].get("y_sd")
+        variance = self.likelihood(loc[:, 0], loc, y_sd=y_sd).variance
+        if "censored" in known:
+            variance = variance.where(known["censored"] == 0, torch.inf)
+        return unscented.updated((loc, root), y, mean, variance, 2 * self.is_parametric)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown."""
@@ -90,9 +141,19 @@ class RegressionModel(Part):
             return self._true_value(w, z, error)
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
-        if self.prior is None or error.berkson:
-            return true_value("x", w, error=error)
-        return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+        infer: Any = {"lower": (lower := self._lower(w.shape[1]))}
+        with nullcontext() if lower is None else poutine.infer_config(config_fn=lambda _: infer):
+            if self.prior is None or error.berkson:
+                return true_value("x", w, error=error)
+            return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+
+    def _lower(self, d: int) -> Tensor | None:
+        """The least x, `(d,)`, if a parametric curve needs any of its columns to be positive."""
+        if not (isinstance(curve := self.network, Parametric) and curve.positive):
+            return None
+        loc, scale = curve.x_units
+        lower = [-loc[j] / scale[j] if j in curve.positive else -torch.inf for j in range(d)]
+        return torch.tensor(lower, dtype=torch.float64)
 
     def prepare(self, rows: Rows, loc: Tensor, scale: Tensor) -> None:
         """Size the parts for these rows, whose w had `loc` taken off and was divided by `scale`."""
@@ -101,11 +162,27 @@ class RegressionModel(Part):
             self.prior.restart_in_standard_units()
             moments = rows.error.center(rows.w), rows.error.sd(rows.w).square()
             self.prior.prepare(*moments, rows.z, loc, scale)
-        self.offset.fill_(self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known))
+        level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
+        self.offset.fill_(0.0 if self.is_parametric else level)
         # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
         for part in self.to(rows.w).eval().modules():
             if isinstance(part, Part):
                 part.restart_in_standard_units()
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the function is a line, with or without product terms."""
+        return isinstance(self.network, Linear | VaryingLine)
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether the curve is a user's formula: it has its own level, and may be NaN at some x."""
+        return isinstance(self.network, Parametric)
+
+    def uncentre(self, origin: Tensor) -> None:
+        """Make a parametric curve that of the rows whose standardised z is `origin`."""
+        if isinstance(self.effects, UncentredEffects):
+            self.effects.origin.copy_(origin)
 
     def approximated(self, on: bool = True) -> AbstractContextManager:
         """A context in which f may be interpolated, as it is in training."""
@@ -118,17 +195,19 @@ class RegressionModel(Part):
 
     def inputs(self, x: Tensor, z: Tensor | None) -> Tensor:
         """What the network takes, for x `(..., rows, d)` and z `(rows, q)`; None is z's mean."""
-        if not self.z_inside:
+        if not (self.z_inside or self.by):
             return x
         z = x.new_zeros(self.context) if z is None else z
+        z = z[..., list(self.by)] if self.by else z
         return torch.cat([x, z.expand(*x.shape[:-1], -1)], -1)
 
     def predictor(self, x: Tensor, z: Tensor | None = None) -> Tensor:
         """The mean of y on the link scale, `(..., rows)`."""
         inputs = self.inputs(x, z)
         eta = self.network(inputs.reshape(-1, inputs.shape[-1])).reshape(x.shape[:-1])
-        if z is None or self.effects is None:
+        if self.effects is None:
             return eta + self.offset
+        z = x.new_zeros(self.context) if z is None else z
         return eta + (self.offset + self.effects(z)[..., 0])
 
     @staticmethod
@@ -155,7 +234,7 @@ class RegressionModel(Part):
     def penalty(self) -> Tensor:
         parts: list[Any] = [self.likelihood, self.prior, self.effects]
         total: Any = sum(part.penalty() for part in parts if part is not None)
-        if isinstance(self.network, Basis):
+        if isinstance(self.network, Basis | Parametric):
             return total + self.network.penalty()
         squares = sum(weights.square().sum() for weights in self.network.parameters())
         return total + self.weight_penalty * squares

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me.core.isolation import isolated
 from pyro_me.data import MIN_ROWS, Table
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.regression.integrals import PARTICLES, Weighted, weighted_chunks
 from pyro_me.regression.restarts import train_state
+from pyro_me.regression.settings import in_units
 from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.training.plan import Plan
@@ -22,13 +24,13 @@ from pyro_me.training.plan import Plan
 SCORES = {"bound": 1, "weighted_rss": -1}
 
 
-def deal(table: Table, folds: int, seed: int) -> np.ndarray:
+def deal(table: Table, folds: int, seed: int, needed: int = MIN_ROWS) -> np.ndarray:
     """Each row's fold, `(n,)`. Rows are sorted by their rarest group and dealt like cards."""
     n = len(table.y)
-    if (fewest := n - math.ceil(n / folds)) < MIN_ROWS:
+    if (fewest := n - math.ceil(n / folds)) < needed:
         raise ValueError(
             f"folds={folds} leaves {fewest} of the {n} rows to train on, and a fit needs "
-            f"{MIN_ROWS}. Use more folds, or more data."
+            f"{needed}. Use more folds, or more data."
         )
     size, group = np.full(n, n), np.zeros(n, dtype=int)
     for number, column in enumerate(_groupings(table)):
@@ -53,13 +55,6 @@ def _groupings(table: Table) -> Iterator[np.ndarray]:
     yield from (column for column in others if len(np.unique(column)) <= 3)
 
 
-def take(table: Table, rows: np.ndarray) -> Table:
-    """The table of the rows in a mask."""
-    columns = {name: getattr(table, name)[rows] for name in ("w", "y", "z", "index", "kept")}
-    known = {name: values[rows] for name, values in table.known.items()}
-    return replace(table, known=known, **columns)
-
-
 def held_out(
     table: Table,
     law: ErrorLaw,
@@ -75,8 +70,10 @@ def held_out(
 
     Only the precision and the device are taken from `units`.
     """
-    seen, unseen = take(table, ~test), take(table, test)
+    seen, unseen = table.take(~test), table.take(test)
     units = Units.of(seen, template.likelihood.response, units.dtype, units.device)
+    with isolated(seed):
+        template = in_units(template, seen, law[~test], units)
     state = train_state(template, seen, law[~test], units, plan, seed, restarts)
     if not state.history.finished:
         # Training keeps what it has on Ctrl-C, but half a fit must not be scored.
