@@ -8,8 +8,7 @@ import torch
 
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Contrast, Moments, coefficient_table
-from pyro_me.core.tensors import learned
+from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Contrast, Moments, coefficient_table, posterior_table
 from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
@@ -94,9 +93,7 @@ class Fit:
         z: Any = None,
         derivative: bool = False,
     ) -> Band:
-        """A confidence band, from a Laplace approximation to the marginal likelihood.
-
-        It allows for a curve somewhat less smooth than the one that was fitted.
+        """The central interval of the posterior's curves at each point.
 
         Args:
             x: The true values at which to give it.
@@ -109,13 +106,12 @@ class Fit:
         points = state.points(x, z)
         choose("simultaneous", simultaneous, (True, False))
         choose("derivative", derivative, (True, False))
-        pieces = curves.band_pieces(
-            [self.model, *state.restarts], state.laplace, *points, derivative
-        )
-        ends = curves.ends(
-            self.model, *bands.band(pieces, self.model.network, level, simultaneous), derivative
-        )
-        return Band(*map(state.slopes if derivative else state.response, ends))
+        models = [self.model, *state.restarts]
+        pieces = curves.band_pieces(models, state.deviations, *points, derivative)
+        ends = bands.band(pieces, level, simultaneous)
+        if derivative:
+            return Band(*map(state.slopes, ends))
+        return Band(*(state.response(self.model.likelihood.mean(each)) for each in ends))
 
     def contrast(self, x: Any, reference: Any, z: Any = None, *, level: float = 0.95) -> Contrast:
         """f(x) - f(reference) on the link scale, with a pointwise interval, each `(m,)`.
@@ -243,21 +239,12 @@ class Fit:
         They are on the link scale: log odds ratios for a binary y, log rate ratios for a count.
         """
         state = self._state
-        if self.model.by:  # the model holds them at the mean of w, and a line's table at x = 0
-            effects = self.parameters.loc[parameters.names(state, parameters.Z)]
-            return effects.set_axis(list(state.schema.z_names))
-        estimate = self.model.coefficients.detach().double()
-        variance = torch.zeros_like(estimate)
-        if len(estimate):  # with no z, the posterior need not be worked out
-            first = sum(weights.numel() for weights in learned(self.model.network).values())
-            variance = state.laplace.root[first:][: len(estimate)].square().sum(1)
-        for other in state.restarts:
-            variance = variance + (other.coefficients - estimate) ** 2 / (1 + len(state.restarts))
-        return coefficient_table(
-            state.schema.z_names[: len(estimate)],
-            state.coefficients(estimate),
-            state.coefficients(variance.sqrt()),
-        )
+        terms, estimate = list(state.schema.z_names), self.model.coefficients.detach().double()
+        if not len(estimate):  # with no z, the posterior need not be worked out
+            return coefficient_table([], np.empty(0), np.empty(0))
+        rows = np.equal([source for source, _ in parameters.keys(state)], parameters.Z)
+        values, draws = parameters.estimates(state), parameters.draws(state, state.deviations)
+        return posterior_table(terms, values[rows], draws[:, rows])
 
     def bootstrap(
         self,
@@ -328,7 +315,7 @@ class Fit:
         """The fit as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
         Args:
-            draws: The number of independent posterior draws.
+            draws: The number of posterior draws; with `posterior="sampled"`, the most of each chain.
             max_rows: With more rows than this, a random sample of them is kept.
             grid: The points at which the curve is drawn. By default they span the data.
             seed: The same seed gives the same draws.

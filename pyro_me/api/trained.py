@@ -184,7 +184,7 @@ class Trained:
     def band(
         self, module: nn.Module, x: Any, level: float = 0.95, simultaneous: bool = False
     ) -> Band:
-        """A confidence band around `curve`, made as `Fit.band` makes it.
+        """A posterior band around `curve`, made as `Fit.band` makes it.
 
         It is of the module alone: beside an intercept of the model's own, its level is uncertain.
         """
@@ -194,8 +194,7 @@ class Trained:
         )
         with self._evaluating():
             pieces = bands.module_pieces(self._result.solution, module, self._points(module, x))
-            centre, half = bands.band(pieces, module, level, simultaneous)
-        return Band(_by_output(centre - half), _by_output(centre + half))
+            return Band(*map(_by_output, bands.band(pieces, level, simultaneous)))
 
     def contrast(
         self, module: nn.Module, x: Any, reference: Any, *, level: float = 0.95

@@ -21,7 +21,7 @@ from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_p
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
 from pyro_me.workflows.folds import SCORES, deal, held_out
-from pyro_me.workflows.parallel import run_all
+from pyro_me.posterior.parallel import run_all
 
 if TYPE_CHECKING:
     import pandas as pd

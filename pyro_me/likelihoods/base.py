@@ -61,6 +61,9 @@ class Likelihood(Part):
         """Start the parameters at the spread of y `(rows,)`, and return a starting `eta`."""
         return 0.0
 
+    def expect_error(self, variance: float) -> None:
+        """After `prepare`: be told how much the error in w may add to the variance of y."""
+
     def simulate(
         self, eta: Tensor, x: Tensor, y: Tensor, **known: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:

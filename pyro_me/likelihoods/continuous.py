@@ -25,20 +25,23 @@ _DF_RATE = 0.1
 class _Noisy(Likelihood):
     """A response with the learned noise σ² = (unit · sinh(3 · noise))² + FLOOR².
 
-    The sinh acts as an exponential above `unit`, so σ moves by ratios while it matters, and as
-    a line below, so σ reaches zero in a few steps. `unit` is twice the lower quartile of `y_sd`.
+    Above `unit`, which is FLOOR except in older files, the sinh acts as an exponential. σ has the
+    prior 1 / √(σ² + known²): that of the t interval where σ is all the scatter, and flat near zero.
 
     Attributes:
         held: σ, if it is known and not learned.
+        known: The typical scatter that `y_sd` and the error in w give y.
     """
 
     unit: Tensor
+    known: Tensor
     held: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
         self.noise = nn.Parameter(torch.tensor(math.asinh(1 / FLOOR) / _PACE))
         self.register_buffer("unit", torch.tensor(FLOOR))
+        self.register_buffer("known", torch.zeros(()))
         self.register_buffer("held", None)
 
     def hold(self, sigma: float) -> None:
@@ -47,6 +50,7 @@ class _Noisy(Likelihood):
         self.noise.requires_grad_(False)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+        state_dict.setdefault(prefix + "known", torch.zeros(()))
         if prefix + "held" in state_dict:
             self.held = torch.zeros_like(self.unit)
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
@@ -79,12 +83,19 @@ class _Noisy(Likelihood):
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
         y_sd = torch.as_tensor(known.get("y_sd", 0.0)).double()
         total = float(y.var(correction=0))
-        # Zero is a stationary point, so σ starts clear of it even if y_sd explains everything.
         start = math.sqrt(max(total - float(y_sd.square().mean()), total / 10, FLOOR**2))
-        unit = max(2 * float(y_sd.flatten().kthvalue(y_sd.numel() // 4 + 1).values), FLOOR)
-        self.unit.fill_(unit)
-        self.noise.fill_(math.asinh(start / unit) / _PACE)
+        self.unit.fill_(FLOOR)
+        self.noise.fill_(math.asinh(start / FLOOR) / _PACE)
+        self.known.fill_(y_sd.median())
         return float(y.mean())
+
+    def expect_error(self, variance: float) -> None:
+        self.known.copy_((self.known.square() + variance).sqrt())
+
+    def penalty(self) -> Tensor:
+        if self.held is not None:
+            return super().penalty()
+        return (self.known.square() / (_Noisy._excess(self, None).square() + FLOOR**2)).log1p() / 2
 
 
 class Normal(_Noisy):
@@ -160,7 +171,7 @@ class Heteroscedastic(Normal):
         return super().prepare(y, d, **known)
 
     def penalty(self) -> Tensor:
-        return squared_norm(self.log_ratio) / 2
+        return super().penalty() + squared_norm(self.log_ratio) / 2
 
     def learning_rates(self) -> dict[Tensor, float]:
         return dict.fromkeys(self.log_ratio.parameters(), 0.015)

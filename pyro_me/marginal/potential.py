@@ -15,6 +15,7 @@ from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 
 AT_ONCE = 2**19  # densities in one run of the model
+RUN = 2**15  # what a run costs besides, in densities
 
 
 class Integral(Protocol):
@@ -44,19 +45,21 @@ class Potential:
 
     Attributes:
         together: Whether the model can be run on many points at once.
-        size: The densities behind one point.
+        origin: No deviation, `(size,)`.
+        size: The densities behind one point, or their worth.
     """
 
     def __init__(self, target: Target, integrals: Sequence[Integral]) -> None:
         self.target, self.integrals = target, integrals
-        self.size = sum(each.size for each in integrals)
+        self.origin = torch.zeros_like(flatten(target.tensors))
         self.together = target.batches is not False
         if target.batches is None:
             target.batches = self.together = self._batches()
+        self.size = sum(each.size + RUN * (not self.together) for each in integrals)
 
     def _batches(self) -> bool:
         with suppress(*MISMATCHES, TypeError):
-            self.parts(torch.zeros_like(flatten(self.target.tensors))[None])
+            self.parts(self.origin[None])
             return True
         return False
 

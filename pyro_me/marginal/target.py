@@ -58,6 +58,12 @@ class Target:
         self.pointwise: dict[nn.Module, bool] = {}
         self.batches: bool | None = None
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether every latent site is either among `tensors` or integrated out with its row."""
+        held = self.sites.shapes if self.sites else {}
+        return isinstance(self.guide, AutoEncoder) and self.outside.keys() <= held.keys()
+
     @contextmanager
     def running(self, approximate: bool = True) -> Iterator[None]:
         """The model as the engine runs it: f may be interpolated, and SVI is told of nothing."""

@@ -65,7 +65,7 @@ class Grid:
 
     @classmethod
     def of(cls, model: Any, w: Tensor, y: Tensor, error: ErrorLaw, x: Tensor) -> "Grid | None":
-        """For a `RegressionModel` whose rows have true values like `(draws, rows)` x.
+        """For a `RegressionModel` whose rows have true values like `(rows, 1)` x.
 
         None if it would have to be too fine.
         """

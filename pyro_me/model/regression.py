@@ -1,5 +1,6 @@
 """The model that `me.fit` writes."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Likelihood, Normal
 from pyro_me.model import unscented
+from pyro_me.model.grid import MOST_WORK, Grid
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
@@ -163,6 +165,7 @@ class RegressionModel(Part):
             moments = rows.error.center(rows.w), rows.error.sd(rows.w).square()
             self.prior.prepare(*moments, rows.z, loc, scale)
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
+        self.likelihood.expect_error(float(rows.error.sd(rows.w).square().sum(1).median()))
         self.offset.fill_(0.0 if self.is_parametric else level)
         # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
         for part in self.to(rows.w).eval().modules():
@@ -183,6 +186,15 @@ class RegressionModel(Part):
         """Make a parametric curve that of the rows whose standardised z is `origin`."""
         if isinstance(self.effects, UncentredEffects):
             self.effects.origin.copy_(origin)
+
+    def grid(
+        self, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
+    ) -> Callable[[Tensor], Grid | None] | None:
+        """What makes a `Grid` from a draw of the rows' x, if they differ only in w, y and error."""
+        kernel = isinstance(self.network, Basis) and self.network.has_kernel
+        if not kernel or w.shape[1] > 1 or self.context or known or len(w) > MOST_WORK / 64:
+            return None
+        return partial(Grid.of, self, w, y, error)
 
     def approximated(self, on: bool = True) -> AbstractContextManager:
         """A context in which f may be interpolated, as it is in training."""

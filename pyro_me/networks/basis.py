@@ -25,15 +25,13 @@ class Basis(Network):
         width: The number of features.
 
     Attributes:
-        freedom: Where `adapt` chooses the prior, a band's scale is itself an estimate. Simultaneous
-            bands take it to rest on this many degrees of freedom. None if the scale is known.
+        has_kernel: Whether the prior has `hyperparameters`, which `adapt` chooses.
     """
 
     effort = PARAMETRIC
     weight_sd: float = 1.0
     has_kernel: ClassVar[bool] = False
     hyperparameters: Tensor
-    freedom: ClassVar[int | None] = None
 
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__(inputs)
@@ -93,19 +91,12 @@ class Basis(Network):
         """Hyperparameters for chains to start at: near its own, and with `finer` some rougher."""
         raise NotImplementedError
 
+    def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
+        """The chief of `(count, size)` hyperparameters, as a reader would have them."""
+        raise NotImplementedError
+
     def floor_amplitude(self) -> None:
         """Undo any part of `adapt` that would rule out a bend before training could find it."""
-
-    def cautious_precisions(self, information: Tensor) -> list[Tensor]:
-        """Prior precisions for the weights that allow for `adapt` having chosen wrongly.
-
-        Args:
-            information: The data's Fisher information on the weights, in float64.
-
-        Returns:
-            The one that bands rest on, then any others whose disagreement with it counts.
-        """
-        return [torch.eye(len(information)).to(information) / self.weight_sd**2]
 
     def missed_variance(self, x: Tensor) -> Tensor:
         """The prior variance of f at `(points, inputs)` that the features cannot express."""

@@ -25,12 +25,7 @@ JITTER = 1e-6
 CANDIDATES = 8000
 AMPLITUDE_FLOOR = -1.0  # the least log amplitude, early in training
 CURVED = 10.0  # how much more log evidence than a plane makes a bend certain
-# The prior behind bands. Its amplitude is at least UNSEEN standard errors of the mean, and its
-# other log hyperparameters at least LEAST. It has a finer copy of itself at up to HIDDEN of the
-# amplitude, which sets in as the error passes BLIND length scales.
-UNSEEN = 2.0
-LEAST = {"trend": -0.5, "roughness": -2.6}
-HIDDEN, BLIND = 0.6, 0.7
+BLIND = 0.7  # the error, in length scales, from which it hides wiggles
 # Pairs of a log length scale and a log amplitude, from which the search may start.
 GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
 GUESSES.append((0.0, -4.0))  # all but a straight line
@@ -63,7 +58,6 @@ class GaussianProcess(Basis):
         torch.Size([5, 1])
     """
 
-    freedom = 5
     has_kernel = True
 
     centre: Tensor
@@ -207,32 +201,6 @@ class GaussianProcess(Basis):
         t = self._layer(x)[1]
         return bool(((t >= self.box[0]) & (t <= self.box[1])).all())
 
-    def cautious_precisions(self, information: Tensor) -> list[Tensor]:
-        # A trend or a bend too weak to be chosen may still be there, up to what the data can see.
-        constant = self._derived()["inverse"].sum(1)
-        unseen = UNSEEN / math.sqrt(max(float(constant @ information @ constant), UNSEEN**2))
-        least = LEAST | {"amplitude": math.log(unseen)}
-        kernel = Kernel(
-            Kernel.raised(self.hyperparameters.double(), self.inputs, least), self.inputs
-        )
-        # So may finer wiggles.
-        hidden = math.log(HIDDEN * _hiding((self.error_sd / kernel.length).max()) + 1e-9)
-        finer = Kernel.steps(self.inputs, length=-1.0, amplitude=hidden).to(information)
-
-        def precision(hyperparameters: Tensor) -> Tensor:
-            gram = kernel.form.looser * self._gram(hyperparameters) + self._gram(
-                hyperparameters + finer
-            )
-            root = torch.linalg.cholesky(gram)
-            white = torch.linalg.solve_triangular(root, self.root(), upper=False)
-            return white.T @ white
-
-        # A kernel that varies along x was shaped to this very curve, and so flatters it.
-        return [
-            precision(hyperparameters)
-            for hyperparameters in (kernel.hyperparameters, *kernel.stationary())
-        ]
-
     def missed_variance(self, x: Tensor) -> Tensor:
         variance = self._kernel()[0].variance(self._layer(x.double()))
         missed = (variance - self.features(x.double()).square().sum(1)).clamp(min=0)
@@ -264,7 +232,7 @@ class GaussianProcess(Basis):
         hidden = self._hidden()
 
         def of(each: Tensor) -> tuple[Tensor, Tensor]:
-            return self._gram(each), Kernel(each, self.inputs).penalty(hidden)
+            return self._gram(each), Kernel(each, self.inputs).negative_log_prior(hidden)
 
         return torch.func.vmap(of)(hyperparameters)
 
@@ -277,6 +245,11 @@ class GaussianProcess(Basis):
             starts[chain] = self._guess(length + 0.25 * (chain % 3 - 1), FINER_AMPLITUDE)
         scatter = Kernel.steps(self.inputs, warping=SCATTER, modulation=SCATTER).to(starts)
         return starts + scatter * torch.randn_like(starts)
+
+    def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
+        logs = torch.func.vmap(lambda each: Kernel(each, self.inputs).log)(hyperparameters)
+        chief = (name for name in ("amplitude", "trend", "length", "roughness") if name in logs)
+        return {f"log_{name}": logs[name].squeeze(1) for name in chief}
 
     def _hidden(self) -> float:
         return _hiding(self.error_sd.min() / self._kernel()[0].length.min())

@@ -17,7 +17,9 @@ PRIOR = {
     "modulation": (0.0, 0.6),
 }
 LARGE = 1.0  # a log amplitude above this is resisted
-STATIONARY = 1.7
+STATIONARY, STEEPER = 1.7, 1.8
+# The centre and the scale of a Student's t with four degrees of freedom, on the log scale.
+HEAVY_TAILED = {"length": (0.3, 0.5), "roughness": (-3.5, 1.0)}
 BUMPS = 6
 SPAN = 2.0
 NEAR = 0.15  # the sd of log length scales that count as alike
@@ -32,21 +34,19 @@ class Form:
         extras: How many there are of each kind beside the amplitude, trend and length scales.
         reach: The Matérn term's length scale, in those of the smooth one.
         alike: How strongly the length scales are drawn together, where the error hides wiggles.
-        looser: What bands multiply the variance by, to make up for a shrinkage prior.
     """
 
     prior: dict[str, tuple[float, float]]
     extras: dict[str, int]
     reach: float = 1.0
     alike: float = 0.0
-    looser: float = 1.4
 
 
 FORMS = {
     1: Form(PRIOR, {"roughness": 1, "warping": BUMPS, "modulation": BUMPS}),
     # Nothing varies along two inputs. The Matérn term makes up for it: it reaches further, to
     # carry broad features and creases, and has a prior that keeps it in play.
-    2: Form(PRIOR | {"roughness": (-0.5, 1.2)}, {"roughness": 1}, reach=2.0, alike=4.0, looser=1.0),
+    2: Form(PRIOR | {"roughness": (-0.5, 1.2)}, {"roughness": 1}, reach=2.0, alike=4.0),
 }
 BEYOND = Form(PRIOR, {})
 
@@ -98,26 +98,13 @@ class Kernel:
         return torch.tensor(parts, dtype=torch.float64)
 
     @classmethod
-    def raised(cls, hyperparameters: Tensor, inputs: int, least: dict[str, float]) -> Tensor:
-        """A copy in which those named in `least` are at least that large on the log scale."""
-        floors = {name: least.get(name, -math.inf) for name in PRIOR}
-        return hyperparameters.maximum(cls.guess(inputs, **floors).to(hyperparameters))
-
-    @classmethod
     def steps(cls, inputs: int, **steps: float) -> Tensor:
         """What moves the named hyperparameters by these steps on the log scale, and no others."""
         moved = {name: cls._prior(inputs)[name][0] + step for name, step in steps.items()}
         return cls.guess(inputs, **moved)
 
-    def stationary(self) -> list[Tensor]:
-        """The hyperparameters with nothing varying along the input; none if nothing can."""
-        varying = (
-            Kernel.steps(self.inputs, warping=1.0, modulation=1.0).to(self.hyperparameters) > 0
-        )
-        return [self.hyperparameters.masked_fill(varying, 0)] if varying.any() else []
-
     def penalty(self, hidden: float = 0.0) -> Tensor:
-        """Minus the log prior of the hyperparameters, up to a constant.
+        """What training takes from the log evidence, in looking for a mode.
 
         Args:
             hidden: From 0 to 1, how far the error hides wiggles along every input.
@@ -135,6 +122,20 @@ class Kernel:
         # A cone, whose tip holds the kernel stationary unless the data pull hard.
         varying = self.hyperparameters[-2 * BUMPS :].square().sum()
         return total + STATIONARY * (varying + 0.01).sqrt()
+
+    def negative_log_prior(self, hidden: float = 0.0) -> Tensor:
+        """That of the posterior, up to a constant. It is `penalty`, except with one input.
+
+        There, a mean feels the whole breadth of a prior where a mode does not. So the length scale
+        and the roughness have narrow bodies and heavy tails, and the cone is steeper.
+        """
+        if "warping" not in self.log:
+            return self.penalty(hidden)
+        total = self.penalty(hidden)
+        for name, (centre, scale) in HEAVY_TAILED.items():
+            normal, heavy = ((self.log[name] - a) / b for a, b in (PRIOR[name], (centre, scale)))
+            total = total + (2.5 * (heavy.square() / 4).log1p() - normal.square() / 2).sum()
+        return total + STEEPER * (self.hyperparameters[-2 * BUMPS :].square().sum() + 0.01).sqrt()
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""

@@ -7,13 +7,15 @@ funnel that they form with the weights (Murray and Adams, 2010).
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_me.posterior import hamiltonian
-from pyro_me.posterior.hamiltonian import TURN, Point, accepted, chosen
+from pyro_me.posterior.hamiltonian import TURN, Dice, Point, chosen
 from pyro_me.posterior.hyperparameters import Walk
 from pyro_me.posterior.surrogate import Conditional, Surrogate
 
@@ -29,20 +31,18 @@ class Chains:
         surrogate: It gives the coordinates.
         hyperparameters: The starts, `(chains, size)`.
         deviations: Likewise.
-        step: The angle of each chain's steps.
     """
 
     def __init__(
-        self,
-        gradient: Gradient,
-        surrogate: Surrogate,
-        hyperparameters: Tensor,
-        deviations: Tensor,
-        step: Tensor | None = None,
+        self, gradient: Gradient, surrogate: Surrogate, hyperparameters: Tensor, deviations: Tensor
     ) -> None:
-        self.gradient, self.hyperparameters = gradient, hyperparameters
-        self.step = torch.full_like(deviations[:, 0], FIRST_STEP) if step is None else step
-        self.walk, self.given = Walk(surrogate, hyperparameters[:2]), surrogate.given(hyperparameters)
+        self.gradient, self.dice = gradient, Dice(len(deviations))
+        self.step, self.typical_step = torch.full_like(deviations[:, 0], FIRST_STEP), FIRST_STEP
+        self._place(surrogate, hyperparameters, deviations)
+
+    def _place(self, surrogate: Surrogate, hyperparameters: Tensor, deviations: Tensor) -> None:
+        self.hyperparameters, self.walk = hyperparameters, Walk(surrogate, hyperparameters[:2])
+        self.given = surrogate.given(hyperparameters)
         self.point = self._at(self.given, self.given.noise_of(deviations))
 
     def _at(self, given: Conditional, noise: Tensor) -> Point:
@@ -53,11 +53,38 @@ class Chains:
         force = given.by_noise(slope @ surrogate.basis + misfit)
         return Point(noise, level + misfit.square().sum(1) / 2, force, deviations, slope, level)
 
+    def retune(self, surrogate: Surrogate, source: Tensor) -> None:
+        """Let each chain go on from its `source`, in the coordinates of this surrogate."""
+        self.step = self.step[source]
+        self._place(surrogate, self.hyperparameters[source], self.point.deviations[source])
+
+    def part(self, own: Tensor) -> "Chains":
+        """Some of the chains, which will move just as they would among the others."""
+        part = copy(self)
+        part.dice, part.step = self.dice.part(own), self.step[own]
+        part.point = Point(*(each[own] for each in self.point))
+        part.given = Conditional(self.given.surrogate, *(each[own] for each in self.given[1:]))
+        part.hyperparameters = self.hyperparameters[own]
+        return part
+
+    def state(self) -> tuple[Any, ...]:
+        """All that moves change, for `restore`."""
+        return self.dice, self.point, self.hyperparameters, self.given[1:]
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        self.dice, self.point, self.hyperparameters, given = state
+        self.given = Conditional(self.given.surrogate, *given)
+
     def move_unknowns(self, most_steps: int, rate: float = 0.0) -> Tensor:
         """One trajectory, which tunes the steps at this `rate`. It says which chains diverged."""
-        steps = min(math.ceil(TURN / float(self.step.median())), most_steps)
-        moved = hamiltonian.transition(partial(self._at, self.given), self.point, self.step, steps)
-        self.point, self.step = moved.point, hamiltonian.adapted(self.step, moved.chance, rate)
+        density, steps = partial(self._at, self.given), math.ceil(TURN / self.typical_step)
+        moved = hamiltonian.transition(
+            density, self.point, self.step, min(steps, most_steps), self.dice
+        )
+        self.point = moved.point
+        if rate:
+            self.step = hamiltonian.adapted(self.step, moved.chance, rate)
+            self.typical_step = float(self.step.median())
         return moved.diverged
 
     def move_hyperparameters(self, moves: int) -> None:
@@ -65,12 +92,11 @@ class Chains:
         if not self.hyperparameters.numel():
             return
         old, surrogate = self.given, self.given.surrogate
-        tried = self.walk.moved(self.hyperparameters, old.log_evidence, moves)[0]
+        tried = self.walk.moved(self.hyperparameters, old.log_evidence, moves, self.dice)[0]
         point = self._at(new := surrogate.given(tried), self.point.position)
-        taken = accepted(point.excess - self.point.excess)
+        taken = self.dice.accepted(point.excess - self.point.excess)
         self.point = Point(*chosen(taken, point, self.point))
         self.hyperparameters, *rest = chosen(
             taken, (tried, *new[1:]), (self.hyperparameters, *old[1:])
         )
         self.given = Conditional(surrogate, *rest)
-        self.acc = getattr(self, "acc", 0) * .9 + .1 * taken.double().mean().item()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from pyro_me.core.tensors import flatten, learned, moved, positions
+from pyro_me.core.tensors import learned, moved, positions
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.scores import function_gradients
 from pyro_me.marginal.target import Target
@@ -96,7 +96,11 @@ class Draws:
 
     def held(self) -> int:
         """How many of the model's learned numbers are the same in every draw."""
-        parameters = self.deviations[:, : len(flatten(self.target.unknowns.tensors))]
+        unknowns = self.target.unknowns
+        inner = {t for part in unknowns.nuisances for t in part.parameters() if t.dim()}
+        # Parts of a law of x or of a likelihood may be held by design, if anything else varies.
+        counted = [t for t in unknowns.tensors if not (t in inner and self.deviations.any())]
+        parameters = self.deviations[:, positions(counted, self.target.tensors)]
         sites = [values[0].numel() for values in self.sites.values() if (values == values[0]).all()]
         return int((parameters == 0).all(0).sum()) + sum(sites) * (len(self.deviations) > 1)
 

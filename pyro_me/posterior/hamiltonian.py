@@ -7,14 +7,40 @@ time, and a run of a model costs nearly as much for one point as for sixteen.
 
 import math
 from collections.abc import Callable, Iterable
+from copy import deepcopy
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 ACCEPTED = 0.8
 TURN = math.pi / 2  # of a trajectory, after which a normal draw is independent of the last
 DIVERGENT = 1000.0  # an error in the energy
+
+
+class Dice:
+    """Random numbers for so many chains. Each gets the same, whichever others it runs with."""
+
+    def __init__(self, chains: int) -> None:
+        self.generator = np.random.default_rng(int(torch.randint(2**62, ())))
+        self.chains, self.own = chains, np.arange(chains)
+
+    def part(self, own: Tensor) -> "Dice":
+        part = deepcopy(self)
+        part.own = self.own[own.cpu().numpy()]
+        return part
+
+    def uniform(self, like: Tensor) -> Tensor:
+        """Shaped like `(chains, ...)`."""
+        return like.new_tensor(self.generator.random((self.chains, *like.shape[1:]))[self.own])
+
+    def normal(self, like: Tensor) -> Tensor:
+        return torch.special.ndtri(self.uniform(like).clamp(min=1e-17))
+
+    def accepted(self, gain: Tensor) -> Tensor:
+        """Metropolis's verdict on each chain's change in the log density."""
+        return self.uniform(gain).log() < gain
 
 
 class Point(NamedTuple):
@@ -49,24 +75,19 @@ class Transition(NamedTuple):
 
 
 def transition(
-    density: Callable[[Tensor], Point], start: Point, step: Tensor, steps: int
+    density: Callable[[Tensor], Point], start: Point, step: Tensor, steps: int, dice: Dice
 ) -> Transition:
     """One trajectory of each chain, in so many steps of about the angles `step`, `(chains,)`."""
-    angle = (step * (0.7 + 0.6 * torch.rand_like(step)))[:, None]
-    point, momentum = start, torch.randn_like(start.position)
+    angle = (step * (0.7 + 0.6 * dice.uniform(step)))[:, None]
+    point, momentum = start, dice.normal(start.position)
     before = start.energy(momentum)
     for _ in range(steps):
         position, momentum = point.position, momentum + angle / 2 * point.force
         point = density(angle.cos() * position + angle.sin() * momentum)
         momentum = angle.cos() * momentum - angle.sin() * position + angle / 2 * point.force
     gain = (before - point.energy(momentum)).nan_to_num(-math.inf, math.inf, -math.inf)
-    kept = Point(*chosen(accepted(gain), point, start))
+    kept = Point(*chosen(dice.accepted(gain), point, start))
     return Transition(kept, gain.clamp(max=0).exp(), gain < -DIVERGENT)
-
-
-def accepted(gain: Tensor) -> Tensor:
-    """Metropolis's verdict on each of these changes in the log density."""
-    return -gain < torch.empty_like(gain).exponential_()
 
 
 def chosen(taken: Tensor, new: Iterable[Tensor], old: Iterable[Tensor]) -> list[Tensor]:

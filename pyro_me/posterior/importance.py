@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_me.core.deconvolution import deconvolve
 from pyro_me.posterior.weights import effective_size, pareto_k
 
-CHECKS, FAR_CHECKS, FAR = 256, 32, 6.0  # draws from the normal, and from one so many times as wide
+FAR = 6.0  # how many times as wide as the normal a few further draws are
 FLAT = 0.1  # the sd of the log ratios, for each direction, up to which the normal serves
 HIGH_K = 0.7
 ENOUGH = 800  # effective draws
@@ -71,16 +71,17 @@ class Pool:
     Args:
         log_density: From `(count, size)` points to the log posterior.
         modes: The mean and the root of a normal at each mode; the first is the standard one.
+        count: How many draws each of those gives.
     """
 
     def __init__(
-        self, log_density: Callable[[Tensor], Tensor], modes: Sequence[tuple[Tensor, Tensor]]
+        self, log_density: Callable[[Tensor], Tensor], modes: Sequence[tuple[Tensor, Tensor]], count: int
     ) -> None:
         self.log_density, self.modes, self.components = log_density, len(modes), list[Component]()
         mean, root = modes[0]
         self.points, self.levels = root[:0], mean[:0]
-        near = [Component(*mode, False, CHECKS) for mode in modes]
-        self._add([*near, Component(mean, FAR * root, True, FAR_CHECKS)])
+        near = [Component(*mode, False, count // 2 * 2) for mode in modes]
+        self._add([*near, Component(mean, FAR * root, True, count // 16 * 2)])
 
     def _add(self, components: list[Component]) -> None:
         points = torch.cat([each.sample() for each in components])
@@ -92,16 +93,27 @@ class Pool:
         self.k = float(pareto_k(self.log_weights[:, None].clamp(min=-1e300)))
         self.ess = float(effective_size(self.log_weights[:, None]))
 
-    def normal(self) -> tuple[Tensor, Tensor] | None:
-        """The posterior's mean and a root of its covariance, if the normal passes its check."""
-        size, log_normal = self.points.shape[1], -self.points.square().sum(1) / 2
-        weights, own = self.log_weights.softmax(0), (log_normal - self.log_q).softmax(0)
-        ratios = (self.levels - log_normal).clamp(min=self.levels.max() - 30)[:, None]
+    def is_reliable(self) -> bool:
+        """Whether the weights pass the check of Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
+        return self.k < HIGH_K
+
+    def _both_weights(self) -> tuple[Tensor, Tensor]:
+        """Those for the posterior, and those for the standard normal."""
+        log_normal = -self.points.square().sum(1) / 2
+        return self.log_weights.softmax(0), (log_normal - self.log_q).softmax(0)
+
+    def is_normal(self) -> bool:
+        """Whether the posterior is so near the standard normal that its moments describe it."""
+        ratios, (weights, own) = self.levels + self.points.square().sum(1) / 2, self._both_weights()
+        ratios = ratios.clamp(min=float(ratios[weights.argmax()]) - 30)[:, None]
         spread = float(_moments(ratios, (weights + own) / 2)[1]) ** 0.5
-        if self.modes > 1 or not (self.k < HIGH_K and spread < min(FLAT * size**0.5, 0.5)):
-            return None
+        flat = spread < min(FLAT * self.points.shape[1] ** 0.5, 0.5)
+        return self.modes == 1 and self.is_reliable() and flat
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The posterior's mean and a root of its covariance, where the weights are good."""
         # What the same draws make of the normal itself is their error, and is taken off.
-        (mean, covariance), (off, unit) = (_moments(self.points, each) for each in (weights, own))
+        (mean, covariance), (off, unit) = (_moments(self.points, w) for w in self._both_weights())
         root = torch.linalg.cholesky(covariance) @ torch.linalg.cholesky(unit).inverse()
         return mean - root @ off, root
 
@@ -133,9 +145,9 @@ class Pool:
                     for share, m, r in fitted
                 ]
             )
-            if self.k < HIGH_K and self.ess >= ENOUGH:
+            if self.is_reliable() and self.ess >= ENOUGH:
                 return True
-        return self.k < HIGH_K and self.ess >= ENOUGH / 2
+        return self.is_reliable() and self.ess >= ENOUGH / 2
 
     def _picked(self, weights: Tensor, count: int) -> Tensor:
         levels = (torch.arange(count) + torch.rand(())).to(weights) / count

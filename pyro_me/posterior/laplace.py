@@ -4,10 +4,12 @@ Its precision is the prior's plus the Fisher information of the marginal likelih
 outer products of the rows' scores, with x integrated out. The scores are taken at responses
 simulated from the fit. The observed ones would understate the information where the curve has
 followed the noise, and overstate it where the likelihood is too narrow.
+
+Matrices are in float64 and in the order of `target.tensors`. A row of zeros in a precision marks a
+number that is held at its estimate. Use these functions inside `target.running()`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,26 +17,32 @@ from torch import Tensor
 from pyro_me.core.tensors import flatten, gradient, learned, positions
 from pyro_me.marginal.curvature import Pattern, inverse_root, positive
 from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.potential import Potential
+from pyro_me.marginal.quadrature import Fixed
 from pyro_me.marginal.scores import is_pointwise, scores
 from pyro_me.marginal.target import Target
-from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.networks.mlp import MLP, WEIGHT_PENALTY
+from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.priors import Prior
 
+METHOD = "normal (Laplace); not checked"
 MOST_PARAMETERS = 6000
-PARTICLES = 64
-FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 4000, 32, 50_000
+PARTICLES, FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 64, 4000, 32, 50_000
+ROUGH_PARTICLES, ROUGH_ROWS = 16, 500  # for a start that is improved on
 # The least prior precision of a prior's or a likelihood's parameters.
 _VAGUE = 0.01
 
 
-def _information(target: Target, tensors: list[Tensor]) -> Tensor:
+def _information(target: Target, tensors: list[Tensor], rough: bool) -> Tensor:
     program, total, rows = target.program, torch.zeros((), dtype=torch.float64), 0
+    particles, fewest = (ROUGH_PARTICLES, ROUGH_ROWS) if rough else (PARTICLES, FEWEST_ROWS)
     index = program.sample(MOST_ROWS)
-    index = index.repeat(-(-max(FEWEST_ROWS, ROWS_EACH * len(flatten(target.plain))) // len(index)))
-    for chunk in target.chunks(program.pieces(index, 512)):
+    index = index.repeat(-(-max(fewest, ROWS_EACH * len(flatten(target.plain))) // len(index)))
+    for chunk in target.chunks(program.pieces(index, 2**15 // particles)):
         with torch.no_grad():
             given_w = Marginal.of(chunk, target.guide, 16, blind=True)
             chunk = chunk.resimulated(given_w.draw(given_w.log_weights(blind=True))) or chunk
-        table = scores(target, Marginal.of(chunk, target.guide, PARTICLES), tensors)[0].double()
+        table = scores(target, Marginal.of(chunk, target.guide, particles), tensors)[0].double()
         total, rows = total + table.T @ table, rows + len(table)
     return total * (program.count / rows)
 
@@ -78,70 +86,100 @@ def _prior_precision(
     return precision
 
 
-@dataclass(frozen=True)
-class Laplace:
-    """The posterior as N(estimate, root @ root.T), in float64 and the order of `target.tensors`.
+def _few_rows(target: Target) -> Marginal:
+    return next(target.marginals(target.program.sample(64), 4))
 
-    A row of zeros in the root marks a number that is held at its estimate.
+
+def _free(target: Target) -> list[Tensor]:
+    """The tensors of which normal draws are of use.
+
+    Those of a network are so only where it can be taken as linear in them. Inside a likelihood
+    that leaves its last layer.
     """
+    unknowns, marginal = target.unknowns, _few_rows(target)
+    held = [m for m in unknowns.networks if not is_pointwise(target, marginal, m)]
+    for part in (each for each in unknowns.nuisances if not isinstance(each, Prior)):
+        held += [m.layers[:-1] for m in part.modules() if isinstance(m, MLP)]
+    fixed = {*unknowns.layers, *(tensor for module in held for tensor in module.parameters())}
+    return [tensor for tensor in target.tensors if tensor not in fixed]
 
-    root: Tensor
 
-    @classmethod
-    def of(cls, target: Target) -> "Laplace":
-        """The approximation at the model's present parameters. It draws random numbers."""
-        unknowns = target.unknowns
-        if (size := len(flatten(target.tensors))) > MOST_PARAMETERS:
-            raise ValueError(
-                f"The model has {size:,} parameters, and the Laplace approximation takes at most "
-                f"{MOST_PARAMETERS:,}. Use a smaller function, or fit.bootstrap()."
-            )
-        with target.running():
-            marginal = next(target.marginals(target.program.sample(64), 4))
-            # Normal draws of a network's weights are of use only where it can be linearised.
-            tangled = [m for m in unknowns.networks if not is_pointwise(target, marginal, m)]
-            held = {*unknowns.layers, *(t for m in tangled for t in learned(m).values())}
-            if not (tensors := [t for t in target.tensors if t not in held]):
-                return cls(torch.zeros(size, 1, dtype=torch.float64))
-            information = _information(target, tensors)
-        with target.running(approximate=False):
-            scale = information.diagonal().rsqrt().nan_to_num(1.0, 1.0)
-            prior = _prior_precision(target, marginal, tensors, scale)
-        root = _cautious_root(target, tensors, information, prior)
-        return cls(
-            root.new_zeros(size, len(root)).index_put_((positions(tensors, target.tensors),), root)
+def _padded(target: Target, tensors: list[Tensor], block: Tensor) -> Tensor:
+    where, size = positions(tensors, target.tensors), len(flatten(target.tensors))
+    return block.new_zeros(size, size).index_put_((where[:, None], where), block)
+
+
+def prior_precision(target: Target, guess: Tensor) -> Tensor:
+    """The priors' share, given a rough precision."""
+    tensors, marginal = _free(target), _few_rows(target)
+    scale = guess.diagonal()[positions(tensors, target.tensors)].rsqrt().nan_to_num(1.0, 1.0)
+    with target.running(approximate=False):
+        return _padded(target, tensors, _prior_precision(target, marginal, tensors, scale))
+
+
+def precision(target: Target, rough: bool = False) -> Tensor:
+    """At the model's present parameters. It draws random numbers."""
+    if (size := len(flatten(target.tensors))) > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {size:,} parameters, and the Laplace approximation takes at most "
+            f"{MOST_PARAMETERS:,}. Use a smaller function, or fit.bootstrap()."
         )
-
-    def spread(self, jacobian: Tensor) -> Tensor:
-        """S with S Sᵀ the covariance of quantities whose Jacobian covers the first parameters."""
-        return jacobian @ self.root[: jacobian.shape[-1]]
-
-    def draw(self, count: int) -> Tensor:
-        """`(count, parameters)` deviations from the estimate."""
-        return self.root.new_empty(count, self.root.shape[1]).normal_() @ self.root.T
+    if not (tensors := _free(target)):
+        return torch.zeros(size, size, dtype=torch.float64)
+    information = _padded(target, tensors, _information(target, tensors, rough))
+    total = information + prior_precision(target, information)
+    return total if rough else _with_walls(target, total)
 
 
-def _cautious_root(
-    target: Target, tensors: list[Tensor], information: Tensor, prior: Tensor
-) -> Tensor:
-    """The root under each basis's cautious prior.
+@torch.no_grad()
+def _with_walls(target: Target, precision: Tensor) -> Tensor:
+    """With each scalar of a likelihood curved as it is over two sds, where that is more.
 
-    Under another prior the estimate would lie elsewhere, and that counts as error too.
+    The logarithm of a scale near zero has a plateau on one side and a wall on the other.
     """
-    estimate, priors, others = flatten(tensors).detach(), [prior.clone()], []
-    for basis in target.unknowns.bases:
-        where = positions([basis.weights], tensors)
-        block = where[:, None], where
-        priors[0][block], *further = basis.cautious_precisions(information[block])
-        others += [(block, each) for each in further]
-    priors += [priors[0].index_put(block, each) for block, each in others]
-    # What neither the data nor a prior bear on stays where it is.
-    roots = [
-        inverse_root(positive(information + each, torch.full_like(estimate, 1e300)))
-        for each in priors
-    ]
-    first, *shifts = (
-        r @ ((prior - each) @ estimate @ r) for r, each in zip(roots, priors, strict=True)
-    )
-    moves = torch.stack([first, *(shift - first for shift in shifts)])
-    return torch.linalg.qr(torch.cat([roots[0].T, moves]), mode="r").R.T.contiguous()
+    parts = [part for part in target.unknowns.nuisances if not isinstance(part, Prior)]
+    scalars = [t for part in parts for t in learned(part).values() if t.numel() == 1]
+    where = [k for k in positions(scalars, target.tensors).tolist() if precision[k, k] > 0]
+    if not (where and target.is_complete):
+        return precision
+    marginals = target.marginals(target.program.sample(500), ROUGH_PARTICLES)
+    potential, gains = Potential(target, [*map(Fixed, marginals)]), 2.0 ** torch.arange(10)
+    for k in where:
+        steps = precision.new_zeros(len(gains), len(precision))
+        steps[:, k] = 2 / (gains.to(steps) * precision[k, k]).sqrt()
+        levels = potential(torch.cat([0 * steps[:1], steps, -steps]))
+        falls = levels[0] - levels[1:].view(2, -1).mean(0)  # a normal's would be 2
+        precision[k, k] *= float(gains[(falls[:-1] > 4).sum()])
+    return precision
+
+
+def root_of(precision: Tensor) -> Tensor:
+    """S with S Sᵀ the covariance. What neither the data nor a prior bear on stays where it is."""
+    return inverse_root(positive(precision, torch.full_like(precision[0], 1e300)))
+
+
+def roles(target: Target, precision: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The positions of the unknowns that are reported, and of those of the law of x."""
+    priors = [part for part in target.unknowns.nuisances if isinstance(part, Prior)]
+    of_x = positions(dict.fromkeys(t for p in priors for t in learned(p).values()), target.tensors)
+    every = torch.arange(len(flatten(target.tensors)))
+    every = every if precision is None else every[precision.diagonal().cpu() != 0]
+    return every[~torch.isin(every, of_x)], every[torch.isin(every, of_x)]
+
+
+def followed(target: Target, precision: Tensor, draws: Tensor) -> Tensor:
+    """Normal draws, with the law of x at its mean given the rest.
+
+    The others keep their spread. Far normal draws of a mixture's shapes would fit nothing.
+    """
+    own, of_x = roles(target, precision)
+    if len(of_x) and len(own):
+        root = root_of(precision[of_x][:, of_x])
+        draws[:, of_x] = -(draws[:, own] @ precision[own][:, of_x] @ root) @ root.T
+    return draws
+
+
+def posterior(target: Target, precision: Tensor) -> Posterior:
+    """Draws from the normal with this precision, about the estimate."""
+    noise = standard_normals(draw_count(len(precision)), len(precision)).to(precision)
+    return Posterior(followed(target, precision, noise @ root_of(precision).T), METHOD)

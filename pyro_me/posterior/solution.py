@@ -1,71 +1,120 @@
 """A trained model with its posterior: the one source of draws."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.tensors import flatten
+from pyro_me.core.tensors import assign, flatten, learned, positions
 from pyro_me.data.model_arguments import Labels
-from pyro_me.marginal.curvature import inverse_root
 from pyro_me.marginal.target import Target
+from pyro_me.posterior import laplace, methods
+from pyro_me.posterior.checked import Mode
 from pyro_me.posterior.draws import Draws
-from pyro_me.posterior.laplace import MOST_PARAMETERS, Laplace
-from pyro_me.posterior.narrowing import narrowed
+from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.posterior.methods import Request
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
+
+INTERRUPTED = (
+    "The work on the posterior was interrupted, so intervals rest on a normal approximation that "
+    "has not been checked. Fit again to finish."
+)
 
 
 @dataclass(eq=False)
 class Solution:
-    """The posterior of a model's shared unknowns, worked out when first needed.
+    """The posterior of a model's shared unknowns, worked out by `settle` or when first needed.
 
     Attributes:
         target: The trained model and guide.
         seed: Fixes the simulations behind the posterior.
-        precision: Training's, of `target.plain`. If those are all the unknowns, it is the answer.
+        precision: Training's, of `target.plain`.
+        method: One of `METHODS`.
         hold_parameters: Whether to draw only the global sites, from the guide.
     """
 
     target: Target
     seed: int
     precision: Tensor | None = None
+    method: str = "auto"
     hold_parameters: bool = False
 
+    def _found(self, request: Request, modes: Sequence[Mode] = ()) -> Posterior:
+        is_plain = len(self.target.plain) == len(self.target.tensors)
+        with isolated(self.seed):
+            precision = self.precision if is_plain else None
+            return methods.find(self.target, precision, modes if is_plain else (), request)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """About the estimate. That is too late to move, so its gap from the mean counts as error."""
+        found = self._found(Request(self.method))
+        mean = found.deviations.mean(0)
+        with isolated(self.seed):
+            signs = standard_normals(len(found.deviations), 1).to(mean)
+        return replace(found, deviations=found.deviations + mean * (signs - 1))
+
     @property
-    def _is_plain(self) -> bool:
-        return self.precision is not None and len(self.target.plain) == len(self.target.tensors)
+    def settled(self) -> Posterior | None:
+        """The posterior, if it has been worked out."""
+        return vars(self).get("posterior")
+
+    def settle(
+        self, request: Request, history: History, plan: Plan, modes: Sequence[Mode] = ()
+    ) -> list[str]:
+        """Find the posterior, move our parts to its mean, and say what is amiss with it.
+
+        A run that was interrupted, or capped before it could converge, gets the normal one.
+        """
+        ran = history.converged or (history.finished and plan.steps > plan.easy)
+        asked = request.method == "sampled" and history.finished
+        self.method = request.method if ran or asked else "laplace"
+        if not methods.is_worth_finding_now(self.target, self.method):
+            return []
+        try:
+            found = self._found(request, modes)
+        except KeyboardInterrupt:
+            self.method = "laplace"
+            return [INTERRUPTED]
+        target, shift = self.target, torch.zeros_like(found.deviations[0])
+        parts = [t for part in target.unknowns.parts for t in learned(part).values()]
+        where = positions(dict.fromkeys(parts), target.tensors)
+        shift[where] = self._centre(found.deviations)[where]
+        before = flatten(target.tensors).detach()
+        assign(target.tensors, before + shift)
+        shift = flatten(target.tensors).detach() - before
+        self.posterior = replace(found, deviations=found.deviations - shift)
+        return list(found.problems)
+
+    def _centre(self, deviations: Tensor) -> Tensor:
+        """The mean for weights that f is linear in, and the median for the rest."""
+        bases = self.target.unknowns.bases
+        linear = positions([basis.weights for basis in bases], self.target.tensors)
+        return deviations.quantile(0.5, 0).index_put((linear,), deviations[:, linear].mean(0))
 
     @cached_property
-    def laplace(self) -> Laplace:
-        """The normal approximation that bands and standard errors rest on."""
-        if self._is_plain:
-            return Laplace(inverse_root(self.precision))  # type: ignore[arg-type]
-        with isolated(self.seed):
-            return Laplace.of(self.target)
-
-    @cached_property
-    def _drawn_from(self) -> Laplace:
+    def drawn_from(self) -> Posterior:
+        """The `posterior`; or where there can be none, the guide's, with the parameters held."""
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
-        if self._is_plain:
-            return self.laplace
-        if self.hold_parameters or not size or len(flatten(target.tensors)) > MOST_PARAMETERS:
-            root = (
-                target.sites.tril().detach().double()
-                if target.sites
-                else torch.zeros(0, 0).double()
-            )
-            return Laplace(torch.nn.functional.pad(root, (0, 0, size, 0)))
+        is_plain = self.precision is not None and len(target.plain) == len(target.tensors)
+        too_large = len(flatten(target.tensors)) > laplace.MOST_PARAMETERS and not is_plain
+        if not (self.hold_parameters or too_large or not (size or is_plain)):
+            return self.posterior
+        root = target.sites.tril().detach().double() if target.sites else torch.zeros(0, 0).double()
         with isolated(self.seed):
-            return narrowed(self.laplace, target)
+            drawn = standard_normals(draw_count(len(root) + size), len(root)).to(root) @ root.T
+        return Posterior(torch.nn.functional.pad(drawn, (size, 0)), "the guide's; not checked")
 
     @torch.no_grad()
-    def draws(self, count: int) -> Draws:
-        """Independent draws, from the global random generator."""
+    def draws(self, which: int | Tensor) -> Draws:
+        """The draws at these positions; or so many, picked by the global random generator."""
+        which = self.drawn_from.picked(which) if isinstance(which, int) else which
         with self.target.running():
-            return Draws.of(self.target, self._drawn_from.draw(count))
+            return Draws.of(self.target, self.drawn_from.deviations[which])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from torch import Tensor
 from pyro_me.core.tensors import flatten, positions
 from pyro_me.marginal.curvature import inverse_root, positive
 from pyro_me.marginal.target import Target
+from pyro_me.networks.basis import Basis
 
 LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
 NUDGE = 1e-3
@@ -28,17 +29,34 @@ def _solved(root: Tensor, right: Tensor) -> Tensor:
 class Kernels:
     """A model's Gaussian processes as one, with values u = root @ weights at the inducing points.
 
+    Args:
+        bases: The Gaussian processes, of which there may be none.
+        tensors: All the model's unknowns.
+
     Attributes:
-        where: The positions of their weights among the target's tensors.
-        hyperparameters: Those that training chose, `(size,)`. It is empty if there is no kernel.
+        where: The positions of their weights among those.
     """
 
-    def __init__(self, target: Target) -> None:
-        self.bases = [each for each in target.unknowns.bases if each.has_kernel]
-        self.where = positions([each.weights for each in self.bases], target.tensors)
-        self.weights = flatten(each.weights for each in self.bases).detach()
-        self.hyperparameters = flatten(each.hyperparameters for each in self.bases)
-        self.root = torch.block_diag(self.weights.diag()[:0, :0], *(b.root() for b in self.bases))
+    def __init__(self, bases: list[Basis], tensors: list[Tensor]) -> None:
+        self.bases, self.where = bases, positions([each.weights for each in bases], tensors)
+        self.weights = flatten(each.weights for each in bases).detach()
+        self.root = torch.block_diag(self.weights.diag()[:0, :0], *(b.root() for b in bases))
+
+    @classmethod
+    def of(cls, target: Target) -> "Kernels":
+        return cls([each for each in target.unknowns.bases if each.has_kernel], target.tensors)
+
+    def _shares(self, hyperparameters: Tensor) -> Iterator[tuple[Basis, Tensor]]:
+        sizes = [len(each.hyperparameters) for each in self.bases]
+        return zip(self.bases, hyperparameters.split(sizes or [0], 1), strict=False)
+
+    def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
+        """The chief of `(count, size)` hyperparameters, each `(count, ...)`."""
+        return {
+            f"kernel{f'_{number}' * (number > 1)}.{name}": values
+            for number, (basis, share) in enumerate(self._shares(hyperparameters), 1)
+            for name, values in basis.named(share).items()
+        }
 
     def starts(self, count: int, finer: bool) -> Tensor:
         """`(count, size)` hyperparameters for chains to start at; see `Basis.starts`."""
@@ -49,8 +67,7 @@ class Kernels:
         """The covariances of u, and the log prior, at `(count, size)` hyperparameters."""
         gram = hyperparameters.new_zeros(len(hyperparameters), *self.root.shape)
         log_prior, first = hyperparameters.new_zeros(len(hyperparameters)), 0
-        sizes = [len(each.hyperparameters) for each in self.bases]
-        for basis, share in zip(self.bases, hyperparameters.split(sizes or [0], 1), strict=False):
+        for basis, share in self._shares(hyperparameters):
             own = slice(first, first := first + len(basis.weights))
             gram[:, own, own], penalty = basis.hyperprior(share)
             log_prior -= penalty
@@ -101,6 +118,14 @@ class Surrogate:
         self.basis[rest, len(own) :], self.offset[rest] = spread, spread @ (natural[rest] @ spread)
         self._inverse, self.peak = torch.linalg.inv(self.basis), torch.zeros_like(natural)
         self.peak[: len(own)] = self.seen - self.fitted
+
+    @classmethod
+    def around(cls, draws: Tensor, guess: Tensor) -> "Surrogate":
+        """With no kernel: the normal of some correlated `(count, size)` draws and a guessed root."""
+        centred, trust = draws - draws.mean(0), len(draws) / (len(draws) + 10 * draws.shape[1])
+        covariance = (guess @ guess.T).lerp(centred.T @ centred / len(draws), trust)
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        return cls(Kernels([], []), precision, precision @ draws.mean(0))
 
     def white(self, deviations: Tensor) -> Tensor:
         """`(count, size)` deviations as factor.T @ u - fitted, and the others' standard normals."""

@@ -7,14 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.func import grad, vmap
 
 from pyro_me.core.tensors import over_draws
 from pyro_me.marginal.scores import function_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior import bands
-from pyro_me.posterior.laplace import Laplace
 
 CHUNK = 4096
 
@@ -74,18 +72,6 @@ def difference_step(model: RegressionModel) -> float:
     return 1e-3 if _precise(model, model.offset).dtype == torch.float64 else 2e-2
 
 
-def derivative_jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
-    """How `derivative` moves with them, `(m, d, p)`, by central differences along x."""
-    step = difference_step(model)
-
-    def of_mean(at: Tensor) -> Tensor:
-        slope = vmap(grad(model.likelihood.mean))(predictor(model, at, z))
-        return slope[:, None] * jacobian(model, at, z)
-
-    shifts = step * torch.eye(x.shape[1]).to(x)
-    return torch.stack([of_mean(x + h) - of_mean(x - h) for h in shifts], 1) / (2 * step)
-
-
 def ends(
     model: RegressionModel, centre: Tensor, half: Tensor, slope: bool
 ) -> tuple[Tensor, Tensor]:
@@ -95,18 +81,26 @@ def ends(
     return model.likelihood.mean(centre - half), model.likelihood.mean(centre + half)
 
 
+def derivative_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    """`derivative` under each of the deviations, `(draws, m, d)`, by central differences."""
+    step = difference_step(model)
+
+    def mean(at: Tensor) -> Tensor:
+        return model.likelihood.mean(predictor_draws(model, deviations, at, z))
+
+    shifts = step * torch.eye(x.shape[1]).to(x)
+    return torch.stack([mean(x + h) - mean(x - h) for h in shifts], 2) / (2 * step)
+
+
 def band_pieces(
-    models: Sequence[RegressionModel], laplace: Laplace, x: Tensor, z: Tensor, slope: bool
+    models: Sequence[RegressionModel], deviations: Tensor, x: Tensor, z: Tensor, slope: bool
 ) -> Iterator[bands.Piece]:
     """Those of the curve or its slope. The spread of any restarts after the first counts too."""
     best, *others = models
-    value, slopes = (derivative, derivative_jacobian) if slope else (predictor, jacobian)
+    value, draws = (derivative, derivative_draws) if slope else (predictor, predictor_draws)
     for at, given in zip(x.split(bands.CHUNK), z.split(bands.CHUNK), strict=True):
-        estimate = value(best, at, given)
-        gaps = [(value(m, at, given) - estimate)[..., None] / len(models) ** 0.5 for m in others]
-        piece = bands.Piece(
-            estimate, torch.cat([laplace.spread(slopes(best, at, given)), *gaps], -1)
-        )
+        missed = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
+        missed /= len(models)
         if not slope and isinstance(best.network, Basis):
-            piece = piece._replace(missed=best.network.missed_variance(best.inputs(at, given)))
-        yield piece
+            missed += best.network.missed_variance(best.inputs(at, given))
+        yield bands.Piece(draws(best, deviations, at, given), missed)

@@ -30,9 +30,9 @@ def prediction_interval(
     known = {name: value for name, value in known.items() if value is not None}
     _check_names(state, list(known), isinstance(measured[2], Correlated))
     values = _read(state, known, state.schema.x_cells(w, "w"))
-    models, laplace = [state.model, *state.restarts], state.laplace
+    models, root = [state.model, *state.restarts], state.posterior.root
     with isolated(0):
-        ends = intervals.interval(models, state.guide, laplace, *measured, values, level)
+        ends = intervals.interval(models, state.guide, root, *measured, values, level)
     return Band(*state.response(state.possible(ends.T).T))
 
 

@@ -1,8 +1,8 @@
 """Intervals for the response of a new row, of which only w and z are known.
 
 Given the parameters, y is a mixture of the likelihood over weighted particles of x given w. Their
-uncertainty enters as a normal shift of the predictor, with the variance that the Laplace
-approximation gives its mean E[η | w]. That mean moves with the prior of x as well as with the
+uncertainty enters as a normal shift of the predictor, with the variance that the posterior gives
+its mean E[η | w]. That mean moves with the prior of x as well as with the
 curve, and the two largely cancel: the data pin down y given w far better than y given x.
 """
 
@@ -17,23 +17,23 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.scores import prior_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
-from pyro_me.posterior.laplace import Laplace
 from pyro_me.regression.curves import predictor_gradients
 from pyro_me.regression.integrals import Weighted, weighted_without_y
 from pyro_me.regression.mixtures import quantiles
 
 
 def _variance_of_mean(
-    model: RegressionModel, laplace: Laplace, drawn: Weighted, eta: Tensor, z: Tensor, berkson: bool
+    model: RegressionModel, root: Tensor, drawn: Weighted, eta: Tensor, z: Tensor, berkson: bool
 ) -> Tensor:
     """The posterior variance of Σₖ weights[k] eta[k], `(rows,)`."""
     x, weights = drawn.x, drawn.weights
-    loadings = laplace.spread(predictor_gradients(model, x, z, weights).double())
+    slopes = predictor_gradients(model, x, z, weights).double()
+    loadings = slopes @ root[: slopes.shape[1]]
     if model.prior is not None and not berkson:
         # ∂ E[η | w] = Cov(η, ∂ log prior(x) | w), and the prior's parameters come last.
         factors = weights * (eta - (weights * eta).sum(0))
         by_prior = prior_gradients(model.prior, x, z if model.context else None, factors).double()
-        loadings += by_prior @ laplace.root[len(laplace.root) - by_prior.shape[1] :]
+        loadings += by_prior @ root[len(root) - by_prior.shape[1] :]
     variance = loadings.square().sum(1)
     if isinstance(model.network, Basis):
         variance += model.network.missed_variance(model.inputs((weights[..., None] * x).sum(0), z))
@@ -55,7 +55,7 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
 def interval(
     models: Sequence[RegressionModel],
     guide: AutoEncoder,
-    laplace: Laplace,
+    root: Tensor,
     w: Tensor,
     z: Tensor,
     error: ErrorLaw,
@@ -67,7 +67,7 @@ def interval(
     Args:
         models: The fit, then any restarts that did about as well; their spread counts too.
         guide: The guide of the first.
-        laplace: The approximation at the first.
+        root: Of the posterior covariance of the first's parameters.
         w: `(rows, d)` new measurements.
         z: `(rows, q)`.
         error: Their law.
@@ -75,13 +75,13 @@ def interval(
         level: The probability of covering.
     """
     model = models[0]
-    levels = laplace.root.new_tensor([(1 - level) / 2, (1 + level) / 2])
+    levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = levels.new_empty(2, len(w))
     samplers = (weighted_without_y(each, guide, w, z, error) for each in models)
     for (part, drawn), *others in zip(*samplers, strict=True):
         eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
-        variance = _variance_of_mean(model, laplace, drawn, eta + shift, z[part], error.berkson)
+        variance = _variance_of_mean(model, root, drawn, eta + shift, z[part], error.berkson)
         for other, (_, theirs) in zip(models[1:], others, strict=True):
             gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)

@@ -18,7 +18,8 @@ from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.posterior.laplace import Laplace
+from pyro_me.posterior.found import Posterior
+from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
@@ -49,7 +50,9 @@ class State:
         dropped: The number of incomplete rows left out.
         table: The training rows; None if the fit was saved without them.
         error: Their law in the user's units; None if it is per row and went with them.
-        notes: What went wrong at the start of training.
+        notes: What went wrong at the start of training, or with the posterior.
+        method: By which the posterior is found.
+        saved: The posterior, if it was found with the fit or came in its file.
     """
 
     schema: Schema
@@ -66,6 +69,8 @@ class State:
     table: Table | None
     error: ErrorLaw | None
     notes: tuple[str, ...] = ()
+    method: str = "auto"
+    saved: Posterior | None = None
 
     def training_data(self) -> tuple[Table, ErrorLaw]:
         """The training rows and their law, in the user's units."""
@@ -85,18 +90,26 @@ class State:
     def solution(self) -> Solution:
         """The model on its training rows, with its posterior."""
         with isolated(self.seed):
-            return Solution(Target(program_of(self.model, self.rows), self.guide), self.seed)
+            target = Target(program_of(self.model, self.rows), self.guide)
+        solution = Solution(target, self.seed, method=self.method)
+        if self.saved:
+            solution.posterior = self.saved
+        return solution
 
-    @cached_property
-    def laplace(self) -> Laplace:
-        """The posterior of the parameters. A fit that was saved without its rows keeps it."""
-        return self.solution.laplace
+    @property
+    def posterior(self) -> Posterior:
+        """That of the parameters. It raises a `ValueError` where there can be none."""
+        return self.saved or self.solution.posterior
 
-    @cached_property
+    @property
     def deviations(self) -> Tensor:
         """Posterior draws of `learned(model)`, less their estimates: `(draws, size)`, float64."""
-        with isolated(self.seed):
-            return self.laplace.draw(4000)
+        return self.posterior.deviations
+
+    def settle(self, request: Request) -> None:
+        """Find the posterior after training, and move the estimates to its centre."""
+        self.notes += tuple(self.solution.settle(request, self.history, self.plan))
+        self.method, self.saved = self.solution.method, self.solution.settled
 
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""

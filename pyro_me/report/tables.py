@@ -88,11 +88,5 @@ def mean_slopes(state: State, deviations: Tensor | None) -> "pd.DataFrame":
         estimate = to_numpy(curves.derivative(model, x, z).nanmean(0)) * unit
         if deviations is not None:
             some = deviations[:: max(1, len(deviations) // _DRAWS)]
-            step = curves.difference_step(model)
-
-            def mean(at: Tensor) -> Tensor:
-                return model.likelihood.mean(curves.predictor_draws(model, some, at, z))
-
-            rises = [(mean(x + h) - mean(x - h)) for h in step * torch.eye(x.shape[1]).to(x)]
-            drawn = to_numpy(torch.stack(rises, 2).nanmean(1)) * unit / (2 * step)
+            drawn = to_numpy(curves.derivative_draws(model, some, x, z).nanmean(1)) * unit
     return posterior_table(state.schema.w_names, estimate, drawn)

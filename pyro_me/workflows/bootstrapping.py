@@ -14,7 +14,7 @@ from pyro_me.model.regression import RegressionModel
 from pyro_me.regression import curves, integrals, parameters
 from pyro_me.regression.state import State
 from pyro_me.workflows import resampling
-from pyro_me.workflows.parallel import run_each
+from pyro_me.posterior.parallel import run_each
 from pyro_me.workflows.resampling import Generator
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from pyro_me.regression import integrals, parameters
 from pyro_me.regression.rescaling import rescaled
 from pyro_me.regression.state import State
 from pyro_me.regression.validation import error_and_spread
-from pyro_me.workflows.parallel import run_all
+from pyro_me.posterior.parallel import run_all
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,198 @@
+"""The posterior of a model with few unknowns: a normal one, checked, and sampled if it fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_me.marginal.curvature import inverse_root
+from pyro_me.marginal.potential import Potential
+from pyro_me.marginal.target import Target
+from pyro_me.posterior import laplace, sampling
+from pyro_me.posterior.chains import Chains
+from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
+from pyro_me.posterior.importance import Pool
+from pyro_me.posterior.integration import Integration
+from pyro_me.posterior.surrogate import Kernels, Surrogate
+
+MOST_CHECKED = 64  # unknowns, beside those of the law of x
+CORRELATED = 0.2  # with those, a direction of the law of x is explored too
+# In densities: of one value of the posterior, of the check, of a round of draws; and the most of
+# one value at which rounds, and chains, are affordable.
+ALL_ROWS, CHECK, ROUND, ROUNDS_UP_TO, CHAINS_UP_TO = 2**20, 2**22, 2**20, 2**17, 2**16
+FALLBACK = sampling.Effort(chains=16, warm_up=36, block=50, blocks=3, most_steps=6, moves=0)
+FAILED = (
+    "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
+    "the draws effective), so intervals may be off. For a right answer at more cost, use "
+    'posterior="sampled".'
+)
+SEVERAL_MODES = (
+    "The posterior has {} separate modes, so a mean and its standard error can mislead. Look at "
+    "the draws; if the modes are mirror images or swapped labels, rule out all but one by a prior."
+)
+Mode = tuple[Tensor, Tensor]  # a deviation, and a root of the covariance there
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates t, in which the deviations are `centre + axes @ t`."""
+
+    centre: Tensor
+    axes: Tensor
+
+    def at(self, t: Tensor) -> Tensor:
+        return self.centre + t @ self.axes.T
+
+    def moved(self, mean: Tensor, root: Tensor) -> "Frame":
+        """The frame in which a normal with this mean and root is standard."""
+        return Frame(self.at(mean), self.axes @ root)
+
+    def gradient(self, potential: Potential) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        def of(t: Tensor) -> tuple[Tensor, Tensor]:
+            level, slope = potential.gradient(self.at(t))
+            return level, slope @ self.axes
+
+        return of
+
+    def draws(self, count: int) -> Tensor:
+        return self.at(standard_normals(count, self.axes.shape[1]).to(self.axes))
+
+
+def first_frame(target: Target, precision: Tensor) -> Frame:
+    """That of a normal, without the directions of the law of x that bear on nothing else."""
+    root, (own, of_x) = laplace.root_of(precision), laplace.roles(target, precision)
+    axes = torch.linalg.qr(root[own].T).Q
+    if len(of_x):
+        others = torch.linalg.qr(root[of_x].T).Q
+        directions, correlations, _ = torch.linalg.svd(others.T @ axes, full_matrices=False)
+        further = others @ directions[:, correlations > CORRELATED]
+        axes = torch.linalg.qr(torch.cat([axes, further], 1)).Q
+    return Frame(torch.zeros_like(root[0]), root @ axes)
+
+
+def improved(frame: Frame, potential: Potential) -> Frame:
+    """Newton's method, with the gradient and the Hessian taken over one sd on either side."""
+    size, best = frame.axes.shape[1], (-torch.inf, frame)
+    identity = torch.eye(size).to(frame.axes)
+    for _ in range(8):
+        levels, slopes = frame.gradient(potential)(torch.cat([identity, -identity]))
+        if not (levels.isfinite().all() and slopes.isfinite().all()):
+            frame = best[1].moved(0 * identity[0], identity / 3)
+            best = best[0], frame
+            continue
+        if (level := float(levels.max())) < best[0] - 2:
+            break
+        best, change = (level, frame), (slopes[size:] - slopes[:size]) / 2
+        sizes, directions = torch.linalg.eigh((change + change.T) / 2)
+        root = directions * sizes.abs().clamp(min=0.04).rsqrt()
+        step = slopes.mean(0) @ root
+        frame = frame.moved(root @ step * min(1.0, 3 / max(float(step.norm()), 1e-9)), root)
+        if step.norm() < 0.3 * size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
+            return frame
+    return best[1]
+
+
+def _sampled(frame: Frame, potential: Potential, pool: Pool, progress: bool) -> Posterior:
+    mean, root = pool.spread()
+    starts = torch.linalg.solve(root, (pool.starts(FALLBACK.chains) - mean).T).T
+    frame, unit = frame.moved(mean, root), torch.eye(len(mean)).to(mean)
+    surrogate = Surrogate(Kernels([], []), unit, 0 * mean)
+    chains = Chains(frame.gradient(potential), surrogate, starts[:, :0], starts)
+
+    def refit(chains: Chains, source: Tensor, points: list) -> Surrogate:
+        return Surrogate.around(torch.cat([each.deviations[source] for each in points]), unit)
+
+    record, finished = sampling.run(chains, FALLBACK, refit, lambda r: r.deviations, progress)
+    words, problems = sampling.verdict(record, record.deviations, finished)
+    method = f"sampled, as the normal approximation failed its check: {words}"
+    return Posterior(frame.at(record.deviations.flatten(0, 1)), method, tuple(problems))
+
+
+def _corrected(
+    frame: Frame, potential: Potential, modes: Sequence[Mode], progress: bool
+) -> Posterior:
+    size, work = frame.axes.shape[1], potential.size
+    known = [(frame.axes.new_zeros(size), torch.eye(size).to(frame.axes))]
+    for centre, root in modes:
+        known.append(tuple(torch.linalg.solve(frame.axes, v) for v in (centre - frame.centre, root)))  # type: ignore[arg-type]
+    count = max(32, 4 * size, min(256, CHECK // work))
+    pool = Pool(lambda t: potential(frame.at(t)), known, count)
+    share, k = pool.ess / len(pool.points), pool.k
+    if pool.is_normal() or (work > ROUNDS_UP_TO and not modes):
+        method = f"normal, checked and corrected by importance sampling (Pareto k {k:.2f})"
+        failed = not pool.is_normal() and not (pool.is_reliable() and share > 0.5)
+        draws = frame.moved(*(known[0] if failed else pool.moments())).draws(DRAWS)
+        return Posterior(draws, method, (FAILED.format(k, share),) * failed)
+    if pool.adapt(min(max(ROUND // work, 1024), 8192)):
+        method = f"importance sampling (Pareto k {pool.k:.2f}, ESS {pool.ess:,.0f})"
+        return Posterior(frame.at(pool.resampled(DRAWS)), method)
+    if work <= CHAINS_UP_TO:
+        return _sampled(frame, potential, pool, progress)
+    draws = frame.moved(*pool.spread()).draws(DRAWS)
+    return Posterior(draws, "normal, which failed its check", (FAILED.format(k, share),))
+
+
+def _modes_held(draws: Tensor, modes: Sequence[Mode]) -> int:
+    """How many of the modes have a share of the draws, with a gap between it and the others."""
+    distances = torch.stack(
+        [torch.linalg.solve(root, (draws - centre).T).norm(dim=0) for centre, root in modes]
+    )
+    nearest = distances.argmin(0)
+    shares = nearest.bincount(minlength=len(modes)) / len(draws)
+    first, second = shares.topk(2).indices
+    # Along the line between the two largest, few draws lie near the middle.
+    gap = modes[second][0] - modes[first][0]
+    along = torch.linalg.solve(modes[first][1] @ modes[first][1].T, gap)
+    place = (draws - modes[first][0]) @ along / (gap @ along)
+    middle, lesser = (((place - at).abs() < 0.15).sum() for at in (0.5, 1.0))
+    return int((shares > 0.02).sum()) if 3 * middle < lesser else 1
+
+
+def is_checkable(target: Target) -> bool:
+    """Whether a model is one of few unknowns, all of which the posterior is over."""
+    unknowns = target.unknowns
+    if unknowns.networks or unknowns.layers or any(each.has_kernel for each in unknowns.bases):
+        return False
+    return target.is_complete and 0 < len(laplace.roles(target)[0]) <= MOST_CHECKED
+
+
+def posterior(
+    target: Target,
+    precision: Tensor | None,
+    modes: Sequence[Mode] = (),
+    check: bool = True,
+    progress: bool = False,
+) -> tuple[Posterior, Integration]:
+    """The draws, and the rule that they rest on. Use it inside `target.running()`.
+
+    Args:
+        target: The trained model.
+        precision: Training's, if that is of all the unknowns.
+        modes: Other optima that the start found.
+        check: False leaves the normal approximation as it is.
+        progress: Whether any sampling shows a progress bar.
+    """
+    program, integration = target.program, Integration(target)
+    frame = first_frame(target, laplace.precision(target, True) if precision is None else precision)
+    size, centres = frame.axes.shape[1], [centre[None] for centre, _ in modes]
+    integration.refine(torch.cat([frame.draws(8), *centres]), size)
+    for _ in range(3):
+        index = program.sample(ALL_ROWS // integration.points())
+        potential, whole = integration.potential(index), len(index) == program.count
+        # Training has averaged over the sites, whose density may have no mode.
+        if not (precision is not None and target.sites and whole):
+            frame = improved(frame, potential)
+        if check:
+            found = _corrected(frame, potential, modes if whole else (), progress)
+        else:
+            found = Posterior(frame.draws(DRAWS), laplace.METHOD)
+        if not integration.refine(found.deviations, size):
+            break
+    draws, problems = found.deviations, [*found.problems, *integration.problems()]
+    if not whole:  # a sample of the rows knows the shape, and training knows the place
+        draws = draws - draws.mean(0)
+    if modes and check:
+        held = _modes_held(draws, [(frame.centre, frame.axes), *modes]) if whole else 1 + len(modes)
+        problems += [SEVERAL_MODES.format(held)] * (held > 1)
+    return Posterior(draws, found.method, tuple(problems)), integration

@@ -1,0 +1,181 @@
+"""Running Markov chains: their warm-up, their workers, and the verdict on them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+from tqdm import tqdm
+
+from pyro_me.posterior.parallel import run_all
+from pyro_me.core.part import unannounced
+from pyro_me.core.pyro_internals import private_store
+from pyro_me.posterior.chains import Chains
+from pyro_me.posterior.hamiltonian import Point
+from pyro_me.posterior.surrogate import Surrogate
+
+FAR_BELOW = 12.0  # a log density this far under most marks a chain that has lost its way
+TUNING_RATE = 0.35
+FEWEST = 10  # draws of each chain that are worth keeping
+HIGH_R_HAT, LOW_ESS, DIVERGENT_SHARE = 1.1, 100, 0.01
+GOOD_R_HAT, GOOD_ESS = 1.02, 1000
+
+
+class Effort(NamedTuple):
+    """The sizes of a run.
+
+    Attributes:
+        chains: How many run side by side.
+        warm_up: The iterations in which they are tuned.
+        block: Those that are kept, before each look at whether they are enough.
+        blocks: The most of those.
+        most_steps: In one trajectory.
+        moves: Of the hyperparameters, in one iteration.
+    """
+
+    chains: int
+    warm_up: int
+    block: int
+    blocks: int
+    most_steps: int
+    moves: int
+
+
+class Record(NamedTuple):
+    """The `deviations`, the `hyperparameters` and whether `diverging`, as `(chains, draws, ...)`."""
+
+    deviations: Tensor
+    hyperparameters: Tensor
+    diverging: Tensor
+
+
+# From the chains, the ones that go on, and their last few points, to a surrogate that suits them.
+Refit = Callable[[Chains, Tensor, list[Point]], Surrogate]
+
+
+def _survivors(levels: Tensor) -> Tensor:
+    """Which chain each goes on from: itself, or one of the best if it lies far below them."""
+    order = levels.argsort(descending=True)
+    best = order[torch.randint(-(-len(order) // 4), order.shape)]
+    kept = levels >= levels[order[len(order) // 4]] - FAR_BELOW
+    return torch.arange(len(order)).to(order).where(kept, best)
+
+
+def _warm_up(chains: Chains, effort: Effort, refit: Refit, bar: Any) -> None:
+    """Tune the chains' steps and their coordinates."""
+    points = []
+    for number in range(effort.warm_up):
+        chains.move_unknowns(effort.most_steps, TUNING_RATE * min(1.0, 20 / (1 + number)))
+        # A rough start would be smoothed away before its curve had found the wiggles in the data.
+        if number >= effort.warm_up // 4:
+            chains.move_hyperparameters(effort.moves)
+        points.append(chains.point)
+        if number in (effort.warm_up // 3, 2 * effort.warm_up // 3):
+            source = _survivors(chains.point.level)
+            chains.retune(refit(chains, source, points[len(points) // 2 :]), source)
+            points.clear()
+        bar.update()
+
+
+def _advance(chains: Chains, effort: Effort, kept: list[Record], bar: Any = None) -> None:
+    for _ in range(effort.block):
+        diverged = chains.move_unknowns(effort.most_steps)
+        chains.move_hyperparameters(effort.moves)
+        state = chains.point.deviations, chains.hyperparameters, diverged
+        kept.append(Record(*(each[:, None] for each in state)))
+        if bar is not None:
+            bar.update()
+
+
+def _joined(records: list[Record], axis: int) -> Record:
+    return Record(*(torch.cat(each, axis) for each in zip(*records, strict=True)))
+
+
+@torch.no_grad()
+def _in_worker(chains: Chains, effort: Effort, store: Any) -> tuple[Record, Any]:
+    kept: list[Record] = []
+    with private_store(store), unannounced():
+        _advance(chains, effort, kept)
+    return _joined(kept, 1), chains.state()
+
+
+def _advance_apart(groups: list[Chains], effort: Effort) -> Record:
+    from joblib import parallel_config
+
+    tasks = [(group, effort, pyro.get_param_store().get_state()) for group in groups]
+    with parallel_config("loky"):  # threads would wait for this one's turn to end
+        results = run_all(_in_worker, tasks, jobs=len(groups), progress=False, label="")
+    for group, (_, state) in zip(groups, results, strict=True):
+        group.restore(state)
+    return _joined([record for record, _ in results], 0)
+
+
+def mixing(values: Tensor) -> tuple[float, float]:
+    """The worst split R-hat and effective sample size of `(chains, draws, k)` values, by rank."""
+    flat = values[..., (values != values[:1, :1]).flatten(0, 1).any(0)].flatten(0, 1)
+    if not flat.numel():
+        return float("inf"), 0.0
+    ranks = torch.searchsorted(flat.T.sort().values.contiguous(), flat.T.contiguous()).T
+    scores = torch.special.ndtri((ranks + 0.5).double() / len(flat)).view(*values.shape[:2], -1)
+    return float(split_gelman_rubin(scores).max()), float(effective_sample_size(scores).abs().min())
+
+
+def run(
+    chains: Chains,
+    effort: Effort,
+    refit: Refit,
+    watched: Callable[[Record], Tensor],
+    progress: bool = False,
+    jobs: int = 1,
+) -> tuple[Record, bool]:
+    """Draws until the `watched` values have mixed, and whether the run was left to finish.
+
+    Ctrl-C keeps the draws so far, if there are enough to be of use.
+    """
+    kept, finished = list[Record](), False
+    total = effort.warm_up + effort.block * effort.blocks
+    with tqdm(total=total, desc="Sampling", leave=False, disable=not progress) as bar:
+        _warm_up(chains, effort, refit, bar)
+        shares = torch.arange(effort.chains).tensor_split(min(jobs, effort.chains))
+        groups = [chains.part(share) for share in shares]
+        with suppress(KeyboardInterrupt):
+            for number in range(1, 1 + effort.blocks):
+                if len(groups) == 1:
+                    _advance(groups[0], effort, kept, bar)
+                else:
+                    kept.append(_advance_apart(groups, effort))
+                    bar.update(effort.block)
+                if number < effort.blocks:
+                    r_hat, ess = mixing(watched(_joined(kept, 1)))
+                    if r_hat <= GOOD_R_HAT and ess >= GOOD_ESS:
+                        break
+            finished = True
+    if not finished and sum(each.diverging.shape[1] for each in kept) < FEWEST:
+        raise KeyboardInterrupt
+    return _joined(kept, 1), finished
+
+
+def verdict(record: Record, watched: Tensor, finished: bool) -> tuple[str, list[str]]:
+    """The chains in a few words, and what is amiss with them."""
+    (chains, length), (r_hat, ess) = record.diverging.shape, mixing(watched)
+    problems = []
+    if not finished:
+        problems.append(
+            f"Sampling was interrupted after {length:,} draws of each chain. Fit again to finish."
+        )
+    if r_hat > HIGH_R_HAT or ess < LOW_ESS:
+        problems.append(
+            f"The chains have not mixed: R-hat is up to {r_hat:.2f}, and the effective sample size "
+            f"down to {ess:.0f}. Several answers may fit the data, and the intervals weigh them "
+            "only roughly. Fit again with another seed, and compare."
+        )
+    if (share := float(record.diverging.double().mean())) > DIVERGENT_SHARE:
+        problems.append(
+            f"{share:.0%} of the sampler's trajectories diverged, so it may have missed a narrow "
+            "part of the posterior. Give weakly determined unknowns, such as a scale near zero, "
+            "tighter priors."
+        )
+    return f"{chains} chains of {length:,}; R-hat {r_hat:.2f}, ESS {ess:,.0f} at worst", problems
