@@ -243,7 +243,7 @@ def test_pyro_modules_registered_modules_and_conditions_compose():
     f, model = nn.Linear(1, 1, bias=False), Model()
     result = train(poutine.condition(model, {"a": torch.tensor(1.0)}), simulate(400), steps=30)
     assert (f.weight.item(), model.sigma.item()) == pytest.approx((2, 1), abs=0.2)
-    assert set(result.params) == {"sigma", "f$$$weight"} and result.draws() == {}
+    assert set(result.params) == {"sigma", "f$$$weight"} and list(result.draws(5)) == ["sigma"]
 
 
 @brief

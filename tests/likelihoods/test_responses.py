@@ -162,7 +162,7 @@ def test_the_dispersion_is_learned():
         ("binomial", [], "needs trials: pass trials="),
         ("censored", ["y_sd"], "needs censored"),
         ("normal", ["exposure"], "takes no exposure.*'poisson'"),
-        ("student_t", ["censored"], "takes no censored.*'normal'"),
+        ("poisson", ["censored"], "takes no censored.*'normal'"),
         ("gaussian", [], "'normal', 'censored', 'heteroscedastic'"),
     ],
 )

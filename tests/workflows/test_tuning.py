@@ -147,7 +147,7 @@ def test_every_setting_of_fit_is_passed_on():
         ({"score": "rss"}, "score must be one of"),
         ({"score": "weighted_rss", "censored": 0}, "no residual"),
         ({"folds": 1}, "folds must be"),
-        ({"folds": 2}, "leaves 8 of the 16 rows"),
+        ({"folds": 2, "grid": {"function": ["mlp"]}}, "leaves 8 of the 16 rows"),
         ({"step": 5}, "Did you mean 'steps'"),
     ],
 )
