@@ -8,7 +8,14 @@ import torch
 
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import DEFAULT_MULTIPLES, Band, Contrast, Moments, coefficient_table, posterior_table
+from pyro_me.core.results import (
+    DEFAULT_MULTIPLES,
+    Band,
+    Contrast,
+    Moments,
+    coefficient_table,
+    posterior_table,
+)
 from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel

@@ -14,6 +14,8 @@ from pyro_me.core.results import FitWarning
 from pyro_me.data import choose, whole_number
 from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
+from pyro_me.networks.basis import Basis
+from pyro_me.posterior.methods import Request, require_no_network
 from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
@@ -40,6 +42,8 @@ def fit(
     z_inside: bool = False,
     penalty: float | None = None,
     missing: str = "raise",
+    posterior: str = "auto",
+    jobs: int | None = None,
     steps: int | None = None,
     particles: int | None = None,
     batch_size: int | None = None,
@@ -82,6 +86,9 @@ def fit(
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
         missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        posterior: `"auto"` checks a normal approximation, and corrects or samples where it can;
+            `"laplace"` is that approximation alone; `"sampled"` runs Markov chains.
+        jobs: The number of processes that share those chains, or -1 for one a core.
         steps: The most training steps. Training stops sooner once it has converged.
         particles: The number of draws of each row's x in a step.
         batch_size: The number of rows in a step.
@@ -106,7 +113,7 @@ def fit(
     response.check(known)
     restarts = whole_number("restarts", restarts, 1, MAX_RESTARTS)
     seed = secrets.randbits(32) if seed is None else whole_number("seed", seed)
-    choose("progress", progress, (True, False))
+    request = Request.read(posterior, choose("progress", progress, (True, False)), jobs)
     options = {"z": z, "known": known, "response": response.response, "missing": missing}
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     units = Units.of(table, response.response, dtype, device)
@@ -120,6 +127,8 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
+    if posterior == "sampled" and getattr(model.network, "linearised", True):
+        require_no_network(not isinstance(model.network, Basis))
     plan = make_plan(table, model, steps, particles, batch_size)
     if table.dropped:
         warnings.warn(
@@ -131,6 +140,7 @@ def fit(
     state = train_state(
         model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
     )
+    state.settle(request)
     state.notes += excess_scatter(state)
     warn_of_problems(state)
     return Fit(state)

@@ -105,7 +105,7 @@ class Trained:
         with self._evaluating():
             return model_summary.problems(self._result)
 
-    def _named_draws(self, count: int, seed: int) -> dict[str, Tensor]:
+    def _named_draws(self, count: int | None, seed: int) -> dict[str, Tensor]:
         with self._evaluating(seed):
             if not model_parameters.has_names(self._target):
                 return {}
@@ -130,7 +130,7 @@ class Trained:
 
         A vector has a row for each entry, such as `slope[0]`.
         """
-        return model_parameters.table(self._named_draws(model_parameters.DRAWS, 0))
+        return model_parameters.table(self._named_draws(None, 0))
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.
@@ -215,7 +215,7 @@ class Trained:
                 return _by_output(values[: len(points)] - values[len(points) :])
 
             estimate = difference()
-            draws = self._result.solution.draws(model_parameters.DRAWS)
+            draws = self._result.solution.draws()
             own = positions(learned(module).values(), self._target.tensors)
             if len(own) and not draws.deviations[:, own].any():
                 raise ValueError(

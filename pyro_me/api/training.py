@@ -20,6 +20,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.networks.base import DEEP
+from pyro_me.posterior.methods import Request, require_sampleable
 from pyro_me.posterior.solution import Result, Solution
 from pyro_me.training import engine
 from pyro_me.training.plan import Plan
@@ -30,6 +31,8 @@ def train(
     data: Mapping[str, Any],
     *,
     guide: Callable[..., Any] | None = None,
+    posterior: str = "auto",
+    jobs: int | None = None,
     steps: int | None = None,
     particles: int | None = None,
     batch_size: int | None = None,
@@ -50,6 +53,9 @@ def train(
         model: The model. It is called as `model(**data)`.
         data: Its arguments by name. Arrays, lists, Series and frames become tensors.
         guide: By default, `me.guides.AutoEncoder(model, "full")` with stratified particles.
+        posterior: `"auto"` checks a normal approximation, and corrects or samples where it can;
+            `"laplace"` is that approximation alone; `"sampled"` runs Markov chains.
+        jobs: The number of processes that share those chains, or -1 for one a core.
         steps: The most updates. Training stops sooner once it has converged.
         particles: Draws of each row's latent values in a step. By default 16 to 64.
         batch_size: Rows in a step. By default a few hundred, if the rows can be taken apart.
@@ -81,6 +87,7 @@ def train(
         positive("learning_rate", learning_rate),
         pyro.get_param_store().get_state(),
     )
+    request = Request.read(posterior, progress, jobs)
     with isolated(seed), private_store() as store, unannounced():
         program = Program.inspect(model, read_data(model, data), earlier)
         guide = AutoEncoder.default(model) if guide is None else guide
@@ -89,6 +96,8 @@ def train(
 
         def plan(target: Target) -> Plan:
             unknowns, rows = target.unknowns, program.count
+            if posterior == "sampled":
+                require_sampleable(target)
             usual = Plan.default(
                 rows, [*unknowns.bases, *unknowns.networks], len(flatten(target.plain))
             )
@@ -104,7 +113,8 @@ def train(
         }
         run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
         solution = Solution(run.target, seed, run.precision)
-        result = Trained(Result(solution, run.history, run.plan, run.notes, Labels.of(data)))
+        notes = *run.notes, *solution.settle(request, run.history, run.plan, run.optima)
+        result = Trained(Result(solution, run.history, run.plan, notes, Labels.of(data)))
         state = store.get_state()
     pyro.get_param_store().set_state(state)
     for problem in result._problems():

@@ -17,11 +17,11 @@ from pyro_me.data import MIN_ROWS, Table, choose, whole_number
 from pyro_me.data.responses import KNOWN
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.networks import MLP
+from pyro_me.posterior.parallel import run_all
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
 from pyro_me.workflows.folds import SCORES, deal, held_out
-from pyro_me.posterior.parallel import run_all
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 WIDTH, MAX_DEPTH = 32, 100
 # The arguments of `me.fit` that say what the data are. Scores on different data do not compare.
 _DATA = ("z", *KNOWN, "missing")
-_NOT_SETTINGS = ("w", "y", "error", *_DATA, "seed", "progress", "checkpoint")
+_NOT_SETTINGS = ("w", "y", "error", *_DATA, "posterior", "jobs", "seed", "progress", "checkpoint")
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(fitting.fit).parameters.items()

@@ -30,7 +30,10 @@ class _Substitute(TorchFunctionMode):
 
 @torch.enable_grad()  # or a part may look at its weights, to save work
 def at_each(
-    function: Callable[[], Any], tensors: Sequence[Tensor], deviations: Tensor, together: bool = True
+    function: Callable[[], Any],
+    tensors: Sequence[Tensor],
+    deviations: Tensor,
+    together: bool = True,
 ) -> tuple[Tensor, ...]:
     """The tensors that `function()` gives, stacked over `(points, size)` deviations of `tensors`.
 

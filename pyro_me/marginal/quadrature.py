@@ -129,7 +129,10 @@ class Adaptive:
         self.nodes = LOGISTIC_SCALE * levels.frac().logit(1e-6)
         # The blind law, in the guide's standard coordinates, in which all else is done.
         inverse, (mean, root) = self.root.inverse(), _moments(self._free(blind.values))
-        self.wide_mean, self.wide_inverse = _times(inverse, mean - self.centre), root.inverse() @ self.root
+        self.wide_mean, self.wide_inverse = (
+            _times(inverse, mean - self.centre),
+            root.inverse() @ self.root,
+        )
         self.wide = self.wide_mean + _times(inverse @ root, -self.nodes)
 
     @staticmethod

@@ -34,7 +34,9 @@ def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate
         return surrogate_at_estimate(target, kernels, precision)
     tensors = [basis.weights for basis in kernels.bases]
     with kernels.without_priors():
-        objective = Objective(target, list(target.marginals(torch.arange(rows), PARTICLES)), tensors)
+        objective = Objective(
+            target, list(target.marginals(torch.arange(rows), PARTICLES)), tensors
+        )
         slope = -objective.gradient(flatten(tensors).detach())
     natural = precision.new_zeros(len(precision)).index_put((kernels.where,), slope)
     return Surrogate(kernels, without_kernels(kernels, precision), natural)

@@ -50,7 +50,9 @@ def band(pieces: Iterable[Piece], level: float, simultaneous: bool) -> tuple[Ten
             reach = gaps / torch.where(gaps > 0, above.abs()[..., None], -below.abs()[..., None])
             largest = largest.maximum(reach.nan_to_num(0, 0, 0).flatten(0, -2).amax(0))
         more = normal_quantile(level) ** 2 * missed
-        below, above = (side + (side.square() + more).sqrt() - side.abs() for side in (below, above))
+        below, above = (
+            side + (side.square() + more).sqrt() - side.abs() for side in (below, above)
+        )
         found.append((centre, below, above))
     centre, below, above = map(torch.cat, zip(*found, strict=True))
     stretch = max(1.0, float(largest.quantile(level))) if len(centre) > 1 else 1.0

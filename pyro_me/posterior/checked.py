@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_me.core.tensors import flatten
 from pyro_me.marginal.curvature import inverse_root
 from pyro_me.marginal.potential import Potential
 from pyro_me.marginal.target import Target
@@ -15,7 +16,9 @@ from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
 from pyro_me.posterior.importance import Pool
 from pyro_me.posterior.integration import Integration
 from pyro_me.posterior.surrogate import Kernels, Surrogate
+from pyro_me.training.objective import Minimum
 
+APART = 5.0  # sds between two modes
 MOST_CHECKED = 64  # unknowns, beside those of the law of x
 CORRELATED = 0.2  # with those, a direction of the law of x is explored too
 # In densities: of one value of the posterior, of the check, of a round of draws; and the most of
@@ -115,7 +118,9 @@ def _corrected(
     size, work = frame.axes.shape[1], potential.size
     known = [(frame.axes.new_zeros(size), torch.eye(size).to(frame.axes))]
     for centre, root in modes:
-        known.append(tuple(torch.linalg.solve(frame.axes, v) for v in (centre - frame.centre, root)))  # type: ignore[arg-type]
+        known.append(
+            tuple(torch.linalg.solve(frame.axes, v) for v in (centre - frame.centre, root))
+        )  # type: ignore[arg-type]
     count = max(32, 4 * size, min(256, CHECK // work))
     pool = Pool(lambda t: potential(frame.at(t)), known, count)
     share, k = pool.ess / len(pool.points), pool.k
@@ -131,6 +136,18 @@ def _corrected(
         return _sampled(frame, potential, pool, progress)
     draws = frame.moved(*pool.spread()).draws(DRAWS)
     return Posterior(draws, "normal, which failed its check", (FAILED.format(k, share),))
+
+
+def other_modes(target: Target, precision: Tensor, optima: Sequence[Minimum]) -> list[Mode]:
+    """The optima that lie apart from the estimate, and from each other."""
+    estimate = flatten(target.tensors).detach()
+    kept = [(estimate, precision)]
+    for point, _, own, _ in sorted(optima, key=lambda each: each.loss):
+        if all(
+            min((point - at) @ p @ (point - at) for p in (own, its)) > APART**2 for at, its in kept
+        ):
+            kept.append((point, own))
+    return [(point - estimate, inverse_root(own)) for point, own in kept[1:]]
 
 
 def _modes_held(draws: Tensor, modes: Sequence[Mode]) -> int:

@@ -56,7 +56,9 @@ class Posterior:
     def thinned(self, count: int) -> Tensor:
         """The positions of at most `count` evenly spaced draws of each chain, `(chains, draws)`."""
         each = torch.arange(len(self.deviations)).view(self.chains, -1)
-        return each[:, torch.linspace(0, each.shape[1] - 1, min(count, each.shape[1])).round().long()]
+        return each[
+            :, torch.linspace(0, each.shape[1] - 1, min(count, each.shape[1])).round().long()
+        ]
 
     @cached_property
     def root(self) -> Tensor:

@@ -75,7 +75,10 @@ class Pool:
     """
 
     def __init__(
-        self, log_density: Callable[[Tensor], Tensor], modes: Sequence[tuple[Tensor, Tensor]], count: int
+        self,
+        log_density: Callable[[Tensor], Tensor],
+        modes: Sequence[tuple[Tensor, Tensor]],
+        count: int,
     ) -> None:
         self.log_density, self.modes, self.components = log_density, len(modes), list[Component]()
         mean, root = modes[0]

@@ -99,7 +99,10 @@ class Integration:
             if errors[rule] <= TOLERANCE:
                 break
         self.rule = min(errors, key=errors.__getitem__)
-        self.error, self._waiting = errors[self.rule], self._waiting[self._waiting.index(self.rule) :]
+        self.error, self._waiting = (
+            errors[self.rule],
+            self._waiting[self._waiting.index(self.rule) :],
+        )
         return self.rule != before
 
     def problems(self) -> list[str]:

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_me.core.tensors import flatten
+from pyro_me.data import choose
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import averaged, checked, laplace, sampled
 from pyro_me.posterior.checked import Mode
-from pyro_me.posterior.found import Posterior
+from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.posterior.integration import Integration
+from pyro_me.posterior.parallel import worker_count
 from pyro_me.posterior.sampled import Sampler
 
 TOO_MANY = '; too many unknowns to check, as posterior="sampled" would'
@@ -25,14 +28,30 @@ class Request:
     progress: bool = False
     jobs: int = 1
 
+    @classmethod
+    def read(cls, posterior: Any, progress: Any, jobs: Any) -> "Request":
+        """From a user's arguments."""
+        method = choose("posterior", posterior, METHODS)
+        if jobs is not None and method != "sampled":
+            raise ValueError(
+                'jobs shares out the chains of posterior="sampled", and nothing else: leave it out.'
+            )
+        workers = 1 if jobs is None else worker_count(jobs)
+        return cls(method, bool(progress), workers)
+
+
+def require_no_network(has_one: bool) -> None:
+    """Refuse to sample a model with a neural network."""
+    if has_one:
+        raise ValueError(
+            'posterior="sampled" cannot take a neural network, whose weights are too many and have '
+            "too many modes. Use the Gaussian process or me.Parametric, or leave posterior out."
+        )
+
 
 def require_sampleable(target: Target) -> None:
     """Refuse a model whose chains would not be over its posterior."""
-    if target.unknowns.networks or target.unknowns.layers:
-        raise ValueError(
-            'posterior="sampled" cannot take a neural network, whose weights are too many and have '
-            "too many modes. Use the Gaussian process, or leave posterior out."
-        )
+    require_no_network(bool(target.unknowns.networks or target.unknowns.layers))
     if not (target.is_complete and target.tensors):
         raise ValueError(
             'posterior="sampled" needs shared unknowns, an AutoEncoder guide, and all the latent '
@@ -90,13 +109,19 @@ def find(
         if method == "sampled":
             return _chains(target, precision, modes, request)
         if checked.is_checkable(target) and (method == "auto" or precision is None):
-            return checked.posterior(target, precision, modes, method == "auto", request.progress)[0]
+            return checked.posterior(target, precision, modes, method == "auto", request.progress)[
+                0
+            ]
         if method == "auto" and _has_kernel(target):
             if potential := sampled.on_grid(target):
                 sampler = Sampler(potential, laplace.precision(target, rough=True))
                 return sampler.run(sampled.SHORT, None, request.progress)
             return averaged.posterior(target, laplace.precision(target))
-        found = laplace.posterior(target, laplace.precision(target) if precision is None else precision)
+        found = laplace.posterior(
+            target, laplace.precision(target) if precision is None else precision
+        )
     if target.unknowns.networks:
         return replace(found, method="normal, with the network linear in its weights; not checked")
-    return replace(found, method=found.method + TOO_MANY * (method == "auto" and target.is_complete))
+    return replace(
+        found, method=found.method + TOO_MANY * (method == "auto" and target.is_complete)
+    )

@@ -1,4 +1,4 @@
-"""Running many fits through joblib, on whichever back end the user has configured."""
+"""Running many fits or chains through joblib, on whichever back end the user has configured."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +12,19 @@ from pyro_me.data import choose, whole_number
 
 T = TypeVar("T")
 MAX_JOBS = 10_000
+
+
+def _checked(jobs: Any) -> int:
+    if not (jobs := whole_number("jobs", jobs, -MAX_JOBS, MAX_JOBS)):
+        raise ValueError("jobs cannot be 0. Give the number of workers, or -1 for one a core.")
+    return jobs
+
+
+def worker_count(jobs: Any) -> int:
+    """How many processes `jobs` asks for."""
+    from joblib import cpu_count
+
+    return jobs if (jobs := _checked(jobs)) > 0 else max(1, cpu_count() + 1 + jobs)
 
 
 def run_all(
@@ -55,8 +68,7 @@ def run_each(
     from joblib.parallel import get_active_backend
 
     choose("progress", progress, (True, False))
-    if jobs is not None and not (jobs := whole_number("jobs", jobs, -MAX_JOBS, MAX_JOBS)):
-        raise ValueError("jobs cannot be 0. Give the number of workers, or -1 for one a core.")
+    jobs = None if jobs is None else _checked(jobs)
     streams = get_active_backend()[0].supports_return_generator
     parallel = Parallel(jobs, return_as="generator" if streams else "list")
     dtype = torch.get_default_dtype()

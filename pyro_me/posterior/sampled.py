@@ -60,7 +60,9 @@ class Sampler:
             total += scores @ scores.T / 2
         return total
 
-    def run(self, effort: Effort, starts: Tensor | None, progress: bool, jobs: int = 1) -> Posterior:
+    def run(
+        self, effort: Effort, starts: Tensor | None, progress: bool, jobs: int = 1
+    ) -> Posterior:
         """The chains start at these deviations, or else near the estimate."""
         target, kernels = self.potential.target, Kernels.of(self.potential.target)
         surrogate = averaged.surrogate_at_estimate(target, kernels, self.precision)

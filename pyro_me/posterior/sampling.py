@@ -10,11 +10,11 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_me.posterior.parallel import run_all
 from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.hamiltonian import Point
+from pyro_me.posterior.parallel import run_all
 from pyro_me.posterior.surrogate import Surrogate
 
 FAR_BELOW = 12.0  # a log density this far under most marks a chain that has lost its way

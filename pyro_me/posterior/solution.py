@@ -11,12 +11,12 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import assign, flatten, learned, positions
 from pyro_me.data.model_arguments import Labels
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import laplace, methods
-from pyro_me.posterior.checked import Mode
+from pyro_me.posterior import checked, laplace, methods
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.methods import Request
 from pyro_me.training.loop import History
+from pyro_me.training.objective import Minimum
 from pyro_me.training.plan import Plan
 
 INTERRUPTED = (
@@ -43,11 +43,15 @@ class Solution:
     method: str = "auto"
     hold_parameters: bool = False
 
-    def _found(self, request: Request, modes: Sequence[Mode] = ()) -> Posterior:
-        is_plain = len(self.target.plain) == len(self.target.tensors)
+    @property
+    def _whole_precision(self) -> Tensor | None:
+        return self.precision if len(self.target.plain) == len(self.target.tensors) else None
+
+    def _found(self, request: Request, optima: Sequence[Minimum] = ()) -> Posterior:
+        precision = self._whole_precision
+        modes = [] if precision is None else checked.other_modes(self.target, precision, optima)
         with isolated(self.seed):
-            precision = self.precision if is_plain else None
-            return methods.find(self.target, precision, modes if is_plain else (), request)
+            return methods.find(self.target, precision, modes, request)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -64,7 +68,7 @@ class Solution:
         return vars(self).get("posterior")
 
     def settle(
-        self, request: Request, history: History, plan: Plan, modes: Sequence[Mode] = ()
+        self, request: Request, history: History, plan: Plan, optima: Sequence[Minimum] = ()
     ) -> list[str]:
         """Find the posterior, move our parts to its mean, and say what is amiss with it.
 
@@ -76,7 +80,7 @@ class Solution:
         if not methods.is_worth_finding_now(self.target, self.method):
             return []
         try:
-            found = self._found(request, modes)
+            found = self._found(request, optima)
         except KeyboardInterrupt:
             self.method = "laplace"
             return [INTERRUPTED]
@@ -100,7 +104,7 @@ class Solution:
     def drawn_from(self) -> Posterior:
         """The `posterior`; or where there can be none, the guide's, with the parameters held."""
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
-        is_plain = self.precision is not None and len(target.plain) == len(target.tensors)
+        is_plain = self._whole_precision is not None
         too_large = len(flatten(target.tensors)) > laplace.MOST_PARAMETERS and not is_plain
         if not (self.hold_parameters or too_large or not (size or is_plain)):
             return self.posterior
@@ -110,11 +114,14 @@ class Solution:
         return Posterior(torch.nn.functional.pad(drawn, (size, 0)), "the guide's; not checked")
 
     @torch.no_grad()
-    def draws(self, which: int | Tensor) -> Draws:
-        """The draws at these positions; or so many, picked by the global random generator."""
-        which = self.drawn_from.picked(which) if isinstance(which, int) else which
+    def draws(self, which: int | Tensor | None = None) -> Draws:
+        """All the draws, those at some positions, or so many picked by the global generator."""
+        found = self.drawn_from
+        which = found.picked(which) if isinstance(which, int) else which
         with self.target.running():
-            return Draws.of(self.target, self.drawn_from.deviations[which])
+            return Draws.of(
+                self.target, found.deviations if which is None else found.deviations[which]
+            )
 
 
 @dataclass(frozen=True, eq=False)

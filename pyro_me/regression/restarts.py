@@ -16,6 +16,8 @@ from pyro_me.errors import Berkson, Normal
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
+from pyro_me.posterior.methods import Request
+from pyro_me.posterior.solution import INTERRUPTED
 from pyro_me.regression.state import State, program_of
 from pyro_me.regression.units import Units
 from pyro_me.training import engine
@@ -99,5 +101,8 @@ def refit(state: State, multiple: float) -> State:
                 template.prior = priors.resolve("adaptive", table.w.shape[1])
     result = train_state(template, table, law, state.units, plan, state.seed)
     if not result.history.finished:
+        raise KeyboardInterrupt
+    result.settle(Request("laplace" if state.method == "laplace" else "auto"))
+    if INTERRUPTED in result.notes:
         raise KeyboardInterrupt
     return result

@@ -49,15 +49,19 @@ def _untied(log_likelihood: np.ndarray) -> np.ndarray:
 
 
 def convert(
-    groups: Mapping[str, Sequence[Variable]], coords: Mapping[str, Any], attrs: Mapping[str, Any]
+    groups: Mapping[str, Sequence[Variable]],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    chains: int = 1,
 ) -> Any:
-    """The groups in the container of the installed ArviZ, with the draws as one chain.
+    """The groups in the container of the installed ArviZ.
 
     Args:
         groups: The variables of each ArviZ group. Empty groups are left out.
         coords: Labels by dimension. Other dimensions are numbered. So is one whose labels repeat,
             and those then go to `constant_data` as `<dimension>_label`.
         attrs: Numbers and text, set on the whole and on each group.
+        chains: How many the draws are of, one after another.
     """
     import xarray as xr
 
@@ -80,7 +84,10 @@ def convert(
             if group == "log_likelihood":
                 values = _untied(values)
             if group not in _UNSAMPLED:
-                dims, values = ("chain", "draw", *dims), values[None]
+                dims, values = (
+                    ("chain", "draw", *dims),
+                    values.reshape(chains, -1, *values.shape[1:]),
+                )
             arrays[_free_name(name, reserved | arrays.keys())] = dims, values
         dataset = xr.Dataset(arrays, attrs=attrs)
         datasets[group] = dataset.assign_coords(

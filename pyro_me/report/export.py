@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_me.core.results import FitWarning
 from pyro_me.data import whole_number
 from pyro_me.guides.sites import Values
 from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.found import Posterior
 from pyro_me.posterior.rows import row_draws
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.converter import ROW, Variable, convert
@@ -18,6 +20,13 @@ from pyro_me.report.converter import ROW, Variable, convert
 MAX_NUMBERS = 2**28  # 2 GB
 # With fewer effective particles than this, a row's draws and its integral are rough.
 FEW_PARTICLES = 5
+
+
+def _diverging(posterior: Posterior, which: Tensor) -> np.ndarray:
+    """Whether any trajectory diverged since the draw before, so that thinning hides none."""
+    assert posterior.diverging is not None
+    totals = posterior.diverging.cumsum(0)[which].cpu().numpy()
+    return np.diff(totals, prepend=0) > 0
 
 
 class Export:
@@ -36,6 +45,9 @@ class Export:
         count = min(size, whole_number("max_rows", max_rows, 1))
         self.kept = np.sort(np.random.default_rng(self.seed).choice(size, count, replace=False))
         self.notes: dict[str, str] = {}
+        self._chains, self._sizes = 1, (0, 0)
+        self._attrs: dict[str, Any] = {"rows_fitted": size, "rows_kept": count}
+        self._more: dict[str, list[Variable]] = {"posterior": [], "sample_stats": []}
         if count < size:
             self.notes["left_out"] = (
                 f"The export holds a random {count:,} of the {size:,} rows and leaves out the "
@@ -45,17 +57,36 @@ class Export:
 
     def require_room(self, per_row: int, besides: int) -> None:
         """Refuse an export too large to hold, given how many numbers one draw has."""
-        numbers = self.draws * (len(self.kept) * (per_row + 3) + besides)
+        self._sizes = per_row, besides
+        self._require_room(self.draws)
+
+    def _require_room(self, draws: int) -> None:
+        per_row, besides = self._sizes
+        numbers = draws * (len(self.kept) * (per_row + 3) + besides)
         if numbers > MAX_NUMBERS:
             raise ValueError(
-                f"{self.draws:,} draws of {len(self.kept):,} rows and {besides:,} other values "
+                f"{draws:,} draws of {len(self.kept):,} rows and {besides:,} other values "
                 f"make {numbers:,} numbers, and the limit is {MAX_NUMBERS:,}. Lower draws or "
                 "max_rows, or use a smaller grid."
             )
 
     def draw(self, solution: Solution, response: Sequence[str]) -> tuple[Draws, dict[str, Values]]:
         """The shared unknowns' draws, and the `row_draws` that go with them."""
-        draws = solution.draws(self.draws)
+        posterior = solution.drawn_from
+        self._attrs["sampling"] = f"Posterior: {posterior.method}."
+        if posterior.chains:
+            which, self._chains = posterior.thinned(self.draws).flatten(), posterior.chains
+            self._require_room(len(which))
+            for name, values in posterior.hyperparameters.items():
+                dims = (f"{name}_input",) * (values.dim() - 1)
+                self._more["posterior"].append(Variable(name, dims, values[which].cpu().numpy()))
+            self._more["sample_stats"].append(
+                Variable("diverging", (), _diverging(posterior, which))
+            )
+        else:
+            which = posterior.picked(self.draws)
+            self._attrs["sampling"] += " The draws are in random order: R-hat does not apply."
+        draws = solution.draws(which)
         if held := draws.held():
             self.notes["point_estimates"] = (
                 f"The model has point estimates ({held:,} in all), which are the same in every "
@@ -102,9 +133,7 @@ class Export:
                 if key in measures
             ],
         }
-        attrs = {
-            "sampling": "Independent draws from an approximate posterior: R-hat does not apply.",
-            "rows_fitted": self.size,
-            "rows_kept": len(self.kept),
+        groups = {
+            name: [*each, *self._more.get(name, ())] for name, each in (dict(groups) | made).items()
         }
-        return convert({**groups, **made}, coords, attrs | self.notes)
+        return convert(groups, coords, self._attrs | self.notes, self._chains)

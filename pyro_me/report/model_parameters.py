@@ -12,7 +12,6 @@ from pyro_me.core.results import posterior_table
 from pyro_me.core.tensors import moved, positions
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.draws import Draws
-from pyro_me.posterior.found import DRAWS as DRAWS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -45,7 +45,7 @@ def summary(result: Result) -> Summary:
     import pandas as pd
 
     target, notes = result.solution.target, [f"Warning: {each}" for each in problems(result)]
-    draws = result.solution.draws(model_parameters.DRAWS)
+    draws = result.solution.draws()
     if held := draws.held():
         notes.append(f"{held:,} numbers are point estimates, whose uncertainty is left out.")
     shown = {}
@@ -62,6 +62,7 @@ def summary(result: Result) -> Summary:
     if target.unknowns.modules:
         facts["Modules"] = ", ".join(type(module).__name__ for module in target.unknowns.modules)
     facts |= training_facts(result.history, result.solution)
+    facts["Posterior"] = result.solution.drawn_from.method
     title = getattr(target.program.model, "__name__", type(target.program.model).__name__)
     title += " (UNFINISHED)" * (not result.history.finished)
     return Summary(

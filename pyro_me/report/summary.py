@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from contextlib import suppress
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
@@ -150,7 +151,10 @@ def _facts(fit: Fitted) -> dict[str, str]:
     else:
         facts["Error"] = type(state.error).__name__ + ", by row" * state.error.per_row
     facts |= _noise(fit) | _scatter(state)
-    return facts | training_facts(state.history, state.table and state.solution)
+    facts |= training_facts(state.history, state.table and state.solution)
+    with suppress(ValueError):  # a note says why there is none
+        facts["Posterior"] = state.posterior.method
+    return facts
 
 
 def training_facts(history: History, solution: Solution | None) -> dict[str, str]:

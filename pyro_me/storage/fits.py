@@ -16,7 +16,6 @@ from pyro_me.data import Scaling, Schema, Table, choose
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.saving import from_state
-from pyro_me.posterior.laplace import Laplace
 from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, read_dtype
 from pyro_me.storage import files
@@ -28,9 +27,11 @@ from pyro_me.storage.parts import (
     Tensors,
     agree,
     pack_guide,
+    pack_posterior,
     pack_run,
     prefixed,
     unpack_guide,
+    unpack_posterior,
     unpack_run,
 )
 
@@ -47,7 +48,7 @@ def save(state: State, path: PathLike, data: bool = True) -> None:
 
 
 def _without_rows(state: State) -> State:
-    """The fit less what belongs to single rows, with its Laplace approximation worked out."""
+    """The fit less what belongs to single rows, with its posterior worked out."""
     low, high = state.units.w.forward(state.extent) / COARSE
     bare = replace(
         state,
@@ -56,7 +57,7 @@ def _without_rows(state: State) -> State:
         extent=state.units.w.inverse(COARSE * np.stack([np.floor(low), np.ceil(high)])),
     )
     try:
-        vars(bare)["laplace"] = state.laplace
+        bare.saved = state.posterior
     except (ValueError, RuntimeError) as cause:
         message = f"The saved fit will give no bands or standard errors. {cause}"
         warnings.warn(message, FitWarning, stacklevel=4)
@@ -69,19 +70,24 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
         arrays |= {f"units.{name}.{key}": v for key, v in vars(getattr(units, name)).items()}
     run, losses = pack_run(state.history, state.plan, state.seed, state.notes)
     guide, tensors = pack_guide(state.guide)
-    tensors |= losses
-    details: dict[str, Any] = run | {
-        "schema": state.schema.to_json(),
-        "dtype": str(units.dtype).removeprefix("torch."),
-        "z_inside": state.model.z_inside,
-        "models": [],
-        "guide": guide,
-        "known": state.model.known,
-        "size": state.size,
-        "dropped": state.dropped,
-        "error": None,
-        "index": None,
-    }
+    posterior, draws = pack_posterior(state.method, state.saved)
+    tensors |= losses | draws
+    details: dict[str, Any] = (
+        run
+        | posterior
+        | {
+            "schema": state.schema.to_json(),
+            "dtype": str(units.dtype).removeprefix("torch."),
+            "z_inside": state.model.z_inside,
+            "models": [],
+            "guide": guide,
+            "known": state.model.known,
+            "size": state.size,
+            "dropped": state.dropped,
+            "error": None,
+            "index": None,
+        }
+    )
     if state.model.by:
         details["by"] = state.model.by
     serialiser = Serialiser(units, state.model.known, state.model.z_inside, by=state.model.by)
@@ -97,8 +103,6 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
         columns |= {f"known.{name}": values for name, values in table.known.items()}
         arrays |= {f"rows.{name}": values for name, values in columns.items()}
         details["index"], tensors["rows.index"] = pack_labels(table.index)
-    elif "laplace" in vars(state):
-        tensors |= prefixed("laplace.", vars(state.laplace))
     return details, tensors | {name: torch.from_numpy(np.array(a)) for name, a in arrays.items()}
 
 
@@ -125,7 +129,7 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
         serialiser.unpack(saved, under(f"model{number}.", tensors), given)
         for number, saved in enumerate(details["models"])
     )
-    state = State(
+    return State(
         schema=schema,
         units=units,
         model=model,
@@ -137,10 +141,9 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
         dropped=dropped,
         table=table,
         error=law,
+        method=details["method"],
+        saved=unpack_posterior(details, tensors, device),
     )
-    if laplace := under("laplace.", tensors):
-        vars(state)["laplace"] = Laplace(**{name: v.to(device) for name, v in laplace.items()})
-    return state
 
 
 def _law_answers(law: ErrorLaw, units: Units, size: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""From each older file format to the next, in place. No number that a fit gives may change."""
+"""From each older file format to the next, in place. No estimate that a fit gives may change."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_me.storage.parts import Tensors
+from pyro_me.core.isolation import isolated
+from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.storage.parts import Tensors, pack_posterior
 
 _RENAMED = {"nodes": "inducing", "settings": "hyperparameters", "blur": "error_sd"}
+_OLDER = "normal, as an older release saved it; not checked"
 _STRAIGHT = 1e3  # a knee so far out that the asinh is a line
 
 
@@ -75,4 +78,15 @@ def _guide_from_version_1(details: Any, tensors: Tensors) -> None:
     tensors |= {f"guide.encoders.0.{name}": value for name, value in new.items()}
 
 
-MIGRATIONS: dict[int, Callable[[Any, Tensors], None]] = {1: _from_version_1}
+def _from_version_2(details: Any, tensors: Tensors) -> None:
+    """It held no draws. They are found from the rows, or else made from the normal that it held."""
+    details |= {"method": "auto", "posterior": None}
+    if (root := tensors.pop("laplace.root", None)) is not None:
+        with isolated(0):
+            noise = standard_normals(draw_count(len(root)), root.shape[1])
+        saved, draws = pack_posterior("auto", Posterior(noise @ root.T, _OLDER))
+        details.update(saved)
+        tensors |= draws
+
+
+MIGRATIONS: dict[int, Callable[[Any, Tensors], None]] = {1: _from_version_1, 2: _from_version_2}

@@ -61,7 +61,9 @@ def pack(result: Result) -> tuple[dict[str, Any], Tensors]:
     """The JSON values and tensors of a result, whose parameters must be in place."""
     solution, target = result.solution, result.solution.target
     details, tensors = parts.pack_run(result.history, result.plan, solution.seed, result.notes)
-    details |= {"guide": None, "modules": [], "arguments": {}, "indexes": {}}
+    posterior, draws = parts.pack_posterior(solution.method, solution.settled)
+    tensors |= draws
+    details |= posterior | {"guide": None, "modules": [], "arguments": {}, "indexes": {}}
     details["columns"] = result.labels.columns
     if isinstance(target.guide, AutoEncoder):
         details["guide"], inner = parts.pack_guide(target.guide)
@@ -159,7 +161,10 @@ def unpack(
             "the same sites, modules and settings."
         ) from cause
     run = parts.unpack_run(details, tensors)
-    return Result(Solution(target, run.pop("seed"), tensors.get("precision")), labels=labels, **run)
+    solution = Solution(target, run.pop("seed"), tensors.get("precision"), details["method"])
+    if found := parts.unpack_posterior(details, tensors, device):
+        solution.posterior = found
+    return Result(solution, labels=labels, **run)
 
 
 def _restore(

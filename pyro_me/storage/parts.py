@@ -26,6 +26,7 @@ from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
+from pyro_me.posterior.found import Posterior
 from pyro_me.regression.units import Units
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
@@ -92,6 +93,27 @@ def unpack_run(saved: Any, tensors: Tensors) -> dict[str, Any]:
     history = History(losses=tensors["losses"].numpy(), **saved["history"])
     plan, notes = Plan(**saved["plan"]), tuple(saved["notes"])
     return {"history": history, "plan": plan, "seed": saved["seed"], "notes": notes}
+
+
+def pack_posterior(method: str, found: Posterior | None) -> tuple[dict[str, Any], Tensors]:
+    """The JSON values and tensors of a posterior; with None, of how to find it."""
+    if found is None:
+        return {"method": method, "posterior": None}, {}
+    tensors = prefixed("hyperparameters.", found.hyperparameters)
+    tensors["deviations"] = found.deviations.float()
+    if found.diverging is not None:
+        tensors["diverging"] = found.diverging
+    saved = {"method": found.method, "problems": found.problems, "chains": found.chains}
+    return {"method": method, "posterior": saved}, prefixed("posterior.", tensors)
+
+
+def unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> Posterior | None:
+    """The second argument of `pack_posterior`."""
+    if not (saved := details["posterior"]):
+        return None
+    own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
+    words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
+    return Posterior(own["deviations"], *words, saved["chains"], drawn, own.get("diverging"))
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:

@@ -27,6 +27,7 @@ from pyro_me.priors.base import Conditional, Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.learner import Learner
+from pyro_me.training.objective import Minimum
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import Start
 
@@ -60,6 +61,7 @@ class Training:
         log_evidence: An estimate, to compare runs on the same rows by.
         precision: That of `target.plain`, given the other unknowns; None if there are none.
         notes: What went wrong at the start, each with its remedy.
+        optima: Those of `target.plain` that the start came to.
     """
 
     target: Target
@@ -68,6 +70,7 @@ class Training:
     log_evidence: float
     precision: Tensor | None
     notes: tuple[str, ...]
+    optima: list[Minimum]
 
 
 def train(
@@ -104,7 +107,7 @@ def train(
         fresh, notes = _fresh_functions(target), _other_plates(target)
         for again in (False, True):
             first = not again
-            target, curvature = _start(
+            target, curvature, optima = _start(
                 target, fresh, priors * first, explore and first, notes, first
             )
             with target.running():
@@ -133,6 +136,7 @@ def train(
         level,
         newton.precision if newton else None,
         tuple(dict.fromkeys(notes)),
+        optima,
     )
 
 
@@ -217,8 +221,8 @@ def _start(
     explore: bool,
     notes: list[str],
     first: bool,
-) -> tuple[Target, tuple[Pattern, Tensor] | None]:
-    """Move everything to its starting value, and give the plain unknowns' curvature.
+) -> tuple[Target, tuple[Pattern, Tensor] | None, list[Minimum]]:
+    """Move everything to its starting value, and give the plain unknowns' curvature and optima.
 
     What fails is added to `notes`. Only the `first` pass finds the functions' units.
     """
@@ -250,7 +254,7 @@ def _start(
             precision = warm_start.warm_start(target, start, precision, fresh)
     known, target = target.pointwise, Target(target.program, target.guide)
     target.pointwise = known
-    return target, (start.pattern, precision) if start else None
+    return (target, (start.pattern, precision), start.optima) if start else (target, None, [])
 
 
 def _refit_priors(target: Target, priors: list[Prior], particles: int | None = None) -> bool:

@@ -18,6 +18,7 @@ from pyro_me.training.objective import Minimum, Objective, minimise
 PARTICLES = 16
 CANDIDATES, TRIED = 32, 3  # of each kind: draws from the prior, and the best that are followed up
 SAME = 0.01  # losses per row that differ by less belong to one optimum
+NEGLIGIBLE = 12.0  # an optimum with so much more loss has no share of the posterior
 ENOUGH = 4  # starts that end at the best optimum
 
 
@@ -35,11 +36,12 @@ class Start:
         pattern: That of the Hessian.
         in_response: Which entries the rows' responses depend on, and nothing else in a row does.
         hyperscales: Which are bounded, and reach the rows only through other sites.
+        optima: Those that `find` came to and that matter, with repeats.
     """
 
     def __init__(self, target: Target, extra: list[Tensor]) -> None:
         self.target, self.tensors = target, extra + target.plain
-        self.first = flatten(self.tensors).detach()
+        self.first, self.optima = flatten(self.tensors).detach(), list[Minimum]()
         self.centre, self.scale = self.first.clone(), self.first.abs().where(self.first != 0, 1.0)
         self._drawn, self._bounded = self.first.new_zeros(2, len(self.first), dtype=torch.bool)
         self._index = target.program.sample(max(ROWS, ROWS_EACH * len(self.first)))
@@ -106,4 +108,7 @@ class Start:
             if sum(each.found and each.loss <= best.loss + slack for each in results) == ENOUGH:
                 break
         assign(self.tensors, best.point)
+        self.optima = [
+            each for each in results if each.found and each.loss < best.loss + NEGLIGIBLE
+        ]
         return best

@@ -14,11 +14,11 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.data import Table, listed, read_cells
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.posterior.parallel import run_all
 from pyro_me.regression import integrals, parameters
 from pyro_me.regression.rescaling import rescaled
 from pyro_me.regression.state import State
 from pyro_me.regression.validation import error_and_spread
-from pyro_me.posterior.parallel import run_all
 
 if TYPE_CHECKING:
     import pandas as pd
