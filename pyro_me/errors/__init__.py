@@ -1,6 +1,9 @@
 """The laws of measurement error, for the `error` argument of `fit` and `true_value`."""
 
 from pyro_me.errors.additive import Additive
+from pyro_me.errors.asymmetric import Asymmetric
+from pyro_me.errors.misclassified import Misclassified
+from pyro_me.errors.validated import from_validation
 from pyro_me.errors.berkson import Berkson
 from pyro_me.errors.correlated import Correlated
 from pyro_me.errors.independent import Laplace, Normal, StudentT
@@ -10,12 +13,15 @@ from pyro_me.errors.replicated import from_replicates
 
 __all__ = [
     "Additive",
+    "Asymmetric",
     "Berkson",
     "Correlated",
     "Laplace",
     "LogNormal",
+    "Misclassified",
     "MultivariateNormal",
     "Normal",
     "StudentT",
     "from_replicates",
+    "from_validation",
 ]

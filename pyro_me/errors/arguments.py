@@ -82,6 +82,8 @@ def lay_out(shape: tuple[int, ...], name: str, axes: int, rows: int, d: int) -> 
             f"Give a number, ({d},) for one value a column, ({rows}, 1) for one a row, or "
             f"({rows}, {d})."
         )
+    if shape in ((2, rows), (rows, 2), (2, 1)) and d == 1:
+        remedy += " Lower and upper bars go in me.errors.Asymmetric(minus, plus)."
     if shape[-2:] == (d, d) and d > 1:
         remedy += " A covariance goes in me.errors.MultivariateNormal(cov)."
     raise ValueError(

@@ -1,6 +1,6 @@
 """What every error law can do."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -9,11 +9,36 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from pyro_me.core.part import Part
 from pyro_me.errors.arguments import as_columns, as_tensor, brief, lay_out, require, row_index
 
 State = tuple[dict[str, Any], dict[str, Tensor]]
 IMPOSSIBLE = -1e4
 """The log density outside a support. It is finite so that weights and gradients stay finite."""
+
+
+class ErrorUnknowns(Part):
+    """The unknowns of an estimated law. Their penalty is what the study says of them.
+
+    Args:
+        study: Tells the laws that they belong to from others.
+        names: Those of the law's columns, if w has several.
+        column: Which column of w the law is for, if each has its own.
+    """
+
+    def __init__(
+        self, study: str, names: Sequence[str] | None = None, column: int | None = None
+    ) -> None:
+        super().__init__()
+        self.study, self.names, self.column = study, names and list(names), column
+
+    def label(self, name: str, *columns: int) -> str:
+        """The row of the table of parameters, such as `error.sd` or `error.sd[sbp]`."""
+        which = self.names and ", ".join(self.names[j] for j in columns or (0,))
+        return f"error.{name}[{which}]" if which else f"error.{name}"
+
+    def options(self) -> dict[str, Any]:
+        return {"study": self.study, "names": self.names, "column": self.column}
 
 
 class ErrorLaw:
@@ -137,6 +162,55 @@ class ErrorLaw:
         """A draw from the law's sampling distribution if it was estimated, and else itself."""
         return self
 
+    def shared(self) -> "ErrorLaw | None":
+        """The law of a new row's reading; None if each row had one of its own."""
+        return None if self.per_row else self
+
+    def columns(self, positions: Sequence[int]) -> "ErrorLaw":
+        """The law of some columns. Only a law for each column can give fewer than all."""
+        return self
+
+    def calibrated(self, w: Tensor) -> tuple[Tensor, Self]:
+        """(rows, d) readings in the units of x, and their law."""
+        return w, self
+
+    def new_unknowns(self, names: Sequence[str] | None = None) -> list[ErrorUnknowns]:
+        """Fresh unknowns for whatever in it was estimated, reported under these columns' names."""
+        return []
+
+    def using(self, unknowns: Iterable[Any] | None = None) -> Self:
+        """The law whose density follows those of `unknowns` that are its study's, or its own."""
+        return self
+
+    def used(self) -> list[ErrorUnknowns]:
+        """The unknowns that its density follows."""
+        return []
+
+    def partial_log_prob(self, w: Tensor, x: Tensor, present: Tensor) -> Tensor:
+        """The log density of the entries of w that are `present`, (rows, d)."""
+        if (present == present[:, :1]).all():
+            return self(x).log_prob(w).where(present[:, 0], 0.0)
+        return self._like(x)._entries(w, x).where(present, 0.0).sum(-1)
+
+    def stated_sd(self, w: Tensor) -> Tensor | None:
+        """(rows, d) error bars that came with the readings, and so may tell of x; or None."""
+        return None if self.berkson or self.lower is not None else self.sd(w)
+
+    @property
+    def absent(self) -> Tensor | None:
+        """(rows, d) mask of the entries that have no reading, or None if all have one."""
+        return None
+
+    @property
+    def complete(self) -> "ErrorLaw":
+        """The law that the readings would have, were none absent."""
+        return self
+
+    @property
+    def binary(self) -> tuple[int, ...]:
+        """The columns whose true value is 0 or 1."""
+        return ()
+
     def center(self, w: Tensor) -> Tensor:
         """(rows, d) measurements with the error's bias removed."""
         return as_columns(w)
@@ -209,6 +283,15 @@ class ErrorLaw:
 
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _entries(self, w: Tensor, x: Tensor) -> Tensor:
+        """Each entry's log density, where the columns' errors are independent."""
+        if isinstance(joint := self._distribution(x), torch.distributions.Independent):
+            return joint.base_dist.log_prob(w)
+        raise ValueError(
+            f"error's {type(self).__name__} gives no density for a part of a row, and some rows of "
+            "w lack only some columns. Use a law of me.errors, or a list with one for each column."
+        )
 
     def _draw(self, x: Tensor) -> Tensor:
         raise NotImplementedError

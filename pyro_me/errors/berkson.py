@@ -1,6 +1,6 @@
 """Berkson error: the truth scatters about a set value."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +9,10 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from pyro_me.errors.arguments import as_columns
-from pyro_me.errors.base import ErrorLaw, State
+from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.errors.reading import as_law
+from pyro_me.errors.validated import Validated
 
 
 class Berkson(ErrorLaw):
@@ -35,7 +37,7 @@ class Berkson(ErrorLaw):
 
     def __init__(self, sd: Any) -> None:
         self.law = as_law(sd)
-        if not self.law.additive:
+        if not self.law.additive or isinstance(self.law, ByColumn | Validated):
             raise TypeError(
                 f"Berkson takes an sd or an additive law, and {type(self.law).__name__} is not "
                 "one. Use Normal, MultivariateNormal, Laplace, StudentT or a distribution."
@@ -76,6 +78,15 @@ class Berkson(ErrorLaw):
 
     def resampled(self, rng: np.random.Generator) -> Self:
         return self._around(self.law.resampled(rng))
+
+    def new_unknowns(self, names: Sequence[str] | None = None) -> list[ErrorUnknowns]:
+        return self.law.new_unknowns(names)
+
+    def using(self, unknowns: Iterable[Any] | None = None) -> Self:
+        return self._around(self.law.using(unknowns))
+
+    def used(self) -> list[ErrorUnknowns]:
+        return self.law.used()
 
     def center(self, w: Tensor) -> Tensor:
         # The mean of u is added here, where the classical law takes it away.

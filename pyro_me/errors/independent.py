@@ -118,8 +118,11 @@ class StudentT(ScaleLaw):
         scale = self._derived["scale"]
         return dist.StudentT(self.df.to(scale), 0.0, scale, validate_args=False)
 
+    def _entries(self, w: Tensor, x: Tensor) -> Tensor:
+        return self._noise().log_prob(w - x)
+
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
-        return self._noise().log_prob(w - x).sum(-1)
+        return self._entries(w, x).sum(-1)
 
     def _draw(self, x: Tensor) -> Tensor:
         return x + self._noise().expand(x.shape).rsample()

@@ -66,6 +66,9 @@ class LogNormal(ScaleLaw):
         return sd if self.exact is None else torch.where(self.exact, sd / size, sd)
 
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
+        return self._entries(w, x).sum(-1)
+
+    def _entries(self, w: Tensor, x: Tensor) -> Tensor:
         measured, true = w - self.lower, x - self.lower
         possible = (measured > 0) & (true > 0)
         # Both branches of `where` are differentiated, so the unused one must stay finite.
@@ -74,7 +77,7 @@ class LogNormal(ScaleLaw):
         sd = self._log_sd(true)
         log_w = measured.log()
         density = -0.5 * ((log_w - true.log()) / sd).square() - sd.log() - log_w
-        return torch.where(possible, density - 0.5 * math.log(2 * math.pi), IMPOSSIBLE).sum(-1)
+        return torch.where(possible, density - 0.5 * math.log(2 * math.pi), IMPOSSIBLE)
 
     def _draw(self, x: Tensor) -> Tensor:
         true = x - self.lower

@@ -76,8 +76,27 @@ class MultivariateNormal(ErrorLaw):
         white = _apply(self._derived["whiten"], w - x)
         return self._derived["constant"] - 0.5 * white.square().sum(-1)
 
+    def _current_cov(self) -> Tensor:
+        return self._derived["cov"]
+
+    def partial_log_prob(self, w: Tensor, x: Tensor, present: Tensor) -> Tensor:
+        return normal_log_density(self._like(x)._current_cov(), w - x, present)
+
     def _draw(self, x: Tensor) -> Tensor:
         return x + _apply(self._derived["root"], torch.randn_like(x))
+
+
+def normal_log_density(cov: Tensor, errors: Tensor, present: Tensor | None = None) -> Tensor:
+    """That of the `present` entries of `(..., rows, d)` errors, under `(1 or rows, d, d)`."""
+    identity = torch.eye(cov.shape[-1], dtype=cov.dtype, device=cov.device)
+    count: Any = len(identity)
+    if present is not None:
+        cov = cov.where(present[:, :, None] & present[:, None, :], identity)
+        errors, count = errors * present, present.sum(1)
+    root = torch.linalg.cholesky_ex(cov).L
+    white = _apply(torch.linalg.solve_triangular(root, identity, upper=False), errors)
+    height = -root.diagonal(dim1=1, dim2=2).log().sum(1) - count * math.log(2 * math.pi) / 2
+    return height - white.square().sum(-1) / 2
 
 
 def rescale_cov(cov: Any, factor: Any) -> Tensor:

@@ -2,23 +2,78 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pyro.distributions as dist
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyro_me import data
 from pyro_me.data import Cells
 from pyro_me.data.pooling import pool_replicates
+from pyro_me.data.readings import labelled, read_like
 from pyro_me.errors.arguments import as_tensor
-from pyro_me.errors.base import ErrorLaw, State
+from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
+from pyro_me.errors.estimated import Estimated, digest
 from pyro_me.errors.independent import Normal
-from pyro_me.errors.multivariate import MultivariateNormal, rescale_cov
+from pyro_me.errors.multivariate import MultivariateNormal, normal_log_density, rescale_cov
 
 
-class Replicated(ErrorLaw):
+class ReplicateCovariance(ErrorUnknowns):
+    """The covariance Σ of one reading, whose estimate L Lᵀ has `dof` degrees of freedom.
+
+    Σ⁻¹ = L⁻ᵀ B Bᵀ L⁻¹ for a lower triangular B. The penalty is the Wishart likelihood of the spread
+    within rows under Jeffreys' prior, by which B has Bartlett's law.
+
+    Attributes:
+        factor: The logarithms of B's diagonal, and then its other entries.
+    """
+
+    def __init__(self, single: list[list[float]], dof: float, **identity: Any) -> None:
+        super().__init__(**identity)
+        self.single, self.dof = single, dof
+        estimate = torch.tensor(single, dtype=torch.float64)
+        self.sd = estimate.diagonal().sqrt()
+        self.noisy = self.sd.nonzero()[:, 0].tolist()
+        k, correlation = len(self.noisy), estimate / self.sd.outer(self.sd)
+        self.root = estimate.new_zeros(len(single), k)
+        self.root[self.noisy] = torch.linalg.cholesky(correlation[self.noisy][:, self.noisy])
+        rows, columns = torch.tril_indices(k, k, -1)
+        self.places = torch.eye(k * k)[:, rows * k + columns].view(k, k, len(rows))
+        self.factor = nn.Parameter(torch.zeros(k + len(rows)))
+
+    def forward(self) -> Tensor:
+        """Σ, with each column in units of its estimated sd, `(d, d)`."""
+        factor, k = self.factor.double(), len(self.noisy)
+        root = self.root.to(factor.device)
+        if k == 1:
+            return root @ root.T * (-2 * factor).exp()
+        lower = factor[:k].exp().diag_embed() + self.places.to(factor.device).double() @ factor[k:]
+        half = torch.linalg.solve_triangular(lower, root.T, upper=False)
+        return half.T @ half
+
+    def penalty(self) -> Tensor:
+        factor, k = self.factor.double(), len(self.noisy)
+        squares = (2 * factor[:k]).exp().sum() + factor[k:].square().sum()
+        freedom = (self.dof - torch.arange(k, device=factor.device)).clamp(min=1)
+        return self.dof * squares / 2 - (freedom * factor[:k]).sum()
+
+    def reported(self) -> dict[str, Tensor]:
+        relative = self.forward()
+        ratio = relative.diagonal().sqrt()
+        found = {self.label("sd", j): float(self.sd[j]) * ratio[j] for j in self.noisy}
+        for j, k in combinations(self.noisy, 2):
+            found[self.label("correlation", j, k)] = relative[j, k] / (ratio[j] * ratio[k])
+        return found
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"single": self.single, "dof": self.dof}
+
+
+class Replicated(Estimated):
     """The error of a mean of replicates. Row i has the covariance `share[i] * single`, entrywise.
 
     Args:
@@ -42,6 +97,7 @@ class Replicated(ErrorLaw):
             spread = {name: value.squeeze()[()] for name, value in spread.items()}
         ErrorLaw.__init__(self, **spread, single=single, share=share)
         self.dof, self.index, self.names = dof, index, names
+        self._from(digest(single, dof) if single.any() else None)
 
     @property
     def replicate_covariance(self) -> np.ndarray:
@@ -79,7 +135,14 @@ class Replicated(ErrorLaw):
 
     @classmethod
     def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        return super()._restore(saved, tensors)._copy(dof=saved["dof"], index=None, names=None)
+        law = super()._restore(saved, tensors)._copy(dof=saved["dof"], index=None, names=None)
+        return law._from(saved.get("study"))
+
+    def _new_unknowns(self, names: Sequence[str] | None) -> ReplicateCovariance:
+        single = self.replicate_covariance.tolist()
+        if names is None and len(single) > 1:
+            names = self.names or [str(j) for j in range(len(single))]
+        return ReplicateCovariance(single, self.dof, study=self.study, names=names)
 
     def _rescale(self, factor: Any) -> dict[str, Tensor]:
         return super()._rescale(factor) | {"single": rescale_cov(self._given["single"], factor)}
@@ -96,11 +159,36 @@ class ReplicatedNormal(Replicated, Normal):
     def _of_mean(self, single: Any, share: Any) -> dict[str, Tensor]:
         return {"sd": super()._of_mean(single, share)["cov"].sqrt()[..., 0]}
 
+    def _distribution(self, x: Tensor) -> dist.TorchDistribution:
+        if self.unknowns is None:
+            return super()._distribution(x)
+        sd = self._derived["sd"] * self.unknowns().sqrt().to(x)
+        return dist.Independent(dist.Normal(x, sd, validate_args=False), 1, False)
+
 
 class ReplicatedMultivariateNormal(Replicated, MultivariateNormal):
     """The error of the mean of replicates of several covariates."""
 
     _axes: ClassVar[dict[str, int]] = {"cov": 2, "single": 2, "share": 2}
+
+    def _current_cov(self) -> Tensor:
+        cov = super()._current_cov()
+        if self.unknowns is None:
+            return cov
+        sd = self._given["single"][0].diagonal().sqrt()
+        floors = (cov.diagonal(dim1=1, dim2=2) * (sd == 0)).diag_embed()
+        return self._given["share"] * sd.outer(sd) * self.unknowns().to(cov) + floors
+
+    def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
+        if self.unknowns is None:
+            return super()._log_prob(w, x)
+        return normal_log_density(self._current_cov(), w - x)
+
+    def _draw(self, x: Tensor) -> Tensor:
+        if self.unknowns is None:
+            return super()._draw(x)
+        root = torch.linalg.cholesky(self._current_cov())
+        return x + (root @ torch.randn_like(x)[..., None])[..., 0]
 
 
 def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, ErrorLaw]:
@@ -111,7 +199,8 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     error. Σ is the pooled covariance within rows once they are fitted by least squares; for two
     complete replicates, half the covariance of their difference. The plain mean of a row's k
     measurements has the error covariance Σ / k. If rows miss different occasions and the shifts
-    are large enough to distort those means, a warning says so.
+    are large enough to distort those means, a warning says so. A fit learns Σ along with
+    everything else, so that its intervals carry the uncertainty of this estimate.
 
     Args:
         *measurements: Two or more, each (n,) or (n, d), with NaN where nothing was measured.
@@ -143,7 +232,7 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     ]
     index = data.shared_index(given)
     named = next((cells for cells in given if cells.names), given[0])
-    values = np.stack([_read(cells, named) for cells in given], axis=1)  # (n, replicates, d)
+    values = np.stack([read_like(cells, named) for cells in given], axis=1)  # (n, replicates, d)
     seen = ~np.isnan(values)
     titles = [named.title(j).replace(named.argument, "w", 1) for j in range(values.shape[2])]
 
@@ -154,13 +243,14 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     share = together / (counts[:, :, None] * counts[:, None, :])
     diagonal = np.arange(len(single))
     share[:, diagonal, diagonal] = 1 / counts
-    complete = share[~np.isnan(means).any(1)]
-    if len(complete) and (complete == complete[0]).all():
+    absent = np.isnan(means)
+    complete, unused = share[~absent.any(1)], absent[:, :, None] | absent[:, None, :]
+    if len(complete) and ((share == complete[0]) | unused).all():
         share = complete[:1].copy()
     kind = ReplicatedNormal if len(single) == 1 else ReplicatedMultivariateNormal
     names = _names_of_means(given, named)
     law = kind(single, share, dof, index, names)
-    return _labelled(means, measurements, given, named, index, names), law
+    return labelled(means, measurements, given, named, index, names), law
 
 
 def _stem(names: list[str]) -> str:
@@ -191,61 +281,3 @@ def _names_of_means(given: list[Cells], named: Cells) -> tuple[str, ...] | None:
         else f"mean of {', '.join(names)}"
         for stem, names in zip(stems, columns, strict=True)
     )
-
-
-def _read(cells: Cells, named: Cells) -> np.ndarray:
-    """One measurement as (n, d), with its columns in the order of `named`."""
-    d = len(named.columns)
-    if len(cells.columns) != d:
-        raise ValueError(
-            f"{cells.argument} has {len(cells.columns)} column(s) but {named.argument} has {d}. "
-            "Give every covariate each time, with NaN where it was not measured."
-        )
-    own, names = cells.names, named.names
-    if own and names and d > 1:
-        if set(own) == set(names):
-            cells = cells.select(names)
-        elif any(a != b and a in names for a, b in zip(own, names, strict=True)):
-            raise ValueError(
-                f"{cells.argument} has the columns {data.listed(own)} and "
-                f"{named.argument} has {data.listed(names)}, which match neither by name "
-                "nor by position. Give them the same names."
-            )
-    values = cells.numbers().reshape(cells.rows, d)
-    if (infinite := np.isinf(values)).any():
-        raise ValueError(
-            f"{cells.argument} is infinite in {cells.place(infinite)}. Use NaN where nothing was "
-            "measured."
-        )
-    return values
-
-
-def _labelled(
-    means: np.ndarray,
-    measurements: tuple[Any, ...],
-    given: list[Cells],
-    named: Cells,
-    index: Any,
-    names: tuple[str, ...] | None,
-) -> Any:
-    """The means, in the kind of container that the measurements came in."""
-    for value, cells in zip(measurements, given, strict=True):
-        if cells.index is not None and hasattr(value, "iloc"):
-            import pandas as pd
-
-            if value.ndim == 1:
-                name = names[0] if names and names != named.names else value.name
-                return pd.Series(means[:, 0], index=index, name=name)
-            columns = value.columns if cells is named and names == named.names else names
-            return pd.DataFrame(means, index=index, columns=columns)
-    if names:
-        import narwhals as nw
-
-        columns = dict(zip(names, means.T, strict=True))
-        source = next(v for v, cells in zip(measurements, given, strict=True) if cells is named)
-        wrapped = nw.from_native(source, allow_series=True, pass_through=True)
-        if not isinstance(wrapped, nw.DataFrame | nw.Series):
-            return columns
-        frame = nw.from_dict(columns, backend=wrapped.implementation)
-        return (frame if named.is_frame else frame[names[0]]).to_native()
-    return means[:, 0] if len(given[0].shape) == 1 else means

@@ -5,32 +5,48 @@ from typing import Any
 
 from torch import Tensor
 
+from pyro_me.core.distributions import under
 from pyro_me.errors.additive import Additive
+from pyro_me.errors.asymmetric import Asymmetric
+from pyro_me.errors.by_column import ByColumn
+from pyro_me.errors.incomplete import Incomplete
+from pyro_me.errors.misclassified import Accuracy, Misclassified
+from pyro_me.errors.validated import CalibrationUnknowns, Validated
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.berkson import Berkson
 from pyro_me.errors.correlated import Correlated
 from pyro_me.errors.independent import Laplace, Normal, StudentT
 from pyro_me.errors.lognormal import LogNormal
 from pyro_me.errors.multivariate import MultivariateNormal
-from pyro_me.errors.replicated import ReplicatedMultivariateNormal, ReplicatedNormal
+from pyro_me.errors.replicated import ReplicateCovariance, ReplicatedMultivariateNormal, ReplicatedNormal
 
 _SAVED: tuple[type[ErrorLaw], ...] = (
     Additive,
+    Asymmetric,
     Correlated,
     Laplace,
     LogNormal,
+    Misclassified,
     MultivariateNormal,
     Normal,
     ReplicatedMultivariateNormal,
     ReplicatedNormal,
     StudentT,
+    Validated,
 )
+UNKNOWNS = {kind.__name__: kind for kind in (Accuracy, CalibrationUnknowns, ReplicateCovariance)}
 
 
 def from_state(saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> ErrorLaw:
     """The law whose `state()` gave these JSON values and tensors."""
     if saved["law"] == "Berkson":
         return Berkson(from_state(saved["of"], tensors))
+    if saved["law"] == "Incomplete":
+        law = from_state(saved["of"], tensors)
+        return Incomplete(law, tensors["absent"], tensors["absent_spread"])
+    if saved["law"] == "ByColumn":
+        columns = enumerate(saved["of"])
+        return ByColumn([from_state(each, under(f"{j}.", tensors)) for j, each in columns])
     for kind in _SAVED:
         if kind.__name__ == saved["law"]:
             return kind._restore(saved, tensors)

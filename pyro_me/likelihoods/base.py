@@ -10,6 +10,7 @@ from pyro_me.core.part import Part
 # For each known quantity: what it holds, and the likelihoods that take it.
 _KNOWN = {
     "y_sd": ("the known sd of each y", "'normal', 'heteroscedastic' or 'student_t'"),
+    "y_skew": ("how unequal the bars of y are", "'normal', 'heteroscedastic' or 'student_t'"),
     "censored": (
         "-1 where the true y is at most the value given, +1 where at least, 0 where exact",
         "'normal', 'heteroscedastic' or 'student_t'",
@@ -43,7 +44,8 @@ class Likelihood(Part):
         for name in given:
             if name not in self.accepts:
                 other = f", or use likelihood={_KNOWN[name][1]}" if name in _KNOWN else ""
-                raise ValueError(f"The {kind} likelihood takes no {name}: leave it out{other}.")
+                what = "asymmetric y_sd" if name == "y_skew" else name
+                raise ValueError(f"The {kind} likelihood takes no {what}: leave it out{other}.")
         for name in self.requires:
             if name not in given:
                 meaning = f" ({_KNOWN[name][0]})" if name in _KNOWN else ""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count, positive
+from pyro_me.likelihoods.asymmetric import SplitNoise
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.censoring import CensoredNormal, CensoredStudentT, censor_like
 from pyro_me.networks.mlp import MLP, squared_norm
@@ -102,7 +103,8 @@ class Normal(_Noisy):
     """y ~ N(eta, σ² + y_sd²), with σ learned and `y_sd` known or absent.
 
     σ starts at 1 and is never below 1e-4. With `censored`, a row flagged -1 says that the true
-    y is at most the value given, +1 that it is at least that, and 0 that it is exact.
+    y is at most the value given, +1 that it is at least that, and 0 that it is exact. With
+    `y_skew`, the bars are those of `me.errors.Asymmetric`: y_sd (1 - y_skew) and y_sd (1 + y_skew).
 
     Example:
         >>> law = Normal()(torch.zeros(3), y_sd=torch.tensor(0.75))
@@ -110,7 +112,7 @@ class Normal(_Noisy):
         1.25
     """
 
-    accepts = ("y_sd", "censored")
+    accepts = ("y_sd", "y_skew", "censored")
 
     def forward(
         self,
@@ -118,9 +120,13 @@ class Normal(_Noisy):
         x: Tensor | None = None,
         *,
         y_sd: Tensor | float | None = None,
+        y_skew: Tensor | None = None,
         censored: Tensor | None = None,
     ) -> dist.TorchDistribution:
         scale = self._scale(x, y_sd)
+        if y_skew is not None:
+            limits = None if censored is None else CensoredNormal(eta, scale, censored)
+            return SplitNoise(eta, self._scale(x).to(eta), y_sd, y_skew, None, limits)
         if censored is None:
             return dist.Normal(eta, scale)
         return CensoredNormal(eta, scale, censored)
@@ -195,7 +201,7 @@ class StudentT(_Noisy):
         tensor([5., 5., 5.])
     """
 
-    accepts = ("y_sd", "censored")
+    accepts = ("y_sd", "y_skew", "censored")
 
     def __init__(self, df: float | None = 4) -> None:
         super().__init__()
@@ -214,11 +220,14 @@ class StudentT(_Noisy):
         x: Tensor | None = None,
         *,
         y_sd: Tensor | float | None = None,
+        y_skew: Tensor | None = None,
         censored: Tensor | None = None,
     ) -> dist.TorchDistribution:
-        if censored is None:
-            return dist.StudentT(self._df(), eta, self._scale(x, y_sd))
-        return CensoredStudentT(self._df(), eta, self._scale(x, y_sd), censored)
+        df, scale = self._df(), self._scale(x, y_sd)
+        limits = None if censored is None else CensoredStudentT(df, eta, scale, censored)
+        if y_skew is not None:
+            return SplitNoise(eta, self._scale(x).to(eta), y_sd, y_skew, df, limits)
+        return dist.StudentT(df, eta, scale) if limits is None else limits
 
     def reported(self) -> dict[str, Tensor]:
         return super().reported() | ({"df": self._df()} if self.df is None else {})
