@@ -137,9 +137,13 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
+    # A line starts near its answer. With no minibatches to average over, little is left to train.
+    brief = model.is_line and posterior != "laplace" and plan.batch_size == len(table.y)
+    sizes = plan.rough() if brief and steps is None else plan
     state = train_state(
-        model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
+        model, table, law, units, sizes, seed, restarts, progress=progress, checkpoint=checkpoint
     )
+    state.plan = plan
     state.settle(request)
     state.notes += excess_scatter(state)
     warn_of_problems(state)

@@ -20,6 +20,7 @@ from pyro_me.training.objective import Minimum
 
 APART = 5.0  # sds between two modes
 MOST_CHECKED = 64  # unknowns, beside those of the law of x
+SMALL_MODEL, FEW_ROWS = 20, 300
 CORRELATED = 0.2  # with those, a direction of the law of x is explored too
 # In densities: of one value of the posterior, of the check, of a round of draws; and the most of
 # one value at which rounds, and chains, are affordable.
@@ -63,8 +64,12 @@ class Frame:
 
 
 def first_frame(target: Target, precision: Tensor) -> Frame:
-    """That of a normal, without the directions of the law of x that bear on nothing else."""
+    """That of a normal. Where many rows settle the law of x, or it has many numbers, this leaves
+    out those of its directions that bear on nothing else.
+    """
     root, (own, of_x) = laplace.root_of(precision), laplace.roles(target, precision)
+    if len(own) + len(of_x) <= SMALL_MODEL and target.program.count <= FEW_ROWS:
+        own, of_x = torch.cat([own, of_x]), of_x[:0]
     axes = torch.linalg.qr(root[own].T).Q
     if len(of_x):
         others = torch.linalg.qr(root[of_x].T).Q

@@ -13,14 +13,18 @@ class Walk:
 
     def __init__(self, surrogate: Surrogate, states: Tensor) -> None:
         self.surrogate = surrogate
-        precisions = [surrogate.hyperparameter_precision(each) for each in states]
-        self.root = inverse_root(torch.stack(precisions).mean(0))
+        precision = torch.stack([surrogate.hyperparameter_precision(h) for h in states]).mean(0)
+        # The chief ones come last, so that a step in them alone leaves the others where they are.
+        self.chief = surrogate.kernels.chief()
+        order = self.chief.int().argsort(stable=True)
+        back = order.argsort()
+        self.root = inverse_root(precision[order][:, order])[back][:, back]
 
     def _steps(self, like: Tensor, dice: Dice) -> Tensor:
-        """Each is in a random share of the directions, as some are far from normal."""
-        chance, share = dice.uniform(like), dice.uniform(like[:, :1])
-        moved = chance <= share.maximum(chance.amin(1, keepdim=True))
-        length = (0.7 + 2.5 * dice.uniform(share)) / moved.sum(1, keepdim=True).sqrt()
+        """Each is in a few of the chief directions, which are far from normal, or in all."""
+        chance, in_all = dice.uniform(like).where(self.chief, 2.0), dice.uniform(like[:, :1]) < 0.35
+        moved = in_all | (chance <= chance.amin(1, keepdim=True).clamp(min=0.4))
+        length = (0.8 + 2.7 * dice.uniform(like[:, :1])) / moved.sum(1, keepdim=True).sqrt()
         return (moved * length * dice.normal(like)) @ self.root.T
 
     def moved(self, states: Tensor, level: Tensor, moves: int, dice: Dice) -> tuple[Tensor, Tensor]:

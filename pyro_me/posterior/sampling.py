@@ -21,7 +21,7 @@ FAR_BELOW = 12.0  # a log density this far under most marks a chain that has los
 TUNING_RATE = 0.35
 FEWEST = 10  # draws of each chain that are worth keeping
 HIGH_R_HAT, LOW_ESS, DIVERGENT_SHARE = 1.1, 100, 0.01
-GOOD_R_HAT, GOOD_ESS = 1.02, 1000
+GOOD_R_HAT, GOOD_ESS = 1.02, 600
 
 
 class Effort(NamedTuple):
@@ -64,19 +64,34 @@ def _survivors(levels: Tensor) -> Tensor:
     return torch.arange(len(order)).to(order).where(kept, best)
 
 
+def _judged(chains: Chains, levels: Tensor) -> Tensor:
+    """Which each goes on from, where every second one began at a rough curve.
+
+    It stays so with the odds that its evidence has against the others'. Left to walk back to a
+    smooth curve, it would take longer than the run.
+    """
+    evidence, own = levels - chains.given.complexity(), torch.arange(len(levels)).to(levels.device)
+    stays = chains.dice.accepted(evidence - evidence[::2].mean())
+    return own.where(stays, own // 2 * 2)
+
+
 def _warm_up(chains: Chains, effort: Effort, refit: Refit, bar: Any) -> None:
     """Tune the chains' steps and their coordinates."""
-    points = []
-    for number in range(effort.warm_up):
-        chains.move_unknowns(effort.most_steps, TUNING_RATE * min(1.0, 20 / (1 + number)))
+    points, third = [], effort.warm_up // 3
+    for number in range(1, 1 + effort.warm_up):
+        chains.move_unknowns(effort.most_steps, TUNING_RATE * min(1.0, 20 / number))
         # A rough start would be smoothed away before its curve had found the wiggles in the data.
-        if number >= effort.warm_up // 4:
+        if number > third:
             chains.move_hyperparameters(effort.moves)
         points.append(chains.point)
-        if number in (effort.warm_up // 3, 2 * effort.warm_up // 3):
-            source = _survivors(chains.point.level)
-            chains.retune(refit(chains, source, points[len(points) // 2 :]), source)
-            points.clear()
+        if number in (third, 2 * third):
+            recent = points[-third // 2 :]
+            levels = torch.stack([each.level for each in recent]).mean(0)
+            source = torch.arange(effort.chains)
+            if number > third:
+                source = _judged(chains, levels) if chains.hyperparameters.numel() else source
+                source = source[_survivors(levels[source])]
+            chains.retune(refit(chains, source, recent), source)
         bar.update()
 
 

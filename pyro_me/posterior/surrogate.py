@@ -58,6 +58,14 @@ class Kernels:
             for name, values in basis.named(share).items()
         }
 
+    def chief(self) -> Tensor:
+        """Which of the hyperparameters are `named`."""
+        size = sum(len(each.hyperparameters) for each in self.bases)
+        probes = torch.cat([self.weights.new_zeros(1, size), torch.eye(size).to(self.weights)])
+        values = [each.reshape(1 + size, -1) for each in self.named(probes).values()]
+        table = torch.cat([probes[:, :0], *values], 1)
+        return (table[1:] != table[0]).any(1)
+
     def starts(self, count: int, finer: bool) -> Tensor:
         """`(count, size)` hyperparameters for chains to start at; see `Basis.starts`."""
         starts = (basis.starts(count, finer) for basis in self.bases)
@@ -186,6 +194,11 @@ class Conditional(NamedTuple):
         size, white = self.mean.shape[1], self.surrogate.white(deviations)
         own = _solved(self.root, (white[:, :size] - self.mean)[..., None])[..., 0]
         return torch.cat([own, white[:, size:]], 1)
+
+    def complexity(self) -> Tensor:
+        """What the log evidence falls short of the mean log likelihood by: Occam's penalty."""
+        misfit = (self.mean - self.surrogate.peak[: self.mean.shape[1]]).square().sum(1)
+        return -(misfit + self.root.square().sum((1, 2))) / 2 - self.log_evidence
 
     def by_noise(self, gradient: Tensor) -> Tensor:
         """A `(count, size)` gradient by `white`, as one by the noise."""

@@ -15,6 +15,7 @@ LONGEST = 10  # the default cap on the steps of a small table, in easy runs
 LAST = 0.25  # the last window's share of a run
 MAX_STEPS = 10**7
 TOLERANCE = 0.4
+ROUGH_SHARE, ROUGH_TOLERANCE = 0.26, 1.5
 
 
 def _growth(rows: int) -> float:
@@ -54,6 +55,10 @@ class Plan:
         batches = max(1, round(rows / max(batch_size * growth, 10 * plain)))
         size, easy = math.ceil(rows / batches), round(easy * growth**0.5)
         return cls(easy, min(particles * finer, 64), size, easy).given(rows, None)
+
+    def rough(self) -> "Plan":
+        """For a run that need only come near the answer, as the posterior goes on from there."""
+        return replace(self, easy=max(1, round(ROUGH_SHARE * self.easy)), tolerance=ROUGH_TOLERANCE)
 
     def given(self, rows: int, steps: Any, particles: Any = None, batch_size: Any = None) -> "Plan":
         """The plan with whichever sizes a user gave, checked. Its schedule fits into `steps`."""

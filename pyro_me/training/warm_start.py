@@ -100,7 +100,7 @@ def warm_start(
     if bases := [each for each in target.unknowns.bases if each in fresh]:
         weights = LinearWeights(bases)
         copies = calibrated(index.repeat(min(max(SIMULATED_ROWS // len(index), 3), 16)))
-        for number in range(7):
+        for number in range(7 if any(basis.has_kernel for basis in bases) else 3):
             search: Search | None = {2: "afresh", 4: "near"}.get(number)  # type: ignore[assignment]
             root = _score(target, weights, marginals, copies, search)
             # At a draw of the weights, so that the noise does not shrink as they follow it.
