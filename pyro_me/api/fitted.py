@@ -20,7 +20,9 @@ from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
+from pyro_me.priors import GivenErrorSize
 from pyro_me.regression import contrasts, curves, integrals, parameters
+from pyro_me.regression.law_of_x import contexts_over_sizes
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 
@@ -176,7 +178,10 @@ class Fit:
         return Moments(by_column(mean), by_column(np.where(exact, 0.0, sd * state.units.w.scale)))
 
     def density(self, x: Any, z: Any = None) -> np.ndarray:
-        """The deconvolved density of x, `(m,)`: given z, or by default over all the rows' z."""
+        """The deconvolved density of x, `(m,)`: given z, or by default over all the rows' z.
+
+        It is over all sizes of error bar. For a yes-or-no column it is a probability, at 0 and 1.
+        """
         state = self._state
         if self.model.prior is None:
             raise ValueError(
@@ -185,7 +190,11 @@ class Fit:
             )
         at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
         with isolated(0):
-            if z is None and self.model.context:
+            if isinstance(self.model.prior, GivenErrorSize):
+                rows = state.rows
+                each = self.model.given(rows.w, rows.z, rows.error)
+                contexts = contexts_over_sizes(rows, each, None if z is None else given)
+            elif z is None and self.model.context:
                 contexts = state.rows.sample(_DENSITY_ROWS).z[:, None]
             else:
                 contexts = given[None]
@@ -217,8 +226,8 @@ class Fit:
         """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
 
         The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
-        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`. They
-        are in the units of the data, and on the link scale.
+        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`; then an
+        estimated error law's, such as `error.sd`. They are in the units of the data, and on the link scale.
         """
         from pyro_me.report.tables import parameters_of
 
@@ -267,7 +276,7 @@ class Fit:
         Args:
             replicates: How many data sets to simulate.
             conditional: Keep each row's x at its estimate, rather than draw it from the prior.
-                That is the default where the error differs from row to row.
+                That is the default where every row has a reading with a known error of its own.
             jobs: The number of joblib workers.
             seed: The same seed gives the same result, on any number of workers.
             progress: Whether to show a progress bar.

@@ -16,6 +16,7 @@ from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior.methods import Request, require_no_network
+from pyro_me.regression.law_of_x import ignored_dependence
 from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
@@ -64,10 +65,12 @@ def fit(
         y: The response, `(n,)`.
         error: The sd of a normal error in w, as a number, `(d,)`, `(n,)` when d = 1, or `(n, d)`;
             or a law from `me.errors`; or a Pyro distribution of the error. An sd of 0 is exact.
+            A list or a dict that holds a law has an entry for each column.
         z: Covariates measured exactly, `(n,)` or `(n, k)`. Categories are coded for you.
         by: The column or columns of z, by name or position, with which x's effect differs: product
             terms for a line, and curves that share their smoothness for the Gaussian process.
         y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
+            Unequal bars go in a `me.errors.Asymmetric`. A censored y needs none, and may have NaN.
         sigma: That further noise, if it is known. 0 says that `y_sd` is all of it: York's case.
         censored: -1 or `"left"` where the true y is at most the value given, 1 or `"right"` where
             it is at least that, and 0 or `"none"` where it is exact.
@@ -85,7 +88,9 @@ def fit(
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        missing: `"raise"`; `"model"` to keep a row whose w is NaN, as a true value with no reading,
+            which is right if the gaps depend only on what was observed; or `"drop"` to leave out
+            incomplete rows, which is right only if the gaps do not depend on y.
         posterior: `"auto"` checks a normal approximation, and corrects or samples where it can;
             `"laplace"` is that approximation alone; `"sampled"` runs Markov chains.
         jobs: The number of processes that share those chains, or -1 for one a core.
@@ -145,6 +150,6 @@ def fit(
     )
     state.plan = plan
     state.settle(request)
-    state.notes += excess_scatter(state)
+    state.notes += excess_scatter(state) + ignored_dependence(state.model.prior, table, law)
     warn_of_problems(state)
     return Fit(state)

@@ -57,12 +57,21 @@ def read_data(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, A
             cells = read_cells(value, title)
             labelled.setdefault(cells.rows, []).append(cells)
             ready[name] = _as_tensor(value, cells, like)
-        if isinstance(ready[name], Tensor) and ready[name].isnan().any():
-            rows = torch.atleast_1d(ready[name]).isnan().nonzero()[:, 0].unique()[:5].tolist()
-            raise ValueError(f"{title} is missing (NaN) at positions {rows}. Drop those rows.")
     for same_length in labelled.values():
         shared_index(same_length)
     return ready
+
+
+def gaps_in(data: Mapping[str, Any]) -> str:
+    """The refusal of the arguments that hold NaN, for a model that cannot take it; or nothing."""
+    found = [
+        f"data[{name!r}] is missing (NaN) at positions "
+        f"{torch.atleast_1d(value).isnan().nonzero()[:, 0].unique()[:5].tolist()}. "
+        for name, value in data.items()
+        if isinstance(value, Tensor) and value.isnan().any()
+    ]
+    remedy = 'Only a reading may be, under me.true_value(..., missing="model"): fill in the rest.'
+    return "".join(found) + remedy if found else ""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The response, and what is known about it row by row."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,28 @@ def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[s
             f"censored marks every row as the same kind of limit, which fixes no curve. "
             f"{_CENSORING}."
         )
+    if "y_skew" in known and "censored" in known:
+        if (lopsided := (known["y_skew"] != 0) & (known["censored"] != 0)).any():
+            raise ValueError(
+                f"y_sd has unequal bars on a limit, in {rows.place(lopsided)}. A limit needs no "
+                "bar: give NaN there, or two equal ones."
+            )
     return known
+
+
+def without_bars_on_limits(given: Mapping[str, Cells]) -> dict[str, Cells]:
+    """With 0 for each bar that is NaN in a censored row: the limit is then on the true y."""
+    found, flags = dict(given), given.get("censored")
+    for name in found.keys() & {"y_sd", "y_skew"} if flags else ():
+        values = found[name].numbers().ravel()
+        if flags and found[name].shape and np.isnan(values).any():
+            stated = np.flatnonzero(~flags.absent()[:, 0])
+            limits = np.zeros(flags.rows, dtype=bool)
+            limits[stated] = _read_censoring(flags.take(stated)) != 0
+            found[name] = replace(
+                found[name], columns=[np.where(limits & np.isnan(values), 0, values)]
+            )
+    return found
 
 
 def _read(name: str, cells: Cells) -> np.ndarray:
@@ -57,6 +79,8 @@ def _read(name: str, cells: Cells) -> np.ndarray:
     values = cells.numbers().ravel()
     if name == "y_sd":
         _require(cells, values >= 0, "cannot be negative", "Give standard deviations.")
+    elif name == "y_skew":
+        return values
     elif name == "exposure":
         remedy = "Give the exposure itself, not its logarithm, and leave out rows with none."
         _require(cells, values > 0, "must be positive", remedy)

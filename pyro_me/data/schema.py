@@ -24,6 +24,8 @@ class Schema:
         labels: The two labels of a binary y, for 0 and for 1.
         w_named: Whether `w_names` are the user's own, so that frames must match them.
         z_named: The same for `z`.
+        binary: The columns of `w` that are yes or no.
+        gaps: Whether some readings were absent, so that new ones may be.
     """
 
     w_names: tuple[str, ...]
@@ -32,6 +34,8 @@ class Schema:
     labels: tuple[Any, Any] | None = None
     w_named: bool = False
     z_named: bool = False
+    binary: tuple[int, ...] = ()
+    gaps: bool = False
 
     @property
     def z_names(self) -> tuple[str, ...]:
@@ -91,6 +95,8 @@ class Schema:
             saved["labels"] and tuple(saved["labels"]),
             saved["w_named"],
             saved["z_named"],
+            tuple(saved.get("binary", ())),
+            saved.get("gaps", False),
         )
 
 

@@ -10,12 +10,19 @@ from pyro_me.data.cells import Cells, read_cells, shared_index
 from pyro_me.data.coding import encode, find_terms
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
-from pyro_me.data.responses import KNOWN, RESPONSES, read_known, read_response
+from pyro_me.data.responses import (
+    KNOWN,
+    RESPONSES,
+    read_known,
+    read_response,
+    without_bars_on_limits,
+)
 from pyro_me.data.scaling import Scaling
 from pyro_me.data.schema import Schema
 
 # The share of a column's variance below which it counts as explained by the others.
 _UNEXPLAINED = 1e-10
+_IF_RANDOM = ", which biases the answer if the gaps depend on y."
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +76,8 @@ def read_table(
         known: `y_sd`, `trials`, `exposure` or `censored`, each a scalar or (n,). None is skipped.
         aligned: Other per-row input. Its length, index and gaps count; it is not returned.
         response: "real", "binary" or "count".
-        missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them.
+        missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them;
+            "model" lets w be NaN, there and in `aligned`, and puts the column's median in its place.
         parameters: How many a line or a parametric curve has, beside z's effects, given the number
             of columns of w. One row more is enough. None is a flexible curve, which needs ten.
 
@@ -79,18 +87,22 @@ def read_table(
         ((10, 1), 5)
     """
     choose("response", response, RESPONSES)
-    choose("missing", missing, ("raise", "drop"))
+    choose("missing", missing, ("raise", "drop", "model"))
     w, y = read_covariates(w, "w"), _one_column(read_cells(y, "y"))
     z = Cells("z", (w.rows, 0), []) if z is None else _per_row(read_cells(z, "z"))
     _limit_exact_columns(len(z.columns))
     extras = {
-        choose("known", name, KNOWN): _one_column(read_cells(value, name))
+        choose("known", name, (*KNOWN, "y_skew")): _one_column(read_cells(value, name))
         for name, value in (known or {}).items()
         if value is not None
     }
     others = [read_cells(value, name) for name, value in (aligned or {}).items()]
-    per_row = [w, _per_row(y), z, *(cells for cells in [*extras.values(), *others] if cells.shape)]
-    index = shared_index(per_row)
+    others = [cells for cells in others if cells.shape]
+    index = shared_index([w, _per_row(y), z, *(c for c in extras.values() if c.shape), *others])
+    extras = without_bars_on_limits(extras)
+    if missing == "model":  # the law's own checks find the gaps in it that matter
+        w, others = _filled(w), []
+    per_row = [w, y, z, *(cells for cells in extras.values() if cells.shape), *others]
     for cells in extras.values():
         if not cells.shape:
             cells.require_complete("Give a finite value.")
@@ -171,13 +183,35 @@ def _limit_exact_columns(count: int) -> None:
         )
 
 
+def _filled(w: Cells) -> Cells:
+    values = w.numbers().reshape(w.rows, -1)
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"w is infinite in {w.place(infinite)}. Use NaN where there is no reading."
+        )
+    absent, needed = np.isnan(values), values.shape[1] + 2
+    if absent.any() and (whole := int((~absent.any(1)).sum())) < needed:
+        raise ValueError(
+            f"Too few rows of w have all their readings: {whole}, and the law of x needs at least "
+            f"{needed} to fill the gaps from. Measure more rows, or leave a rarely read column out."
+        )
+    return replace(w, columns=np.where(absent, np.nanmedian(values, 0), values).T)
+
+
 def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
     incomplete = np.zeros(inputs[0].rows, dtype=bool)
     for cells in inputs:
-        if missing == "raise":
-            cells.require_complete('Fill them in, or pass missing="drop" to leave those rows out.')
-        else:
+        if missing == "drop":
             incomplete |= cells.absent().any(1)
+        elif missing == "model":
+            cells.require_complete(
+                f'missing="model" is for gaps in w alone. Fill these in, or leave their rows out{_IF_RANDOM}'
+            )
+        else:
+            keep = (
+                'Pass missing="model" to keep those rows' if cells is inputs[0] else "Fill them in"
+            )
+            cells.require_complete(f'{keep}. missing="drop" leaves them out{_IF_RANDOM}')
     return np.flatnonzero(~incomplete)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorDistribution, ErrorLaw, ErrorUnknowns, State
 from pyro_me.errors.correlated import Correlated
+from pyro_me.errors.lognormal import LogNormal
 
 
 class ByColumn(ErrorLaw):
@@ -22,7 +23,7 @@ class ByColumn(ErrorLaw):
 
     def __init__(self, laws: Sequence[ErrorLaw], names: Sequence[str] | None = None) -> None:
         for law in laws:
-            if law.berkson or isinstance(law, Correlated | ByColumn):
+            if law.berkson or isinstance(law, Correlated | LogNormal | ByColumn):
                 raise TypeError(
                     f"error has a law for each column, and {type(law).__name__} cannot be one of "
                     "several. Give it alone, for all the columns of w."

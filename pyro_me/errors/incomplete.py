@@ -58,6 +58,10 @@ class Incomplete(ErrorLaw):
         absent = self._absent[row_index(index)]
         return self._around(self.law[index], _absent=absent, _rows=len(absent))
 
+    def columns(self, positions: Sequence[int]) -> ErrorLaw:
+        own = list(positions)
+        return Incomplete(self.law.columns(own), self._absent[:, own], self._spread[:, own])
+
     def shared(self) -> ErrorLaw | None:
         return self.law.shared()
 
@@ -162,7 +166,7 @@ def without_gaps(law: ErrorLaw, absent: Tensor) -> ErrorLaw:
     filled = {}
     for name, (given, axes) in law.arguments().items():
         value = as_tensor(given, f"error's {name}")
-        if not value.isnan().any():
+        if value.requires_grad or not value.isnan().any():
             continue
         value = value.reshape(lay_out(tuple(value.shape), f"error's {name}", axes, *absent.shape))
         typical, unused = value.nanmedian(0).values.nan_to_num(1.0), absent

@@ -28,7 +28,9 @@ class Accuracy(ErrorUnknowns):
 
     def penalty(self) -> Tensor:
         a, b = torch.tensor([*self.betas.values()], device=self.logits.device).T
-        return (a * nn.functional.softplus(-self.logits) + b * nn.functional.softplus(self.logits)).sum()
+        return (
+            a * nn.functional.softplus(-self.logits) + b * nn.functional.softplus(self.logits)
+        ).sum()
 
     def reported(self) -> dict[str, Tensor]:
         return {self.label(name): value for name, value in self.forward().items()}

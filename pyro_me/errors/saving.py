@@ -8,17 +8,21 @@ from torch import Tensor
 from pyro_me.core.distributions import under
 from pyro_me.errors.additive import Additive
 from pyro_me.errors.asymmetric import Asymmetric
-from pyro_me.errors.by_column import ByColumn
-from pyro_me.errors.incomplete import Incomplete
-from pyro_me.errors.misclassified import Accuracy, Misclassified
-from pyro_me.errors.validated import CalibrationUnknowns, Validated
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.berkson import Berkson
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.errors.correlated import Correlated
+from pyro_me.errors.incomplete import Incomplete
 from pyro_me.errors.independent import Laplace, Normal, StudentT
 from pyro_me.errors.lognormal import LogNormal
+from pyro_me.errors.misclassified import Accuracy, Misclassified
 from pyro_me.errors.multivariate import MultivariateNormal
-from pyro_me.errors.replicated import ReplicateCovariance, ReplicatedMultivariateNormal, ReplicatedNormal
+from pyro_me.errors.replicated import (
+    ReplicateCovariance,
+    ReplicatedMultivariateNormal,
+    ReplicatedNormal,
+)
+from pyro_me.errors.validated import CalibrationUnknowns, Validated
 
 _SAVED: tuple[type[ErrorLaw], ...] = (
     Additive,

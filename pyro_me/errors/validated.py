@@ -84,7 +84,9 @@ class Pairs(NamedTuple):
     z: Any
     title: str
 
-    def line(self, rows: Any = slice(None), z: dict[str, np.ndarray] | None = None) -> CalibrationLine:
+    def line(
+        self, rows: Any = slice(None), z: dict[str, np.ndarray] | None = None
+    ) -> CalibrationLine:
         """That of these rows, whose columns z has. A term that is left out is warned of."""
         w, x, z = self.w[rows], self.x[rows], z or {}
         both = ~np.isnan(w + x)
@@ -127,7 +129,9 @@ class Validated(Estimated, Normal):
         columns = [z[name] for name in line.terms if z]
         terms = np.column_stack(columns) if columns else np.array([line.centre[1:]])
         given = {
-            "sd": np.where(False if exact is None else exact, 0, line.sd / abs(line.coefficients[1])),
+            "sd": np.where(
+                False if exact is None else exact, 0, line.sd / abs(line.coefficients[1])
+            ),
             "centre": line.centre[0],
             "spread": line.spread[0],
         }
@@ -137,9 +141,11 @@ class Validated(Estimated, Normal):
         saved = {"d": 1, "rows": rows, "line": asdict(line), "raw": True, "study": study}
         return cls._restore(saved, tensors)
 
-    def given(self, z: np.ndarray, schema: Schema, kept: np.ndarray) -> "Validated":
-        """The law of a fit's rows `kept`, with a term in their z if the study can show one."""
-        line, pairs, columns = self.line, self.pairs, dict(zip(schema.z_names, z.T, strict=True))
+    def given(
+        self, pairs: Pairs | None, z: np.ndarray, schema: Schema, kept: np.ndarray
+    ) -> "Validated":
+        """The law of a fit's rows `kept`, with a term in their z if `pairs` can show one."""
+        line, columns = self.line, dict(zip(schema.z_names, z.T, strict=True))
         if lacking := [name for name in line.terms if name not in columns]:
             raise ValueError(
                 f"error has terms in {data.listed(lacking)}, which z lacks. Give me.fit the z that "
@@ -202,7 +208,10 @@ class Validated(Estimated, Normal):
 
     def _standardize(self, loc: Tensor, scale: Tensor) -> dict[str, Tensor]:
         centre, spread = self._given["centre"], self._given["spread"]
-        return self._rescale(1 / scale) | {"centre": (centre - loc) / scale, "spread": spread / scale}
+        return self._rescale(1 / scale) | {
+            "centre": (centre - loc) / scale,
+            "spread": spread / scale,
+        }
 
     def _distribution(self, x: Tensor) -> dist.TorchDistribution:
         given, sd, loc = self._given, self._derived["sd"], x
@@ -215,7 +224,9 @@ class Validated(Estimated, Normal):
 def _coded(z: Any, schema: Schema, argument: str, rows: int) -> dict[str, np.ndarray]:
     cells = schema.z_cells(z)
     if cells.rows != rows:
-        raise ValueError(f"{argument} has {cells.rows:,} rows for {rows:,} readings. Give one each.")
+        raise ValueError(
+            f"{argument} has {cells.rows:,} rows for {rows:,} readings. Give one each."
+        )
     cells.require_complete("Fill them in.")
     return dict(zip(schema.z_names, encode(cells, schema.terms).T, strict=True))
 
@@ -251,11 +262,15 @@ def from_validation(
             "from_validation takes one study: reference for rows of w that were validated, or "
             "external=(w2, x2) for other rows. Give one of the two."
         )
-    if external is not None and not (isinstance(external, tuple | list) and len(external) in (2, 3)):
+    if external is not None and not (
+        isinstance(external, tuple | list) and len(external) in (2, 3)
+    ):
         raise TypeError("external must be the other study's (w, reference) or (w, reference, z).")
     cells, internal = data.read_covariates(w, "w"), external is None
     names = ("w", "reference") if internal else ("external's w", "external's reference")
-    study = [data.read_covariates(*each) for each in zip(external or (w, reference), names, strict=False)]
+    study = [
+        data.read_covariates(*each) for each in zip(external or (w, reference), names, strict=False)
+    ]
     index = data.shared_index(study)
     values, theirs, truth = (read_like(each, cells) for each in (cells, *study))
     their_z = z if internal else (*external, None)[2]
@@ -273,7 +288,9 @@ def from_validation(
         pairs = Pairs(theirs[:, j], truth[:, j], internal, their_z, cells.title(j))
         line, exact = pairs.line(z=their_columns), ~np.isnan(pairs.x) if internal else None
         law = Validated.of(line, digest(line.coefficients, line.sd), exact, columns)
-        laws.append(law._copy(pairs=pairs if z is None else None, index=index if internal else None))
+        laws.append(
+            law._copy(pairs=pairs if z is None else None, index=index if internal else None)
+        )
     if internal:
         values = np.where(np.isnan(truth), values, truth)
     labels = labelled(values, (w,), [cells], cells, cells.index, cells.names)

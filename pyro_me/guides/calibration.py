@@ -10,6 +10,7 @@ from pyro_me.core.part import standardised, units_of
 from pyro_me.guides.proposal import Box, transformed
 from pyro_me.guides.sites import Site, support_of, transform_of
 from pyro_me.model.true_value import Measurement
+from pyro_me.priors import GivenErrorSize
 
 
 class Calibration(nn.Module):
@@ -32,9 +33,9 @@ class Calibration(nn.Module):
 
     def prepare(self, seen: list[Measurement]) -> None:
         """Estimate the law of x given z by moments."""
-        w = torch.cat([m.law.center(m.w) for m in seen]).double()
-        z = torch.cat([m.w[:, :0] if m.z is None else m.z for m in seen]).double()
-        noise = torch.stack([m.law.covariance(m.w).double().mean(0) for m in seen]).mean(0)
+        centres, covariances, contexts = zip(*map(_informative, seen), strict=True)
+        w, z = torch.cat(centres).double(), torch.cat(contexts).double()
+        noise = torch.stack([each.double().mean(0) for each in covariances]).mean(0)
         self.noise.copy_(noise.diagonal())
         units, of_z = units_of(w), units_of(z)
         w, z, square = standardised(w, units), standardised(z, of_z), units[1].outer(units[1])
@@ -60,9 +61,35 @@ class Calibration(nn.Module):
             of_x = _inverse(_inverse(of_x) + freed.relu().diag())  # a learned error has shrunk
         if seen.z is not None:
             expected = expected + seen.z.to(centre) @ self.regression[1:]
-        precision = _inverse(covariance) + of_x
+        if isinstance(seen.prior, GivenErrorSize) and seen.z is not None:
+            loc, scale = seen.prior.frame(seen.z)
+            expected, of_x = loc + scale * expected, self.precision / _outer(scale)
+        of_w = _inverse(covariance)
+        if seen.law.absent is not None:
+            of_w = of_w * _outer(~seen.law.absent)
+        precision = of_w + of_x
         gain = _inverse(precision) @ of_x
         return centre + transformed(gain, expected - centre), _upper_root(precision)
+
+
+def _outer(values: Tensor) -> Tensor:
+    return values[:, :, None] * values[:, None, :]
+
+
+def _informative(seen: Measurement) -> tuple[Tensor, Tensor, Tensor]:
+    """The centres, error covariances and z of the rows that moments are best taken from."""
+    w, covariance = seen.law.center(seen.w), seen.law.covariance(seen.w)
+    z = seen.w[:, :0] if seen.z is None else seen.z
+    if isinstance(seen.prior, GivenErrorSize):
+        # Of u, whose law is the same at every size of bar: so the noisier rows are not needed.
+        loc, scale = seen.prior.frame(z)
+        w, covariance = (w - loc) / scale, covariance / _outer(scale)
+        z = nn.functional.pad(z[:, : -w.shape[1]], (0, w.shape[1]))
+        noise = (covariance.diagonal(dim1=1, dim2=2) / seen.prior.units[1].square()).sum(1)
+        kept = noise <= noise.median()
+    elif seen.law.absent is None or not (kept := ~seen.law.absent.any(1)).any():
+        return w, covariance, z
+    return w[kept], covariance[kept], z[kept]
 
 
 def _inverse(matrices: Tensor) -> Tensor:

@@ -57,7 +57,10 @@ def check_shapes(site: Site) -> None:
                 raise SquareShape(name, shapes)
             raise ValueError(f"Site {name!r} does not fit its plate: {shapes}. {TO_EVENT}")
     if site["is_observed"] and site["mask"] is None and not value.isfinite().all():
-        raise ValueError(f"Site {name!r} observes NaN or infinite values. Drop those rows.")
+        raise ValueError(
+            f"Site {name!r} observes NaN or infinite values. Fill them in, or leave them out of "
+            "the likelihood with pyro.poutine.mask."
+        )
 
 
 def check_role(site: Site, row_plates: Collection[str], row_counts: Collection[int]) -> None:

@@ -11,6 +11,7 @@ from torch.distributions.transforms import ReshapeTransform
 
 from pyro_me.core.columns import OnlyColumn
 from pyro_me.guides.calibration import Calibration, box_of
+from pyro_me.guides.enumeration import exposure_proposal, is_exposure
 from pyro_me.guides.mixture import Mixture
 from pyro_me.guides.proposal import Proposal, Sampling, transformed
 from pyro_me.guides.sites import Site, is_discrete, start_of, support_of, transform_of
@@ -132,10 +133,13 @@ class RowGuide(nn.Module):
         else:
             outputs = REACH * (self.network(self.inputs(inputs)) / REACH).tanh()
         shift, form, logits, *tilts = outputs.split(self.widths, -1)
-        values = {
-            name: pyro.sample(name, _tilted(sites[name]["fn"], tilt))
-            for name, tilt in zip(self.discrete, tilts, strict=True)
-        }
+        values, exposures = {}, [name for name in self.discrete if is_exposure(sites[name])]
+        for name, tilt in zip(self.discrete, tilts, strict=True):
+            if name in exposures:
+                law = exposure_proposal(sites[name], tilt, exposures.index(name), sampling)
+            else:
+                law = _tilted(sites[name]["fn"], tilt)
+            values[name] = pyro.sample(name, law)
         continuous = [sites[name] for name in self.continuous]
         # A response may offer to update a true value's start, which is otherwise blind to it.
         responses = [] if inputs is None else [s for s in sites.values() if "updates" in s["infer"]]

@@ -122,6 +122,10 @@ class Survey(Messenger):
             if measurement := site["infer"].get("measurement"):
                 found[f"measurement of {name}"] = measurement.w
                 found[f"error of {name}"] = measurement.law.sd(measurement.w).log()
+                if (absent := measurement.law.absent) is not None:  # what stands in may vary
+                    for key in f"measurement of {name}", f"error of {name}":
+                        found[key] = found[key].masked_fill(absent, torch.nan)
+                    found[f"gaps in {name}"] = absent
             if _is_data(site):
                 value, event_dim = site["value"].expand(site["fn"].shape()), site["fn"].event_dim
                 if isinstance(mask := site["mask"], Tensor):

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.guides import AutoEncoder
+from pyro_me.guides.enumeration import is_exposure
 from pyro_me.guides.sites import Values, is_discrete, start_of, transform_of
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.chunk import Chunk, joined
@@ -45,6 +46,19 @@ class _Spread:
         return term.reshape(len(term), -1, term.shape[-1]).sum(1).nan_to_num(-math.inf)
 
 
+class _Balanced:
+    """Each state of a yes-or-no exposure equally often, however rare one is."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.like = like
+
+    def sample(self, count: int) -> Tensor:
+        return (self.like.new_empty(count, len(self.like)).uniform_().argsort(0) % 2).to(self.like)
+
+    def log_prob(self, values: Tensor) -> Tensor:
+        return torch.full_like(values, -math.log(2))
+
+
 def guide_draws(call: Callable[[], Any], names: Collection[str], count: int) -> Values:
     """The values of some sites in `count` runs of a guide, `(count, *its shape)`."""
     runs = []
@@ -59,7 +73,7 @@ def guide_draws(call: Callable[[], Any], names: Collection[str], count: int) -> 
     return joined(runs)
 
 
-def _around_guide(chunk: Chunk, guide: Callable[..., Any]) -> dict[str, _Spread]:
+def _around_guide(chunk: Chunk, guide: Callable[..., Any]) -> dict[str, Any]:
     program = chunk.program
     names = [name for name in chunk.latent if not is_discrete(chunk.sites[name])]
     if isinstance(guide, AutoEncoder):
@@ -73,7 +87,8 @@ def _around_guide(chunk: Chunk, guide: Callable[..., Any]) -> dict[str, _Spread]
         drawn = {
             n: chunk.as_sampled(n, chunk.as_held(n, v)[:, chunk.index]) for n, v in drawn.items()
         }
-    spreads = {}
+    exposures = (name for name in chunk.latent if is_exposure(chunk.sites[name]))
+    spreads: dict[str, Any] = {name: _Balanced(chunk.sites[name]["value"]) for name in exposures}
     for name in names:
         site = chunk.sites[name]
         free = transform_of(site).inv(drawn[name])

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook
 
 from pyro_me.core.pyro_internals import private_store
+from pyro_me.data.model_arguments import gaps_in
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.mistakes import SquareShape
@@ -143,6 +144,23 @@ def _first_look(
     return survey
 
 
+def _look_past_gaps(
+    model: Callable[..., Any], data: dict[str, Any], earlier: Mapping[str, Any]
+) -> Survey:
+    """`_first_look`, refusing NaN in the data unless the model takes it for absent readings."""
+    if not (refusal := gaps_in(data)):
+        return _first_look(model, data, earlier)
+    try:
+        survey = _first_look(model, data, earlier)
+    except ValueError as cause:
+        raise ValueError(f"{refusal} The model said: {cause!s:.300}") from cause
+    sites = survey.sites.values()
+    laws = [seen.law for site in sites if (seen := site["infer"].get("measurement"))]
+    if all(law.absent is None for law in laws) or any(log_density(s).isnan().any() for s in sites):
+        raise ValueError(refusal)
+    return survey
+
+
 @dataclass(eq=False)
 class Program:
     """A model with its data.
@@ -181,7 +199,7 @@ class Program:
             earlier: The state of the parameter store that the user had.
             plate: The plate of rows; by default the largest that holds latent values and data.
         """
-        survey = _first_look(model, data, earlier)
+        survey = _look_past_gaps(model, data, earlier)
         if not (frames := survey.row_frames()):
             raise ValueError(
                 f"None of the sites {list(survey.sites)} is latent in a plate of rows. Put "

@@ -1,17 +1,19 @@
 """The model that `me.fit` writes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from torch import Tensor, nn
 
 from pyro_me.core.part import Part, announcing
-from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
+from pyro_me.errors.incomplete import moments_of
 from pyro_me.likelihoods import Likelihood, Normal
 from pyro_me.model import unscented
 from pyro_me.model.grid import MOST_WORK, Grid
@@ -23,9 +25,11 @@ from pyro_me.networks.linear import Effects, Linear, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import VaryingLine
-from pyro_me.priors import Prior
+from pyro_me.priors import GivenErrorSize, Prior
+from pyro_me.priors.exposures import WithExposures
 
 PLATE = "rows"
+EXPOSURE = "exposure_"  # and its column: the site of a yes-or-no x
 
 
 def plate_of_rows(w: Tensor) -> pyro.plate:
@@ -33,10 +37,28 @@ def plate_of_rows(w: Tensor) -> pyro.plate:
     return pyro.plate(PLATE, len(w), device=str(w.device))
 
 
+def _continuous(w: Tensor, prior: Any, error: ErrorLaw, lower: Tensor | None) -> Tensor:
+    infer: Any = {"lower": lower}
+    with nullcontext() if lower is None else poutine.infer_config(config_fn=lambda _: infer):
+        return true_value("x", w, prior=prior, error=error)
+
+
+def joined(sites: Mapping[str, Tensor]) -> Tensor:
+    """x with all its columns, from the values of the model's latent sites."""
+    binary = {int(name.removeprefix(EXPOSURE)): v for name, v in sites.items() if name != "x"}
+    if not binary:
+        return sites["x"]
+    columns = list(sites["x"].unbind(-1)) if "x" in sites else []
+    for j in sorted(binary):
+        columns.insert(j, binary[j])
+    return torch.stack(columns, -1)
+
+
 class RegressionModel(Part):
     """x ~ prior(z), w ~ error(x), y ~ likelihood(offset + network(x) + z · coefficients).
 
     All of it is in standard units. Its sites are `x`, `x_measured`, `y` and the factor `penalty`.
+    A yes-or-no column j is not in `x`, and has the sites `exposure_j` and `exposure_j_measured`.
 
     Args:
         network: The regression function, from `(points, inputs)` to `(points, 1)`.
@@ -48,9 +70,13 @@ class RegressionModel(Part):
             a `Basis` or `Parametric`, which have priors of their own.
         known: The names of the per-row quantities that the likelihood is given.
         by: The columns of z that are inputs of the network, after x, and linear terms as well.
+
+    Attributes:
+        errors: The unknowns of an error law that was estimated, or None.
     """
 
     offset: Tensor
+    errors: Any
     by: tuple[int, ...] = ()
 
     def __init__(
@@ -68,7 +94,9 @@ class RegressionModel(Part):
         effects = UncentredEffects if isinstance(network, Parametric) else Effects
         # Their order is that of the parameters in a saved covariance.
         self.network, self.effects = network, effects(context) if context and not z_inside else None
-        self.likelihood, self.prior = likelihood, prior
+        self.likelihood = likelihood
+        self.add_module("errors", None)
+        self.prior = prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
         self.known, self.states_noise = known, "y_sd" in known
         self.by = by
@@ -142,12 +170,46 @@ class RegressionModel(Part):
         with plate_of_rows(w):
             return self._true_value(w, z, error)
 
+    def learn(self, unknowns: Sequence[ErrorUnknowns]) -> None:
+        """Take these as the unknowns of the error law."""
+        self.errors = nn.ModuleList(unknowns) if unknowns else None
+
+    def measuring(self, error: ErrorLaw) -> ErrorLaw:
+        """The law as this model has learned it, if it is of the same study; and else as it is."""
+        return error.using(self.errors or ())
+
+    def given(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Any:
+        """What the prior is called on: z or None, and then the rows' error sds if it takes them."""
+        if not isinstance(self.prior, GivenErrorSize):
+            return z if self.context else None
+        sd = error.sd(w) if error.exact is None else error.sd(w) * ~error.exact
+        return sd if z is None else torch.cat([z, sd], 1)
+
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
-        infer: Any = {"lower": (lower := self._lower(w.shape[1]))}
-        with nullcontext() if lower is None else poutine.infer_config(config_fn=lambda _: infer):
-            if self.prior is None or error.berkson:
-                return true_value("x", w, error=error)
-            return true_value("x", w, prior=self.prior(z if self.context else None), error=error)
+        error, z, lower = self.measuring(error), self.given(w, z, error), self._lower(w.shape[1])
+        if isinstance(self.prior, WithExposures):
+            return self._with_exposures(self.prior, w, z, error, lower)
+        prior = None if self.prior is None or error.berkson else self.prior(z)
+        return _continuous(w, prior, error, lower)
+
+    @staticmethod
+    def _with_exposures(
+        prior: WithExposures, w: Tensor, z: Tensor | None, error: ErrorLaw, lower: Tensor | None
+    ) -> Tensor:
+        columns, own = dict[int, Tensor](), prior.continuous
+        if prior.base is not None:
+            lower = None if lower is None else lower[own]
+            x = _continuous(w[:, own], prior.base(z), error.columns(own), lower)
+            columns |= zip(own, x.unbind(-1), strict=True)
+        for k, j in enumerate(prior.binary):
+            law = dist.Bernoulli(logits=prior.logits(k, columns, z))
+            columns[j] = true_value(f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.columns([j]))
+        return torch.stack(torch.broadcast_tensors(*(columns[j] for j in range(prior.dim))), -1)
+
+    @property
+    def binary(self) -> list[int]:
+        """The columns of x that are 0 or 1."""
+        return self.prior.binary if isinstance(self.prior, WithExposures) else []
 
     def _lower(self, d: int) -> Tensor | None:
         """The least x, `(d,)`, if a parametric curve needs any of its columns to be positive."""
@@ -162,10 +224,11 @@ class RegressionModel(Part):
         self.to(rows.w)
         if self.prior is not None:
             self.prior.restart_in_standard_units()
-            moments = rows.error.center(rows.w), rows.error.sd(rows.w).square()
-            self.prior.prepare(*moments, rows.z, loc, scale)
+            given = self.given(rows.w, rows.z, rows.error)
+            moments = moments_of(rows.w, rows.error, rows.z if given is None else given)
+            self.prior.prepare(*moments, loc, scale)
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
-        self.likelihood.expect_error(float(rows.error.sd(rows.w).square().sum(1).median()))
+        self.likelihood.expect_error(float(rows.error.complete.sd(rows.w).square().sum(1).median()))
         self.offset.fill_(0.0 if self.is_parametric else level)
         # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
         for part in self.to(rows.w).eval().modules():
@@ -193,6 +256,10 @@ class RegressionModel(Part):
         """What makes a `Grid` from a draw of the rows' x, if they differ only in w, y and error."""
         kernel = isinstance(self.network, Basis) and self.network.has_kernel
         if not kernel or w.shape[1] > 1 or self.context or known or len(w) > MOST_WORK / 64:
+            return None
+        if self.errors or error.absent is not None or error.binary:
+            return None
+        if isinstance(self.prior, GivenErrorSize):
             return None
         return partial(Grid.of, self, w, y, error)
 
@@ -235,16 +302,21 @@ class RegressionModel(Part):
 
     @torch.no_grad()
     def simulate(
-        self, x: Tensor, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
+        self, x: Any = None, *, w: Tensor, y: Tensor, error: ErrorLaw, z: Tensor, **known: Tensor
     ) -> dict[str, Tensor]:
-        """A fresh y given the true values x `(rows, d)`, and the arguments that change with it."""
+        """A fresh y given the true values x `(rows, d)`, and the arguments that change with it.
+
+        x may come as the values of the latent sites, by name.
+        """
+        if sites := {name: known.pop(name) for name in list(known) if name.startswith(EXPOSURE)}:
+            x = joined(sites if x is None else sites | {"x": x})
         x = x if error.exact is None else x.where(~error.exact, w)
         shift, left = self.conditioned(w, x, error, known)
         y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
         return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
     def penalty(self) -> Tensor:
-        parts: list[Any] = [self.likelihood, self.prior, self.effects]
+        parts: list[Any] = [self.likelihood, self.prior, self.effects, *(self.errors or ())]
         total: Any = sum(part.penalty() for part in parts if part is not None)
         if isinstance(self.network, Basis | Parametric):
             return total + self.network.penalty()

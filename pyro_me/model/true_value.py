@@ -13,8 +13,11 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 
 from pyro_me.core.columns import EachColumn, OnlyColumn
+from pyro_me.core.part import announcing
+from pyro_me.data import choose
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.draws import ForEachDraw, unrolled
+from pyro_me.errors.incomplete import with_gaps, without_gaps
 from pyro_me.errors.reading import as_law
 
 FLOOR = 1e-3
@@ -37,12 +40,15 @@ class Measurement:
     z: Tensor | None = None
 
 
-def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
+def true_value(
+    name: str, w: Any, *, prior: Any = None, error: Any, missing: str = "raise"
+) -> Tensor:
     """Sample the true value behind the measurement `w`, inside a `pyro.plate` of rows.
 
     This makes two sites: `name`, drawn from `prior`, and `f"{name}_measured"`, which observes `w`
     under the error law. A Berkson error gives the law of x itself, so it takes no prior and makes
-    only the first site.
+    only the first site. Under a law from `from_validation`, the second observes the readings in
+    the units of x.
 
     Args:
         name: The name of the latent site.
@@ -50,7 +56,10 @@ def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
         prior: The law of the true values: a Pyro distribution or a module from `me.priors`. A
             distribution of one number is applied to each column.
         error: A law from `me.errors`, the sd of a normal error, or a distribution of the error.
-            Where the sd is zero, the result is exactly `w`.
+            Where the sd is zero, the result is exactly `w`. `me.train` learns the unknowns of a law
+            that was estimated. `Misclassified` takes a `Bernoulli` prior and a `(rows,)` w.
+        missing: `"raise"` refuses NaN in w. `"model"` takes it for a true value with no reading,
+            which is right if the gaps depend only on what was observed.
 
     Returns:
         The true values, shaped like `w`, after any leading particle dimensions.
@@ -63,11 +72,19 @@ def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
         >>> x.shape
         torch.Size([3])
     """
-    w = _read(name, w)
+    gaps = choose("missing", missing, ("raise", "model")) == "model"
+    w = _read(name, w, gaps)
     flat = w.dim() == 1
     columns = w.unsqueeze(-1) if flat else w
     plates = _plates(name, len(w))
-    draws, law = _law(name, error, columns, plates)
+    draws, columns, law = _law(name, error, columns, plates, gaps)
+    w = columns[:, 0] if flat else columns
+    if law.binary:
+        _require_exposure(name, w, prior)
+    if announcing():  # the engine adds the penalties of all parts by itself
+        size = next(frame.full_size for frame in get_plates() if frame.dim == -1)
+        for number, unknowns in enumerate(law.used()):
+            pyro.factor(f"{name}_study_{number}", -unknowns.penalty().to(w) / size)
     prior = prior() if isinstance(prior, nn.Module) else prior
     module, z = getattr(prior, "source", (None, None))
     z = z if z is not None and z.shape[:-1] == w.shape[:1] and z.shape[-1] else None
@@ -98,7 +115,18 @@ def true_value(name: str, w: Any, *, prior: Any = None, error: Any) -> Tensor:
     return torch.where(exact, w, x)
 
 
-def _read(name: str, w: Any) -> Tensor:
+def _require_exposure(name: str, w: Tensor, prior: Any) -> None:
+    if w.dim() != 1 or not isinstance(prior, torch.distributions.Bernoulli):
+        raise ValueError(
+            f"Site {name!r}: a Misclassified error takes one column, w of shape (rows,), and "
+            "prior=dist.Bernoulli(share exposed). Give any other column a true_value of its own."
+        )
+    if is_validation_enabled() and (bad := (w != 0) & (w != 1)).any():
+        rows = bad.nonzero()[:5, 0].tolist()
+        raise ValueError(f"Site {name!r}: w is neither 0 nor 1 in rows {rows}. Code yes as 1.")
+
+
+def _read(name: str, w: Any, gaps: bool) -> Tensor:
     if not isinstance(w, Tensor):
         values = np.asarray(w)
         if values.dtype.kind not in "biuf":
@@ -110,9 +138,11 @@ def _read(name: str, w: Any) -> Tensor:
         raise ValueError(
             f"Site {name!r}: w must have shape (rows,) or (rows, d), not {tuple(w.shape)}."
         )
-    if is_validation_enabled() and not w.isfinite().all():
-        rows = (~w.isfinite()).nonzero()[:, 0].unique()[:5].tolist()
-        raise ValueError(f"Site {name!r}: w is NaN or infinite in rows {rows}. Drop those rows.")
+    if is_validation_enabled() and (bad := w.isinf() if gaps else ~w.isfinite()).any():
+        raise ValueError(
+            f"Site {name!r}: w is NaN or infinite in rows {bad.nonzero()[:, 0].unique()[:5].tolist()}"
+            '. Where there was no reading, give NaN and pass missing="model".'
+        )
     return w
 
 
@@ -133,26 +163,31 @@ def _plates(name: str, rows: int) -> dict[int, int]:
 
 
 def _law(
-    name: str, error: Any, w: Tensor, plates: dict[int, int]
-) -> tuple[tuple[int, ...], ErrorLaw]:
-    """The sizes of the outer plates along which the law varies, and the law of all their rows."""
+    name: str, error: Any, w: Tensor, plates: dict[int, int], gaps: bool
+) -> tuple[tuple[int, ...], Tensor, ErrorLaw]:
+    """The sizes of the outer plates along which the law varies, w as the model observes it, and
+    the law of all those plates' rows."""
     try:
-        draws, law = unrolled(given := as_law(error), w.shape, plates)
-        _warn_if_ambiguous(name, given, len(w))
-        w = w.repeat(math.prod(draws), 1) if draws else w
+        given, rows = as_law(error).using(), len(w)
+        draws, law = unrolled(without_gaps(given, w.isnan()) if gaps else given, w.shape, plates)
+        _warn_if_ambiguous(name, given, rows)
+        w, law = law.calibrated(w.repeat(math.prod(draws), 1) if draws else w)
+        w, law = with_gaps(w, law) if gaps else (w, law)
+        observed = w[:rows] if draws else w
         law = law.to(dtype=w.dtype, device=w.device)
     except ValueError as cause:
         subsampled = any(f.dim == -1 and f.size != f.full_size for f in get_plates())
         hint = " The plate subsamples, so index per-row errors as w is: sd[index]." * subsampled
         raise ValueError(f"Site {name!r}: {cause}{hint}") from cause
     if law.exact is None or law.sd(w).all():
-        return draws, law
+        return draws, observed, law
     # An exact entry has no density, so it gets an error too small to matter, yet one that the
     # floating-point grid around w can resolve.
     size = w.abs().amax(0)
     spread = w.std(0, correction=0)
     spread = spread.where(spread > 0, size.where(size > 0, 1.0))
-    return draws, law.floored(torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size))
+    floor = torch.maximum(FLOOR * spread, 32 * torch.finfo(w.dtype).eps * size)
+    return draws, observed, law.floored(floor)
 
 
 def _warn_if_ambiguous(name: str, law: ErrorLaw, rows: int) -> None:

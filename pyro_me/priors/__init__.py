@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 from pyro_me.core.checks import look_up
 from pyro_me.priors.adaptive import AdaptiveMixture
 from pyro_me.priors.base import Prior
+from pyro_me.priors.error_size import GivenErrorSize
 from pyro_me.priors.fixed import Fixed
 from pyro_me.priors.flows import NICE, SplineFlow
 from pyro_me.priors.gamma import GammaMixture
@@ -19,6 +20,7 @@ __all__ = [
     "AdaptiveMixture",
     "GammaMixture",
     "GaussianMixture",
+    "GivenErrorSize",
     "Prior",
     "SplineFlow",
     "StudentT",

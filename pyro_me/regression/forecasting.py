@@ -11,6 +11,7 @@ from pyro_me.data import Cells, choose, fraction, read_cells, shared_index
 from pyro_me.data.responses import read_known
 from pyro_me.errors import Correlated
 from pyro_me.regression import intervals
+from pyro_me.regression.bars import with_skew
 from pyro_me.regression.state import State
 
 # What a new row can be said to have, and what to pass where it does not apply.
@@ -28,8 +29,8 @@ def prediction_interval(
     level = fraction("level", level)
     measured = state.measurements(w, error, z)
     known = {name: value for name, value in known.items() if value is not None}
-    _check_names(state, list(known), isinstance(measured[2], Correlated))
-    values = _read(state, known, state.schema.x_cells(w, "w"))
+    _check_names(state, list(known), isinstance(measured[2].complete, Correlated))
+    values = _read(state, with_skew(known), state.schema.x_cells(w, "w"))
     models, root = [state.model, *state.restarts], state.posterior.root
     with isolated(0):
         ends = intervals.interval(models, state.guide, root, *measured, values, level)
@@ -61,6 +62,7 @@ def _read(state: State, known: dict[str, Any], w: Cells) -> dict[str, Tensor]:
         if len(cells.shape) > 2 or len(cells.columns) != 1:
             raise ValueError(f"{name} has shape {cells.shape}. Give a number, or one for each row.")
         cells.require_complete("Give finite values.")
+    state.model.likelihood.check([*given, *state.model.likelihood.requires])
     shared_index([w, *(cells for cells in given.values() if cells.shape)])
     values = read_known(given, np.zeros(w.rows), w)
     if "y_sd" in values:

@@ -13,7 +13,7 @@ from pyro_me.guides.proposal import Proposal
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.likelihood import Marginal
 from pyro_me.marginal.program import EVERY, Program
-from pyro_me.model.regression import PLATE, RegressionModel
+from pyro_me.model.regression import PLATE, RegressionModel, joined
 from pyro_me.model.rows import Rows
 from pyro_me.networks.basis import Basis
 from pyro_me.regression.interpolation import interpolated
@@ -46,7 +46,10 @@ def weighted(
     with unannounced():
         chunk = Chunk(Program(model, data, PLATE, len(data["w"])), EVERY, {})
         marginal = Marginal.of(chunk, guide, particles, "lattice", blind="y" not in data)
-        return Weighted(marginal.true_values("x"), marginal.log_weights())
+        return Weighted(
+            joined({name: marginal.true_values(name) for name in chunk.latent}),
+            marginal.log_weights(),
+        )
 
 
 def weighted_chunks(
@@ -85,7 +88,7 @@ def weighted_without_y(
     for start in range(0, len(w), CHUNK):
         part = slice(start, start + CHUNK)
         if flat and not error.berkson:
-            drawn = _under_flat_prior(w[part], error[part])
+            drawn = _under_flat_prior(w[part], model.measuring(error[part]))
         else:
             data = {"w": w[part], "z": z[part], "error": error[part]}
             drawn = weighted(model.covariates, guide, data)
@@ -94,6 +97,11 @@ def weighted_without_y(
 
 @torch.no_grad()
 def _under_flat_prior(w: Tensor, error: ErrorLaw) -> Weighted:
+    if error.binary or error.absent is not None:
+        raise ValueError(
+            'prior="flat" needs a continuous reading in every entry of w: a missing or a '
+            "misclassified one says too little without the law of x. Leave prior out."
+        )
     proposal = Proposal(error.center(w), 1 / error.sd(w), error.bounds(w), "lattice")
     x = proposal.sample((PARTICLES,))
     log_weights = error(x).log_prob(w) - proposal.log_prob(x)
@@ -107,7 +115,8 @@ def true_values(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> tuple
         given = Rows(pairs[:, :-1], pairs[:, -1], pairs[:, :0], rows.error)
         return _moments(model, guide, given)
 
-    if rows.error.per_row or rows.known or model.context or model.likelihood.response != "real":
+    alike = not (rows.error.per_row or rows.known or model.context or model.binary)
+    if not alike or model.likelihood.response != "real":
         moments = _moments(model, guide, rows)
     else:
         tolerance = _X_TOLERANCE * float(rows.error.sd(rows.w).min())
@@ -131,7 +140,7 @@ def predict(
     model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
-    if error.per_row or model.context:
+    if error.per_row or model.context or model.binary:
         return _means(model, guide, w, z, error, flat)
     return interpolated(
         lambda at: _means(model, guide, at, at[:, :0], error, flat)[:, None], w, _Y_TOLERANCE
@@ -154,7 +163,7 @@ def _means(
 def density(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
     """The prior's density at x `(m, d)`, averaged over the first axis of z `(draws, m or 1, q)`."""
     assert model.prior is not None
-    if not model.context:
+    if not z.shape[-1]:
         return torch.cat([model.prior().log_prob(part).exp() for part in x.split(CHUNK**2)])
     total = sum(model.prior(each).log_prob(x).exp() for each in z)
     return total / len(z)  # type: ignore[return-value]

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.lattice import lattice
+from pyro_me.core.tensors import learned, positions
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
-from pyro_me.marginal.scores import prior_gradients
+from pyro_me.marginal.scores import by_columns, prior_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.regression.curves import predictor_gradients
@@ -23,17 +24,29 @@ from pyro_me.regression.mixtures import quantiles
 
 
 def _variance_of_mean(
-    model: RegressionModel, root: Tensor, drawn: Weighted, eta: Tensor, z: Tensor, berkson: bool
+    model: RegressionModel,
+    root: Tensor,
+    drawn: Weighted,
+    eta: Tensor,
+    w: Tensor,
+    z: Tensor,
+    error: ErrorLaw,
 ) -> Tensor:
     """The posterior variance of Σₖ weights[k] eta[k], `(rows,)`."""
     x, weights = drawn.x, drawn.weights
     slopes = predictor_gradients(model, x, z, weights).double()
     loadings = slopes @ root[: slopes.shape[1]]
-    if model.prior is not None and not berkson:
-        # ∂ E[η | w] = Cov(η, ∂ log prior(x) | w), and the prior's parameters come last.
-        factors = weights * (eta - (weights * eta).sum(0))
-        by_prior = prior_gradients(model.prior, x, z if model.context else None, factors).double()
+    # ∂ E[η | w] = Cov(η, ∂ log p(x, w) | w), and the prior's parameters come last.
+    factors = weights * (eta - (weights * eta).sum(0))
+    if model.prior is not None and not error.berkson:
+        by_prior = prior_gradients(model.prior, x, model.given(w, z, error), factors).double()
         loadings += by_prior @ root[len(root) - by_prior.shape[1] :]
+    law = model.measuring(error)
+    if tensors := [tensor for each in law.used() for tensor in each.parameters()]:
+        with torch.enable_grad():
+            terms = law(w).log_prob(x) if law.berkson else law(x).log_prob(w)
+            by_error = by_columns((factors * terms).sum(0), tensors)
+        loadings += by_error @ root[positions(tensors, [*learned(model).values()])]
     variance = loadings.square().sum(1)
     if isinstance(model.network, Basis):
         variance += model.network.missed_variance(model.inputs((weights[..., None] * x).sum(0), z))
@@ -81,7 +94,7 @@ def interval(
     for (part, drawn), *others in zip(*samplers, strict=True):
         eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
-        variance = _variance_of_mean(model, root, drawn, eta + shift, z[part], error.berkson)
+        variance = _variance_of_mean(model, root, drawn, eta + shift, w[part], z[part], error[part])
         for other, (_, theirs) in zip(models[1:], others, strict=True):
             gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)

@@ -20,7 +20,14 @@ from pyro_me.regression.units import to_numpy
 # A parameter is known by where it comes from, and by its name there.
 Key = tuple[str, str]
 LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
+ERROR = "error"
 _LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0}
+_ERROR_BOUNDS = {
+    "error.sd": (0.0, math.inf),
+    "error.correlation": (-1.0, 1.0),
+    "error.sensitivity": (0.0, 1.0),
+    "error.specificity": (0.0, 1.0),
+}
 
 
 def ratio_name(likelihood: Likelihood) -> str | None:
@@ -72,6 +79,8 @@ def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]
     if sigma is not None:  # at the mean of w, if it varies
         others = others | {"sigma": sigma.double() * float(units.y.scale)}
     yield from (((NOISE, name), value) for name, value in others.items())
+    for unknowns in model.errors or ():
+        yield from (((ERROR, name), value) for name, value in unknowns.reported().items())
 
 
 @torch.no_grad()
@@ -86,7 +95,7 @@ def names(state: State, *sources: str) -> list[str]:
     A name that is taken gets its source as a prefix, as in `curve.sigma`. Ours come first.
     """
     found, labels = keys(state), dict[int, str]()
-    for k in sorted(range(len(found)), key=lambda k: found[k][0] not in (LINE, NOISE)):
+    for k in sorted(range(len(found)), key=lambda k: found[k][0] not in (LINE, NOISE, ERROR)):
         source, label = found[k]
         while label in labels.values():
             label = f"{source}.{label}"
@@ -118,4 +127,7 @@ def bounds(state: State) -> np.ndarray:
     known = {(NOISE, name): (least, math.inf) for name, least in _LEAST.items()}
     if isinstance(curve := state.model.network, Parametric):
         known |= {(CURVE, name): ends for name, ends in curve.bounds.items()}
+    for key in keys(state):
+        if key[0] == ERROR and (kind := key[1].partition("[")[0]) in _ERROR_BOUNDS:
+            known[key] = _ERROR_BOUNDS[kind]
     return np.reshape([known.get(key, (-math.inf, math.inf)) for key in keys(state)], (-1, 2)).T

@@ -37,7 +37,8 @@ def start(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> 
     curve.y_units = [float(units.y.loc), float(units.y.scale)]
     model.uncentre(torch.from_numpy(units.z.forward(0.0)))
     points = model.inputs(law.center(torch.tensor(table.w)), torch.tensor(table.z))
-    rows = torch.randperm(len(points))[:ROWS].sort().values
+    rows = torch.randperm(len(points))
+    rows = (rows if law.absent is None else rows[~law.absent[rows].any(1)])[:ROWS].sort().values
     _require_torch(curve, points[rows])
     curve.positive = [j for j in range(table.w.shape[1]) if _needs_positive(curve, points[rows], j)]
     _require_finite(model, table, law, units)
@@ -123,6 +124,7 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
     centre, sd = law.center(w), law.sd(w)
     if law.exact is not None:
         centre, sd = centre.where(~law.exact, w), sd.where(~law.exact, 0.0)
+    sd = sd.index_fill(1, torch.tensor(law.binary, dtype=torch.long), 0.0)
     probes = torch.special.ndtri(lattice(PROBES, w.shape[1]).double().clamp(1e-3, 1 - 1e-3))
 
     @torch.no_grad()
@@ -134,13 +136,14 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
             possible += inside
             defined += inside & curve.evaluate(model.inputs(x, z), curve.reported()).isfinite()
         beyond = (centre < -FARTHEST * sd)[:, curve.positive].any(1)
-        return beyond | (defined < LEAST_DEFINED * possible)
+        bad = beyond | (defined < LEAST_DEFINED * possible)
+        return bad if law.absent is None else bad & ~law.absent.any(1)
 
     bad = too_few(lambda x: torch.ones(len(x), dtype=torch.bool))
     if bad.any() and model.prior is not None:  # whose support may leave those values out
         trial, rows = deepcopy(model), units.rows(table, law)
         trial.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
-        prior = trial.prior(rows.z if model.context else None)  # type: ignore[misc]
+        prior = trial.prior(trial.given(rows.w, rows.z, rows.error))  # type: ignore[misc]
         bad = too_few(lambda x: prior.log_prob(units.tensor(units.w.forward(x))).isfinite().cpu())
     if bad.any():
         first = ", ".join(f"{value:.4g}" for value in centre[bad][0].tolist())

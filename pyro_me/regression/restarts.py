@@ -47,6 +47,8 @@ def train_state(
             model = deepcopy(template)
             if number and type(model.network) is networks.MLP:  # with starting weights of its own
                 model.network = networks.MLP(**model.network.options())
+            names = table.schema.w_names
+            model.learn(law.new_unknowns(names if len(names) > 1 else None))
             model.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
             path = f"{os.fspath(checkpoint)}.{number}" if number and checkpoint else checkpoint
             # The starting values depend on every setting, so they stand for them.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from pyro_me import networks, priors
+from pyro_me import networks
 from pyro_me.core.checks import positive
 from pyro_me.data import Schema, Table, choose, listed, whole_number
 from pyro_me.errors.base import ErrorLaw
@@ -20,6 +20,7 @@ from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
 from pyro_me.regression import parametric
+from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.units import Units
 from pyro_me.training.plan import Plan
 
@@ -53,8 +54,7 @@ def assemble(
     d, q = table.w.shape[1], table.z.shape[1]
     if choose("z_inside", z_inside, (True, False)) and not q:
         raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
-    if law.berkson and prior is not None:
-        raise ValueError("A Berkson error already gives the law of x: leave prior out.")
+    likelihood.check(table.known)
     network = networks.resolve(function, d + q * z_inside)
     if columns := _by_columns(table.schema, by):
         network = _varying(network, len(columns), table, z_inside)
@@ -65,7 +65,7 @@ def assemble(
             "penalty applies to function='mlp' or your own module. This function sets its own "
             "smoothness: leave penalty out."
         )
-    of_x = None if law.berkson else priors.resolve("adaptive" if prior is None else prior, d)
+    of_x = choose_prior(prior, table, law)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
     known = tuple(table.known)
     return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
@@ -148,7 +148,7 @@ def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:
         where = f"0 in rows {listed(table.index[exact])}" if "y_sd" in table.known else "not given"
         raise ValueError(
             f"sigma=0 leaves y no noise at all where y_sd is {where}. Give every row a y_sd above "
-            "zero, or leave sigma out to learn it."
+            "zero, a limit that of the instrument that set it, or leave sigma out to learn it."
         )
     likelihood.hold(float(sigma))
 

@@ -126,12 +126,20 @@ class State:
 
     def measurements(self, w: Any, error: Any, z: Any) -> tuple[Tensor, Tensor, ErrorLaw]:
         """Checked new w `(m, d)`, z `(m, q)` and error law, as the model takes them."""
-        if error is None and (self.error is None or self.error.per_row):
+        trained = None if self.error is None else self.error.shared()
+        if error is None and trained is None:
             raise ValueError(
                 "error is needed: each training row had an error of its own, so none applies to "
                 "new rows. Pass error=..., as to me.fit."
             )
-        values, law, z = admit_new(self.schema, w, self.error if error is None else error, z)
+        values, law, z = admit_new(
+            self.schema,
+            w,
+            trained if error is None else error,
+            z,
+            self.units.z.loc,
+            self.model.errors or (),
+        )
         if self.model.prior is None and not law.berkson:
             if law.exact is None or not law.exact.all():
                 raise ValueError(
@@ -139,6 +147,8 @@ class State:
                     "which to undo a classical error. Use me.errors.Berkson(sd)."
                 )
             law = Berkson(0.0).conform(*values.shape)
+        if law.absent is not None:
+            values = np.where(law.absent.numpy(), self.units.w.loc, values)
         warn_if_far(values, self.extent, self.schema.w_names, "w")
         w = self.units.tensor(self.units.w.forward(values))
         return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)

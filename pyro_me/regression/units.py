@@ -27,11 +27,11 @@ class Units:
 
     @classmethod
     def of(cls, table: Table, response: str, dtype: Any, device: Any) -> "Units":
-        """Means and sds. A y that is not real, being a count or a label, stays as it is."""
+        """Means and sds. Counts, labels and yes-or-no columns stay as they are."""
         y = Scaling.of(table.y) if response == "real" else Scaling(np.zeros(()), np.ones(()))
-        return cls(
-            Scaling.of(table.w), y, Scaling.of(table.z), read_dtype(dtype), read_device(device)
-        )
+        w, binary = Scaling.of(table.w), list(table.schema.binary)
+        w.loc[binary], w.scale[binary] = 0.0, 1.0
+        return cls(w, y, Scaling.of(table.z), read_dtype(dtype), read_device(device))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """A copy of the values in the model's precision, on its device."""
@@ -48,6 +48,11 @@ class Units:
                 "compute with. Check its units, and give 0 where a measurement is exact."
             )
         return law
+
+    def log_scale_of(self, error: ErrorLaw) -> Any:
+        """What standardising adds to the log density of the readings that each row has."""
+        logs = np.log(self.w.scale)
+        return logs.sum() if error.absent is None else ~error.absent.cpu().numpy() @ logs
 
     def rows(self, table: Table, error: ErrorLaw) -> Rows:
         """The table and its law, ready for the model."""

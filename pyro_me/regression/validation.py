@@ -1,6 +1,6 @@
 """The one place where the data and its error law are checked against each other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, overload
 
@@ -9,11 +9,17 @@ import torch
 
 from pyro_me import data
 from pyro_me.data import Cells, Schema, Table
-from pyro_me.errors import Berkson, Correlated, LogNormal
+from pyro_me.errors import Berkson, Correlated, LogNormal, Misclassified
 from pyro_me.errors.arguments import BadEntries, lay_out
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.by_column import ByColumn
+from pyro_me.errors.incomplete import with_gaps, without_gaps
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.replicated import Replicated
+from pyro_me.errors.validated import Validated
+from pyro_me.regression.bars import with_skew
+
+MOST_EXPOSURES = 3  # the fewest particles in use, 8, take each of their joint states once
 
 
 @overload
@@ -43,60 +49,127 @@ def admit(  # type: ignore[misc]
         need_error: If false, `error` may be None, and then so is the law.
 
     Returns:
-        The complete rows, and their law: conformed, in float64 and in the user's units.
+        The rows, and their law: conformed, in float64 and in the user's units. w is in the units
+        of x, and holds a typical value where the law says that it is absent.
 
     Example:
         >>> table, law = admit(range(10), range(10), error=0.5)
         >>> table.w.shape, law
         ((10, 1), Normal(sd=0.5))
     """
+    known = with_skew(known or {})
     options: dict[str, Any] = {"z": z, "known": known, "response": response, "missing": missing}
     options["parameters"] = parameters
     if error is None and not need_error:
         return data.read_table(w, y, **options), None
     law, w = as_law(error), data.read_covariates(w, "w")
-    if isinstance(law, Correlated) and (known or {}).get("y_sd") is None:
+    if isinstance(law, Correlated) and known.get("y_sd") is None:
         raise ValueError(
             "error=Correlated(...) needs y_sd, the standard deviation of the error in y that it "
             "is correlated with. Give y_sd, or use error=sd."
         )
-    arguments = _read_arguments(law, w, w.names)
-    per_row = {name: cells for name, cells in arguments.items() if cells.rows != 1}
-    table = data.read_table(w, y, aligned=per_row, **options)
-    law = _conform(law, arguments, w, table.kept)
+    if isinstance(law, Correlated) and "y_skew" in known:
+        raise ValueError("error=Correlated(...) takes a normal error in y: give y_sd as numbers.")
+    pieces = _pieces(law, w, w.names)
+    arguments = [_read_arguments(*piece, piece[1].names) for piece in pieces]
+    per_row = [cells for each in arguments for cells in each.values() if cells.rows != 1]
+    table = data.read_table(w, y, aligned={str(k): v for k, v in enumerate(per_row)}, **options)
+    laws = []
+    for (each, cells), own in zip(pieces, arguments, strict=True):
+        conformed = _conform(each, own, cells, table.kept)
+        if isinstance(each, Validated) and isinstance(conformed, Validated):
+            conformed = conformed.given(each.pairs, table.z, table.schema, table.kept)
+        laws.append(conformed)
     w = w.take(table.kept)
-    _require_support(law, table.w, w)
-    _require_signal(law, table.w, w)
-    return table, law
+    values, law = _as_modelled(ByColumn(laws) if isinstance(law, ByColumn) else laws[0], w)
+    _require_signal(law, values, w)
+    schema = replace(table.schema, binary=law.binary, gaps=law.absent is not None)
+    return replace(table, w=values, schema=schema), law
+
+
+def _pieces(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> list[tuple[ErrorLaw, Cells]]:
+    """Each law with the columns that it describes."""
+    if not isinstance(law, ByColumn):
+        return [(law, w)]
+    laws, d = law.laws, len(w.columns)
+    if law.names and names and set(law.names) == set(names):
+        laws = [laws[law.names.index(name)] for name in names]
+    elif len(laws) != d or (law.names and names):
+        raise ValueError(
+            f"error has a law for each of {data.listed(law.names) if law.names else len(laws)}, "
+            f"but w has the columns {data.listed(names or range(d))}. Give one for each column."
+        )
+    return [
+        (
+            each,
+            replace(w, shape=(w.rows, 1), columns=[w.columns[j]], names=names and names[j : j + 1]),
+        )
+        for j, each in enumerate(laws)
+    ]
+
+
+def _as_modelled(law: ErrorLaw, w: Cells) -> tuple[np.ndarray, ErrorLaw]:
+    """The readings in the units of x and with their gaps filled, and the law that goes with them."""
+    readings = w.numbers().reshape(w.rows, len(w.columns))
+    _require_support(law, readings, w)
+    values, law = law.calibrated(torch.from_numpy(readings))
+    if values.isnan().any():
+        values, law = with_gaps(values, law)
+    return values.numpy(), law
 
 
 def admit_new(
-    schema: Schema, w: Any, error: Any, z: Any = None
+    schema: Schema,
+    w: Any,
+    error: Any,
+    z: Any = None,
+    usual_z: Any = None,
+    learned: Iterable[Any] = (),
 ) -> tuple[np.ndarray, ErrorLaw, np.ndarray | None]:
     """Check new measurements against the columns of a fit.
+
+    Args:
+        usual_z: (q,) what the fit takes z to be where it is not given.
+        learned: The unknowns of the fit's error law.
 
     Returns:
         w (m, d), its law (conformed, in float64 and in the user's units), and z (m, q) or None.
     """
     law, w = as_law(error), schema.x_cells(w, "w")
-    values = schema.read_x(w)
-    arguments = _read_arguments(law, w, schema.w_names if schema.w_named else w.names)
-    bare = error is not law and "sd" in arguments
-    if bare and w.rows > 1 and arguments["sd"].shape == values.shape == values.shape[::-1]:
+    values = w.numbers().reshape(w.rows, len(w.columns))
+    if not schema.gaps or np.isinf(values).any():
+        schema.read_x(w)
+    pieces = _pieces(law, w, names := schema.w_names if schema.w_named else w.names)
+    alone = not isinstance(law, ByColumn)
+    arguments = [_read_arguments(*piece, names if alone else piece[1].names) for piece in pieces]
+    bare = error is not law and alone and "sd" in arguments[0]
+    if bare and w.rows > 1 and arguments[0]["sd"].shape == values.shape == values.shape[::-1]:
         raise ValueError(
             f"error has shape {values.shape}, which could be read two ways. Use "
             "me.errors.Normal(sd) for an sd for each entry, or me.errors.MultivariateNormal(cov)."
         )
-    others = list(arguments.values())
-    for cells in others:
+    others = [cells for each in arguments for cells in each.values()]
+    for cells in () if schema.gaps else others:
         cells.require_complete("Fill them in or leave those rows out.")
     if z is not None:
         others.append(schema.z_cells(z))
         z = schema.read_z(others[-1], w.rows)
     data.shared_index([w, *(cells for cells in others if cells.rows != 1)])
-    law = _conform(law, arguments, w, np.arange(w.rows))
-    _require_support(law, values, w)
-    return values, law, z
+    laws, lines = [], {each.study: each.line for each in learned if hasattr(each, "line")}
+    for (each, cells), own in zip(pieces, arguments, strict=True):
+        each = _conform(each, own, cells, np.arange(w.rows))
+        if isinstance(each, Validated) and each.study in lines:  # with the fit's terms in z
+            columns = np.atleast_2d(usual_z if z is None else z).T
+            each = each.under(lines[each.study], dict(zip(schema.z_names, columns, strict=True)))
+        laws.append(each)
+    law = laws[0] if alone else ByColumn(laws)
+    if law.binary != schema.binary:
+        raise ValueError(
+            "error must be Misclassified for the yes-or-no columns of this fit, "
+            f"{[schema.w_names[j] for j in schema.binary]}, and for no other. For a record that is "
+            "right, use me.errors.Misclassified(1, 1)."
+        )
+    return *_as_modelled(law, w), z
 
 
 def _read_arguments(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> dict[str, Cells]:
@@ -158,6 +231,8 @@ def _as_estimated(cells: Cells, law: Replicated, axes: int, names: tuple[str, ..
 def _conform(law: ErrorLaw, arguments: dict[str, Cells], w: Cells, kept: np.ndarray) -> ErrorLaw:
     """The law of the rows kept. A refusal names rows and columns as the user does."""
     d, rows = len(w.columns), w.take(kept)
+    if isinstance(law, Validated) and law.index is not None:
+        data.shared_index([w, Cells("the w of from_validation", (law.rows,), [], None, law.index)])
     if not arguments:
         law = law.conform(w.rows, d)
         return (law[kept] if len(kept) < w.rows else law).to(torch.float64, "cpu")
@@ -166,7 +241,9 @@ def _conform(law: ErrorLaw, arguments: dict[str, Cells], w: Cells, kept: np.ndar
         for name, cells in arguments.items()
     }
     try:
-        return law.with_arguments(values).conform(len(kept), d).to(torch.float64, "cpu")
+        law, absent = law.with_arguments(values), torch.from_numpy(rows.absent())
+        law = without_gaps(law, absent) if absent.any() else law
+        return law.conform(len(kept), d).to(torch.float64, "cpu")
     except BadEntries as refusal:
         bad, where = np.atleast_1d(refusal.bad), ""  # type: ignore[arg-type]
         if len(bad) > 1:
@@ -180,25 +257,61 @@ def _require_support(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     if law.lower is not None and (bad := values <= law.lower.numpy()).any():
         raise ValueError(
             f"w must be positive under a multiplicative error, but is not in {w.place(bad)}. "
-            "Leave those rows out, or use an additive error."
+            "Use an additive error, as leaving out the lowest readings would bias the answer."
+        )
+    if len(law.binary) > MOST_EXPOSURES:
+        raise ValueError(
+            f"error has {len(law.binary)} Misclassified columns, and the limit is {MOST_EXPOSURES}. "
+            "Pass those that are recorded best as z."
+        )
+    bad = np.isin(np.arange(values.shape[1]), law.binary) & (
+        np.nan_to_num(values * (1 - values)) != 0
+    )
+    if bad.any():
+        raise ValueError(
+            f"w must be 0 or 1 under a Misclassified error, but is not in {w.place(bad)}. Code yes "
+            "as 1 and no as 0, or pass booleans."
         )
 
 
 def error_and_spread(law: ErrorLaw, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each column's typical error and its sd, `(d,)`; of logarithms under `LogNormal`."""
-    if isinstance(law, LogNormal):
-        sd, w = law.scale, np.log(w - law.lower.numpy())
+    whole = slice(None) if law.absent is None else ~law.absent.any(1).numpy()
+    if isinstance(law := law.complete, LogNormal):
+        sd, w = law.scale.expand(w.shape), np.log(w - law.lower.numpy())
     else:
         sd = law.sd(torch.from_numpy(w))
     # The median lets a few rows have errors of any size.
-    return np.median(sd.detach().numpy(), axis=0), data.Scaling.of(w).scale
+    typical, spread = np.median(sd.detach().numpy()[whole], axis=0), data.Scaling.of(w[whole]).scale
+    for j in law.binary:  # whose error is all of it once the two rates of error sum to 1
+        typical[j] = 2 * typical[j] ** 2 * spread[j]
+    return typical, spread
+
+
+def _require_prevalence(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
+    """Refuse a share of ones that no share of exposed rows gives, even by chance."""
+    from scipy.special import bdtr, bdtrc
+
+    for j in law.binary:
+        own, seen = law.complete.columns([j]), values[:, j]
+        assert isinstance(own, Misclassified)
+        seen = seen if law.absent is None else seen[~law.absent[:, j].numpy()]
+        (least, most), ones = own.reachable(), int(seen.sum())
+        if min(bdtr(ones, len(seen), least), bdtrc(ones - 1, len(seen), most)) < 0.05:
+            raise ValueError(
+                f"{w.title(j)} is 1 in {seen.mean():.1%} of the rows, but this sensitivity and "
+                f"specificity give from {least:.1%}, if no one is exposed, to {most:.1%}, if all "
+                "are. Check that they are not swapped, or give Beta distributions if in doubt."
+            )
 
 
 def _require_signal(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     """Refuse an error that leaves nothing of w's spread to x: Var(w) = Var(x) + Var(u)."""
     if law.berkson:
         return
-    if isinstance(law, LogNormal):
+    if law.binary:
+        _require_prevalence(law, values, w)
+    if isinstance(law.complete, LogNormal):
         of = "the logarithm of "
         hint = "LogNormal takes the sd of log w: 0.1 for an error of 10%."
     else:

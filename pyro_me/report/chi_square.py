@@ -79,6 +79,8 @@ def chi_square(state: State) -> ChiSquare | None:
     if "y_sd" not in table.known and getattr(model.likelihood, "held", None) is None:
         return None
     rows = state.rows
+    if rows.error.absent is not None or rows.error.binary or "y_skew" in table.known:
+        return None  # such residuals are not normal, or not there
     with isolated(0), torch.no_grad():
         x = rows.w if model.is_line else integrals.true_values(model, state.guide, rows)[0]
         residuals, variance = _residuals(state, rows, x)

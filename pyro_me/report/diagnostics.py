@@ -11,6 +11,7 @@ from pyro_me import errors, likelihoods
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import listed
+from pyro_me.errors.base import ErrorLaw
 from pyro_me.posterior import weights
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression.state import State
@@ -77,12 +78,35 @@ def describe_weights(ess: np.ndarray, k: np.ndarray) -> str:
     )
 
 
+def _readings(state: State) -> np.ndarray:
+    """The training w, NaN where it is absent."""
+    table, law = state.training_data()
+    return table.w if law.absent is None else np.where(law.absent.numpy(), np.nan, table.w)
+
+
+def spread_of_w(state: State) -> np.ndarray:
+    """The sd of each column's readings, `(d,)`."""
+    plain = state.table is None or not (state.schema.gaps or state.schema.binary)
+    return state.units.w.scale if plain else np.nanstd(_readings(state), 0)
+
+
+def _sizes_of_readings(state: State, law: ErrorLaw) -> tuple[np.ndarray, np.ndarray]:
+    """`error_sizes` over the readings that exist; NaN for a yes-or-no column, which has no sd."""
+    w = state.units.w.loc[None] if state.table is None else _readings(state)
+    sd = to_numpy(law.complete.sd(torch.from_numpy(w)))
+    size = np.sqrt(np.nanmean(np.where(np.isnan(w), np.nan, sd**2), 0))
+    size[list(law.binary)] = np.nan
+    return size, (1 - (size / spread_of_w(state)) ** 2).clip(0)
+
+
 def error_sizes(state: State) -> tuple[np.ndarray, np.ndarray]:
     """Each column's root mean square error and reliability, `(d,)`; NaN if they left with the rows.
 
     The reliability is 1 - var(u) / var(w), or var(w) / (var(w) + var(u)) for a Berkson error.
     """
     law, scaling = state.error, state.units.w
+    if law is not None and (law.absent is not None or law.binary):
+        return _sizes_of_readings(state, law)
     if law is None or (state.table is None and not (law.additive or law.berkson)):
         return np.full_like(scaling.loc, np.nan), np.full_like(scaling.loc, np.nan)
     w = torch.tensor(scaling.loc[None] if state.table is None else state.table.w)
@@ -177,9 +201,11 @@ def _outlier_report(state: State, name: str, found: np.ndarray, remedy: str) -> 
 def _outliers(state: State) -> list[str]:
     schema, law, likelihood = state.schema, state.error, state.model.likelihood
     found = []
-    robust = isinstance(law, errors.StudentT)
+    robust = law is not None and isinstance(law.complete, errors.StudentT)
     remedy = " If the error is at times this large, use error=me.errors.StudentT(...)."
     for column, name in enumerate(schema.w_names):
+        if column in schema.binary:
+            continue
         rows = outliers.in_w(state, column, outliers.GAP_IF_ROBUST if robust else outliers.GAP)
         found += _outlier_report(state, name, rows, "" if robust else remedy)
     robust = isinstance(likelihood, likelihoods.StudentT)

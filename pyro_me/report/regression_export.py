@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
+from pyro_me.model.regression import joined
 from pyro_me.posterior.draws import Draws
 from pyro_me.regression import curves, parameters
 from pyro_me.regression.state import State, by_column
@@ -66,8 +67,11 @@ def _named(state: State, draws: Draws) -> list[Variable]:
 def _constants(state: State, kept: np.ndarray, grid: np.ndarray) -> list[Variable]:
     table, law = state.training_data()
     names = *state.schema.w_names, *state.schema.z_names
-    columns = np.concatenate([table.w[kept], table.z[kept]], 1).T
-    sd = law[torch.tensor(kept)].sd(torch.tensor(table.w[kept]))
+    law, w = law[torch.tensor(kept)], torch.tensor(table.w[kept])
+    sd = law.sd(w).index_fill(1, torch.tensor(law.binary, dtype=torch.long), torch.nan)
+    if law.absent is not None:
+        w, sd = (each.masked_fill(law.absent, torch.nan) for each in (w, sd))
+    columns = np.concatenate([w.numpy(), table.z[kept]], 1).T
     return [
         *(Variable(name, (ROW,), column) for name, column in zip(names, columns, strict=True)),
         _over_covariates("error_sd", (ROW,), to_numpy(sd).copy()),
@@ -86,7 +90,8 @@ def _measures(state: State, kept: np.ndarray, drawn: dict[str, Tensor]) -> dict[
         "ess": to_numpy(drawn["ess"]),
     }
     if state.model.prior is not None:
-        measures["log_density_w"] = to_numpy(drawn["log_density_w"]) - np.log(units.w.scale).sum()
+        of_w = units.log_scale_of(state.rows.error[torch.tensor(kept)])
+        measures["log_density_w"] = to_numpy(drawn["log_density_w"]) - of_w
     return measures
 
 
@@ -103,7 +108,7 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     with isolated(export.seed):
         shared, drawn = export.draw(state.solution, ["y"])
         drawn_shared = _parameters(state, *points, shared)
-    x = state.units.w.inverse(to_numpy(drawn["local"]["x"]))
+    x = state.units.w.inverse(to_numpy(joined(drawn["local"])))
     if (exact := law[torch.tensor(kept)].exact) is not None:
         x = np.where(exact.numpy(), table.w[kept], x)
     # ArviZ tells counts from measurements by their type.

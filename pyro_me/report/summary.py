@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyro_me.data import choose
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression import parameters
@@ -125,6 +127,12 @@ def _scatter(state: State) -> dict[str, str]:
     return {"Reduced chi-square": f"{_number(found.reduced)} on {freedom}, p = {found.p:.2g}"}
 
 
+def _kind(law: ErrorLaw) -> str:
+    if isinstance(law, ByColumn):
+        return "; ".join(map(_kind, law.laws))
+    return type(law).__name__ + ", by row" * law.per_row
+
+
 def _facts(fit: Fitted) -> dict[str, str]:
     state, model = fit._state, fit.model
     facts = {"Rows": f"{state.size:,}"}
@@ -149,7 +157,9 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if state.error is None:
         facts["Error"] = "different in each row"
     else:
-        facts["Error"] = type(state.error).__name__ + ", by row" * state.error.per_row
+        facts["Error"] = _kind(state.error.complete)
+        if state.error.absent is not None:
+            facts["Rows"] += f", {int(state.error.absent.any(1).sum()):,} with a reading missing"
     facts |= _noise(fit) | _scatter(state)
     facts |= training_facts(state.history, state.table and state.solution)
     with suppress(ValueError):  # a note says why there is none
@@ -174,7 +184,12 @@ def _estimates(fit: Fitted, naive: bool, notes: list[str]) -> dict[str, "pd.Data
     table = tables.parameter_table(state, deviations)
     if naive:
         ignoring = naive_fit(fit)
-        table["uncorrected"] = parameters.estimates(ignoring._state)
+        named = zip(
+            parameters.names(ignoring._state), parameters.estimates(ignoring._state), strict=True
+        )
+        table["uncorrected"] = table.index.map(dict(named))
+        if "error.slope" in "".join(table.index):
+            notes.append("The uncorrected fit takes the readings, less their bias, for the truth.")
         notes += ["The uncorrected fit did not converge."] * (not ignoring.converged)
     found = {"Parameters": table}
     if parameters.ratio_name(state.model.likelihood):
@@ -200,7 +215,11 @@ def summary(fit: Fitted, naive: bool) -> Summary:
     estimates = _estimates(fit, choose("naive", naive, (True, False)), notes)
     found = {key: table.rename(columns=ENDS) for key, table in estimates.items()}
     sd, reliability = diagnostics.error_sizes(state)
-    columns = {"sd of w": state.units.w.scale, "error sd": sd, "reliability": reliability}
+    columns = {
+        "sd of w": diagnostics.spread_of_w(state),
+        "error sd": sd,
+        "reliability": reliability,
+    }
     found["Measurement"] = pd.DataFrame(columns, index=list(schema.w_names))
     ratio = parameters.ratio_name(state.model.likelihood) or ""
     scale = f" (log {ratio}s)" * bool(ratio)

@@ -14,6 +14,7 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import Scaling, Schema, Table, choose
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.incomplete import with_gaps
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.saving import from_state
 from pyro_me.regression.state import State
@@ -53,7 +54,7 @@ def _without_rows(state: State) -> State:
     bare = replace(
         state,
         table=None,
-        error=None if state.error is None or state.error.per_row else state.error,
+        error=None if state.error is None else state.error.shared(),
         extent=state.units.w.inverse(COARSE * np.stack([np.floor(low), np.ceil(high)])),
     )
     try:
@@ -158,6 +159,9 @@ def _pack_law(law: ErrorLaw, units: Units, size: int) -> tuple[dict[str, Any], T
     try:
         return law.state()
     except TypeError:
+        if law.absent is not None:
+            saved, tensors = _pack_law(law.complete, units, size)
+            return saved, tensors | {"absent": law.absent}
         return {"own": repr(law)}, {"answers": _law_answers(law, units, size)}
 
 
@@ -182,4 +186,8 @@ def _unpack_law(
         raise Mismatch(f"error does not fit the saved law ({cause}). {remedy}") from cause
     if not same:
         raise Mismatch(f"error does not fit the saved law: its density differs. {remedy}")
+    if "absent" in tensors and table is not None:
+        return with_gaps(torch.from_numpy(table.w).masked_fill(tensors["absent"], torch.nan), law)[
+            1
+        ]
     return law

@@ -19,7 +19,8 @@ from pyro_me.core.distributions import under
 from pyro_me.core.part import unannounced
 from pyro_me.core.tensors import flatten
 from pyro_me.data.model_arguments import Labels, read_data, require_callable
-from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
+from pyro_me.errors.estimated import held_at_estimates
 from pyro_me.errors.saving import from_state
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
@@ -151,6 +152,13 @@ def unpack(
                 program.divisible = False
                 guide(**program.data)
             modules = Target(program, guide).unknowns.modules
+            saved = {each["class"] for each in details["modules"]}
+            if any(isinstance(m, ErrorUnknowns) and type(m).__name__ not in saved for m in modules):
+                # An older release trained it, and took an estimated error law for the truth.
+                program.model = held_at_estimates()(model)
+                if isinstance(guide, AutoEncoder):
+                    guide = parts.unpack_guide(program.model, details["guide"], tensors)
+                modules = Target(program, guide).unknowns.modules
             before = [deepcopy(vars(module)) for module in modules]
             target = _restore(program, guide, modules, details, tensors)
     except UNSUITED as cause:

@@ -21,12 +21,15 @@ from pyro_me.core.distributions import under
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import Part
 from pyro_me.errors import Normal
+from pyro_me.errors.incomplete import moments_of
+from pyro_me.errors.saving import UNKNOWNS
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
 from pyro_me.posterior.found import Posterior
+from pyro_me.priors.exposures import WithExposures
 from pyro_me.regression.units import Units
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
@@ -43,9 +46,19 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
     "function": _by_name([*networks.NAMED.values(), VaryingLine, VaryingGaussianProcess]),
-    "prior": _by_name([priors.Fixed, *(getattr(priors, name) for name in priors.__all__)]),
+    "prior": _by_name(
+        [priors.Fixed, WithExposures, *(getattr(priors, name) for name in priors.__all__)]
+    ),
     "likelihood": _by_name(likelihoods.NAMED.values()),
 }
+
+
+def _made(role: str, saved: Any, base: Any = None) -> nn.Module:
+    """One of our parts, from its class and options. A prior may hold another, or the given `base`."""
+    options = saved["options"]
+    if saved["class"] == WithExposures.__name__ and options["base"]:
+        options = options | {"base": _made(role, options["base"]) if base is None else base}
+    return OURS[role][saved["class"]](**options)
 
 
 class Mismatch(ValueError):
@@ -150,6 +163,11 @@ class Serialiser:
             if part is not None:
                 saved[role], inner = self._pack_part(role, part)
                 tensors |= prefixed(f"{role}.", inner)
+        if model.errors:
+            saved["errors"] = [
+                {"class": type(e).__name__, "options": e.options()} for e in model.errors
+            ]
+            tensors |= prefixed("errors.", model.errors.state_dict())
         return saved, tensors
 
     def unpack(self, saved: dict[str, Any], tensors: Tensors, given: dict[str, Any]) -> Any:
@@ -163,6 +181,11 @@ class Serialiser:
         context = len(self.units.z.loc)
         options = context, self.z_inside, saved["weight_penalty"], self.known, self.by
         model = RegressionModel(*parts, *options)  # type: ignore[call-arg]
+        model.learn(
+            [UNKNOWNS[each["class"]](**each["options"]) for each in saved.get("errors", ())]
+        )
+        if model.errors:
+            model.errors.to(self.units.dtype).load_state_dict(under("errors.", tensors))
         model.uncentre(torch.from_numpy(self.units.z.forward(0.0)))
         model.to(self.units.device, self.units.dtype).eval()
         with torch.no_grad():
@@ -186,7 +209,7 @@ class Serialiser:
             if isinstance(part, Part):
                 saved["options"] = json.loads(json.dumps(part.options()))
             if OURS[role].get(name) is type(part):
-                self._restore(role, type(part)(**saved["options"]), saved, tensors)
+                self._restore(role, _made(role, saved), saved, tensors)
                 saved["own"] = False
         return saved, tensors
 
@@ -195,7 +218,7 @@ class Serialiser:
         if given is None and not saved["own"]:
             if name not in OURS[role]:
                 raise ValueError(f"this release has no {role} called {name!r}")
-            return self._restore(role, OURS[role][name](**saved["options"]), saved, tensors)
+            return self._restore(role, _made(role, saved), saved, tensors)
         if given is None:
             what = "distribution" if name == "Fixed" else name
             raise Mismatch(
@@ -209,6 +232,15 @@ class Serialiser:
         ]
         if isinstance(given, Parametric):
             makers = [lambda: given.restored(saved["options"])]
+        if name == WithExposures.__name__:
+            inner, own = (
+                saved["options"]["base"] or {},
+                self._made_up.w.shape[1] - len(saved["options"]["binary"]),
+            )
+            makers = [
+                lambda: _made(role, saved, priors.resolve(given, own)),
+                lambda: _made(role, saved, type(given)(**inner["options"])),
+            ]
         causes = []
         for make in makers:
             try:
@@ -231,7 +263,7 @@ class Serialiser:
             likelihood.prepare(rows.y, d, **rows.known)
             return likelihood
         prior = priors.resolve(given, d).to(rows.w)
-        measured = rows.error.center(rows.w), rows.error.sd(rows.w).square(), rows.z
+        measured = moments_of(rows.w, rows.error, rows.z)
         prior.prepare(*measured, torch.tensor(units.w.loc), torch.tensor(units.w.scale))
         return prior
 
@@ -251,7 +283,9 @@ class Serialiser:
         cells = np.arange(count * (d + q)).reshape(count, -1)
         w, z = self.units.tensor(1.5 * np.sin(cells**2)).split([d, q], 1)
         y = self.units.tensor(np.arange(count) % 2)
-        known = {name: torch.full_like(y, name != "censored") for name in self.known}
+        known = {
+            name: torch.full_like(y, name not in ("censored", "y_skew")) for name in self.known
+        }
         return Rows(w, y, z, Normal(0.3).conform(count, d).to(w.dtype, w.device), known)
 
     def _answers(self, role: str, part: Any) -> Tensor:
@@ -264,6 +298,11 @@ class Serialiser:
                     return torch.cat([values, part.penalty()[None]])
                 return values
             if role == "prior":
-                return part(rows.z if rows.z.shape[1] else None).log_prob(rows.w)
+                x, z = rows.w.clone(), rows.z
+                if isinstance(part, priors.GivenErrorSize):
+                    z = torch.cat([z, x.flip(0).abs()], 1)
+                if isinstance(part, WithExposures):
+                    x[:, part.binary] = (x[:, part.binary] > 0).to(x)
+                return part(z if z.shape[1] else None).log_prob(x)
             eta = rows.w[:, 0]
             return torch.cat([part(eta, rows.w, **rows.known).log_prob(rows.y), part.mean(eta)])

@@ -9,6 +9,7 @@ import torch
 
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import Band, FitWarning, coefficient_table
+from pyro_me.core.tensors import flatten, learned, positions
 from pyro_me.data import choose, fraction, whole_number
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior.parallel import run_each
@@ -178,11 +179,24 @@ def _generator(state: State, conditional: bool | None) -> Generator:
             "conditional=True holds x fixed, but under a Berkson error it is w that is fixed and "
             "x that scatters about it. Leave conditional out: each row keeps its w and its error."
         )
-    if conditional or (conditional is None and rows.error.per_row and not rows.error.berkson):
+    if rows.error.binary and conditional:
+        raise ValueError(
+            "conditional=True holds x at its posterior mean, which a yes-or-no exposure cannot "
+            "take. Leave conditional out."
+        )
+    stated = rows.error.absent is None and not (rows.error.binary or state.model.errors)
+    if conditional is None:
+        conditional = rows.error.per_row and stated and not rows.error.berkson
+    if conditional:
         with isolated(0):
             x = integrals.true_values(state.model, state.guide, rows)[0]
     plan = state.plan.given(len(rows), max(1, len(state.history.losses)))
-    return Generator(state.model, state.guide, rows, plan, x)
+    errors = None
+    if state.model.errors:
+        own = [*state.model.errors.parameters()]
+        where = positions(own, [*learned(state.model).values()])
+        errors = flatten(own).detach() + state.deviations[:, where]
+    return Generator(state.model, state.guide, rows, plan, x, errors)
 
 
 def _attempt(generator: Generator, seed: int) -> RegressionModel | str:

@@ -95,7 +95,7 @@ def row_scores(state: State, rows: Rows, score: str) -> np.ndarray:
     bound = to_numpy(log_sums) - math.log(PARTICLES)
     # Densities change with the units, and probabilities do not. A Berkson w is given, not drawn.
     exact_y = to_numpy(rows.known["censored"]) == 0 if "censored" in rows.known else 1
-    of_w = 0 if rows.error.berkson else np.log(units.w.scale).sum()
+    of_w = 0 if rows.error.berkson else units.log_scale_of(rows.error)
     return bound - of_w - exact_y * np.log(units.y.scale)
 
 

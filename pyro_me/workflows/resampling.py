@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
+from pyro_me.core.tensors import assign
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
@@ -33,6 +34,7 @@ class Generator:
         rows: The training rows, whose z, error sizes and known quantities every replicate keeps.
         plan: How the fit was trained, with the steps that it took.
         x: `(rows, d)` true values to hold fixed, or None to draw them.
+        errors: Posterior draws of the error law's unknowns, `(draws, size)`; None if it has none.
     """
 
     model: RegressionModel
@@ -40,17 +42,19 @@ class Generator:
     rows: Rows
     plan: Plan
     x: Tensor | None
+    errors: Tensor | None = None
 
     @torch.no_grad()
     def simulate(self) -> Rows:
         """The rows with a fresh w and y. Under a Berkson error w is the design, and stays."""
-        rows, error = self.rows, self.rows.error
+        rows, error = self.rows, self.model.measuring(self.rows.error)
         if error.berkson:
             w = rows.w
             x = self._possible(lambda: self._keeping_exact(error(w).sample(), w))
         else:
             x = self._from_prior() if self.x is None else self.x
             w = self._keeping_exact(error(x).sample(), x)
+            w = w if error.absent is None else w.where(~error.absent, rows.w)
         # Through the same table of f as training uses, so that the two agree far out too.
         with self.model.approximated():
             rows = replace(rows, w=w)
@@ -65,7 +69,7 @@ class Generator:
         """A draw of each row's x given its z."""
         model, rows = self.model, self.rows
         assert model.prior is not None
-        prior = model.prior(rows.z if model.context else None).expand((len(rows),))
+        prior = model.prior(model.given(rows.w, rows.z, rows.error)).expand((len(rows),))
         return self._possible(prior.sample)
 
     def _possible(self, draw: Callable[[], Tensor]) -> Tensor:
@@ -86,10 +90,14 @@ class Generator:
         """A copy of the model, trained on from where it stands on one simulated data set."""
         with isolated(seed):
             rows = self.simulate()
-            # The data came from the estimated law; their analyst would have estimated another.
-            rows = replace(rows, error=rows.error.resampled(np.random.default_rng(seed)))
             plan = self.plan.given(len(rows), max(FEWEST_STEPS, round(SHARE * self.plan.steps)))
             model, guide = deepcopy((self.model, self.guide))
+            # The data came from the estimated law; their analyst would have estimated another.
+            if self.errors is None:
+                rows = replace(rows, error=rows.error.resampled(np.random.default_rng(seed)))
+            else:
+                drawn = self.errors[int(torch.randint(len(self.errors), ()))]
+                assign([*model.errors.requires_grad_(False).parameters()], drawn)
             trained = engine.train(program_of(model, rows), guide, plan)
         if not trained.history.finished:
             raise KeyboardInterrupt

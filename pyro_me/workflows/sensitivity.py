@@ -44,7 +44,7 @@ class Sensitivity:
         if not (model.is_line or model.is_parametric):
             return self.table
         converged = [fit.converged for fit in self.fits]
-        rows = len(self.parameters) // len(converged)
+        rows = [len(parameters.keys(fit._state)) for fit in self.fits]
         return self.parameters.assign(converged=np.repeat(converged, rows))
 
     def __repr__(self) -> str:

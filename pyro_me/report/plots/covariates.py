@@ -23,7 +23,10 @@ def _marginal(state: State, column: int, grid: np.ndarray) -> np.ndarray:
     model = state.model
     assert model.prior is not None
     with isolated(0), torch.no_grad():
-        z = state.rows.sample(_CONTEXTS).z if model.context else None
+        z = None
+        if model.prior.context:
+            rows = state.rows.sample(_CONTEXTS)
+            z = model.given(rows.w, rows.z, rows.error)
         law = model.prior(z)
         count = _DRAWS // 10 // law.batch_shape.numel()
         draws = np.concatenate([to_numpy(law.sample((count,))[..., column]) for _ in range(10)])
@@ -33,12 +36,23 @@ def _marginal(state: State, column: int, grid: np.ndarray) -> np.ndarray:
     return gaussian_filter1d(counts / (len(x) * step), 2.0, mode="nearest")
 
 
+def _measured(state: State, rows: np.ndarray, column: int) -> np.ndarray:
+    """Those of the rows that have a reading in this column."""
+    absent = state.training_data()[1].absent
+    return rows if absent is None else rows[~absent[rows, column].numpy()]
+
+
 def density(
     fit: Fitted, canvas: Canvas, *, column: Any = None, limits: Any = None, bins: int | None = None
 ) -> None:
     """The deconvolved density of a column of x, over the histogram of its w."""
     state = fit._state
     number = shared.column_number(state, column)
+    if number in state.schema.binary:
+        raise ValueError(
+            f"column {state.schema.w_names[number]!r} is yes or no, and has no density to draw. "
+            "fit.true_values() gives each row's chance of exposure."
+        )
     low, high = state.extent[:, number] if limits is None else read_limits(limits, 1)[0]
     if bins is None:
         bins = int(np.clip(2.5 * state.size ** (1 / 3), 8, 80))
@@ -51,7 +65,8 @@ def density(
         height = _marginal(state, number, grid)
     ax = canvas.ax
     if state.table is not None:
-        share = np.histogram(state.table.w[:, number], edges)[0] / state.size
+        w = state.table.w[_measured(state, np.arange(state.size), number), number]
+        share = np.histogram(w, edges)[0] / len(w)
         ax.stairs(share / np.diff(edges), edges, fill=True, color="0.82", label="Measured")
     ax.plot(grid, height, color=CORRECTED, linewidth=2, label="True (deconvolved)")
     ax.margins(y=0.18)
@@ -66,6 +81,7 @@ def true_values(
     state = fit._state
     number = shared.column_number(state, column)
     rows, thinned = shared.shown_rows(state, max_points)
+    rows = _measured(state, rows, number)
     w = state.training_data()[0].w[rows, number]
     mean, sd = (values[:, number] for values in shared.true_values(state, rows))
     ends = [w.min(), w.max()]

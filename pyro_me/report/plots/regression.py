@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from pyro_me.data import choose, fraction
+from pyro_me.errors import Asymmetric
 from pyro_me.regression import contrasts
 from pyro_me.regression.parameters import ratio_name
 from pyro_me.regression.state import Fitted, State
@@ -211,6 +212,8 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     """The rows at their measured w, with bars of one sd. A limit is an arrow towards the truth."""
     table, law = view.state.training_data()
     column = view.columns[0]
+    if law.absent is not None and (absent := law.absent[rows, column].numpy()).any():
+        rows, thinned = rows[~absent], f"{thinned} with a reading"
     w, y = table.w[rows, column], view.responses(rows)
     if table.schema.labels is not None:
         style = {"marker": "|", "linewidths": 0.7, "grow": 6, "label": f"Data{thinned}"}
@@ -218,7 +221,13 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     side = table.known["censored"][rows] if "censored" in table.known else np.zeros(len(rows))
     w_sd = law[rows].sd(torch.from_numpy(table.w[rows]))[:, column].numpy()
     y_sd = table.known["y_sd"][rows] * (side == 0) if "y_sd" in table.known else None
+    if isinstance(own := law.complete[rows].columns([column]), Asymmetric):
+        at = min(column, own.minus.shape[1] - 1)
+        w_sd = np.stack([np.broadcast_to(bar[:, at], w.shape) for bar in (own.minus, own.plus)])
+    if y_sd is not None and "y_skew" in table.known:
+        y_sd = y_sd * (1 + np.outer([-1, 1], table.known["y_skew"][rows]))
     if bars:
+        w_sd = w_sd * (column not in law.binary)
         canvas.bars(w, y, DATA, xerr=w_sd, yerr=y_sd)
     name = "Partial residuals" if view.adjusts else "Data"
     canvas.points(w[side == 0], y[side == 0], len(rows), label=name + thinned)

@@ -1,0 +1,87 @@
+"""Which law of x a table and its error call for, and its density over all the rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_me import priors
+from pyro_me.data import Scaling, Table, listed
+from pyro_me.errors.base import ErrorLaw
+from pyro_me.model.rows import Rows
+from pyro_me.priors import GivenErrorSize, Prior
+from pyro_me.priors.error_size import tells_of_x
+from pyro_me.priors.exposures import WithExposures
+
+_SIZES = 1024  # error bars, over which a density is averaged
+
+
+def telling_columns(table: Table, law: ErrorLaw) -> list[str]:
+    """The names of the columns whose error bars are seen to depend on x."""
+    w = torch.from_numpy(table.w)
+    if not law.complete.per_row or (sd := law.stated_sd(w)) is None:
+        return []
+    sd = sd if law.absent is None else sd * ~law.absent
+    z = torch.from_numpy(Scaling.of(table.z).forward(table.z))
+    columns = zip(table.schema.w_names, law.center(w).T, sd.detach().T, strict=True)
+    return [name for name, values, bars in columns if tells_of_x(values, bars, z)]
+
+
+def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
+    """The law of x, from the `prior` of `me.fit`."""
+    d, default = table.w.shape[1], prior is None or (isinstance(prior, str) and prior == "adaptive")
+    if law.berkson:
+        if prior is not None:
+            raise ValueError("A Berkson error already gives the law of x: leave prior out.")
+        return None
+    possible = law.absent is None and not law.binary
+    if isinstance(prior, GivenErrorSize) and not possible:
+        raise ValueError(
+            "prior=GivenErrorSize() needs a reading with an error bar in every entry of w, and "
+            "some are missing or misclassified. Leave prior out."
+        )
+    if default and possible and telling_columns(table, law):
+        return GivenErrorSize(d)
+    if not law.binary:
+        return priors.resolve("adaptive" if default else prior, d)
+    if not (others := d - len(law.binary)) and prior is not None:
+        raise ValueError(
+            "The share of rows exposed is learned, and w has no other column: leave prior out."
+        )
+    base = priors.resolve("adaptive" if default else prior, others) if others else None
+    return WithExposures(d, law.binary, base)
+
+
+def ignored_dependence(prior: Prior | None, table: Table, law: ErrorLaw) -> tuple[str, ...]:
+    """A warning if the bars depend on x, and this law of x cannot follow them."""
+    if isinstance(prior, GivenErrorSize) or not (names := telling_columns(table, law)):
+        return ()
+    remedy = "Leave prior out, and the law of x follows the bars."
+    if law.absent is not None or law.binary:
+        remedy = (
+            "That cannot be allowed for beside missing or misclassified readings: compare with a "
+            "fit that has none."
+        )
+    return (
+        f"The error bars of {listed(names)} depend on the true value, but the law of x is the "
+        f"same for every size of bar, which can bias the effect either way. {remedy}",
+    )
+
+
+def contexts_over_sizes(rows: Rows, given: Tensor, z: Tensor | None) -> Tensor:
+    """What a `GivenErrorSize` is averaged over, `(draws, m or 1, context)`.
+
+    Args:
+        rows: The training rows.
+        given: What the prior is given for each of them.
+        z: `(m, q)` values to hold z at, or None. The log bars then move by their regression on z.
+    """
+    q = rows.z.shape[1]
+    picked = torch.linspace(0, len(rows) - 1, min(len(rows), _SIZES)).round().long()
+    some = given[given[:, q].argsort()[picked]]
+    if z is None or not q:
+        return some[:, None]
+    logs = given[:, q:].where(given[:, q:] > 0, torch.nan).log()
+    slopes = torch.linalg.pinv(rows.z) @ (logs - logs.nanmean(0)).nan_to_num()
+    sizes = some[:, None, q:] * ((z - some[:, None, :q]) @ slopes).exp()
+    return torch.cat([z.expand(len(some), -1, -1), sizes], -1)
