@@ -16,6 +16,7 @@ from pyro_me.core.archive import PathLike
 from pyro_me.core.part import Part, unannounced
 from pyro_me.core.tensors import learned
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.curvature import Pattern
@@ -23,6 +24,7 @@ from pyro_me.marginal.program import EVERY, Program
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
+from pyro_me.priors import GivenErrorSize
 from pyro_me.priors.base import Conditional, Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import fingerprint
@@ -161,8 +163,7 @@ def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
         if (seen := site["infer"].get("measurement")) and seen.prior:
             z = seen.w[:, :0] if seen.z is None else seen.z
             if z.shape[1] == seen.prior.context:
-                moments = [seen.law.center(seen.w), seen.law.sd(seen.w).square(), z]
-                measured.setdefault(seen.prior, []).append(moments)
+                measured.setdefault(seen.prior, []).append([*moments_of(seen.w, seen.law, z)])
     for prior, pieces in measured.items():
         w, variance, z = map(torch.cat, zip(*pieces, strict=True))
         if prior.standard:
@@ -177,6 +178,8 @@ def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
 
 def _needs_a_start(prior: Prior, w: Tensor, z: Tensor) -> bool:
     """Whether one of our priors is still as it was made, or lies far from its measurements."""
+    if isinstance(prior, GivenErrorSize):
+        return not prior.started
     if (
         not isinstance(prior, Conditional)
         or len(learned(prior)) != len([*prior.parameters()])
