@@ -76,9 +76,13 @@ class Posterior:
     def curve(self, x: np.ndarray) -> np.ndarray:
         return self.y.inverse(self._basis(x) @ self.beta.mean((0, 1)))
 
+    def draws(self, x: np.ndarray) -> np.ndarray:
+        """The curve at these points, `(chains, draws, points)`."""
+        return self.y.inverse(self.beta @ self._basis(x).T)
+
     def r_hat(self, x: np.ndarray) -> float:
         """The worst split R-hat of the curve at these points."""
-        return float(split_gelman_rubin(self.beta @ self._basis(x).T).max())
+        return float(split_gelman_rubin(self.draws(x)).max())
 
 
 def fit(w: np.ndarray, y: np.ndarray, error: float, seed: int, draws: int = 500) -> Posterior:

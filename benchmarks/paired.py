@@ -46,7 +46,9 @@ COSTS = {
 CELLS = {(cell.table, cell.name): cell for table in TABLES.values() for cell in table}
 
 
-def fit_once(cell: Cell, seed: int, exactly: int | None = None, **options: Any) -> dict[str, Any]:
+def fit_once(
+    cell: Cell, seed: int, exactly: int | None = None, band: bool = False, **options: Any
+) -> dict[str, Any]:
     """One fit by whichever release this process has; with `exactly`, of that many steps."""
     data, unstoppable = cell.simulate(seed), nullcontext()
     if exactly:
@@ -55,6 +57,8 @@ def fit_once(cell: Cell, seed: int, exactly: int | None = None, **options: Any) 
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"), unstoppable:
         start = time.process_time()
         fit = me.fit(data.w, data.y, data.error, **options)
+        if band:
+            fit.band(data.grid[:: max(1, len(data.grid) // 100)])
         seconds = time.process_time() - start
     steps = len(fit._state.history.losses)
     return {
@@ -66,12 +70,12 @@ def fit_once(cell: Cell, seed: int, exactly: int | None = None, **options: Any) 
 
 
 def cost_once(problem: str, seed: int) -> dict[str, Any]:
-    """With the peak memory of the process, after a fit that triggers the imports."""
+    """A fit and its band, with the process's peak memory, after one that triggers the imports."""
     from benchmarks.scale import peak_megabytes
 
     cell, function = COSTS[problem]
-    fit_once(COSTS["A line, 100 rows"][0], 0, function=function)
-    return fit_once(cell, seed, function=function) | {"megabytes": peak_megabytes()}
+    fit_once(COSTS["A line, 100 rows"][0], 0, band=True, function=function)
+    return fit_once(cell, seed, band=True, function=function) | {"megabytes": peak_megabytes()}
 
 
 @contextmanager
@@ -174,7 +178,7 @@ def cost(book: ledger.Ledger, options: Any) -> list[str]:
     runs = [
         {"problem": problem, "seed": seed, "release": release}
         for problem, (cell, _) in COSTS.items()
-        for seed in cell.seeds(options.seeds)
+        for seed in cell.seeds(options.seeds if cell.n < 10**6 else 1)
         for release in (OLD, NEW)
     ]
     lines, rows = book.complete(runs, measure), []
@@ -186,7 +190,8 @@ def cost(book: ledger.Ledger, options: Any) -> list[str]:
             [problem, *times, f"{new['seconds'].sum() / old['seconds'].sum():.2f}", *memory]
         )
     return [
-        f"Processor seconds and peak MB, on {lines['hardware'][0]}. Seeds: {options.seeds}.",
+        f"Processor seconds and peak MB, on {lines['hardware'][0]}. Seeds: {options.seeds}, "
+        "and 1 for a million rows.",
         markdown(["Problem", "Release 1, s", "Now, s", "Ratio", "Release 1, MB", "Now, MB"], rows),
     ]
 
@@ -197,7 +202,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--tables", nargs="+", choices=TABLES, default=list(TABLES), help="for accuracy"
     )
-    parser.add_argument("--seeds", type=ledger.count, default=1, help="for cost")
+    parser.add_argument("--seeds", type=ledger.count, default=5, help="for cost")
     options = parser.parse_args(arguments)
     book = ledger.Ledger(f"paired_{options.part}", options)
     book.publish(*parts[options.part](book, options))

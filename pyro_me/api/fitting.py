@@ -137,13 +137,9 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
-    # A line starts near its answer. With no minibatches to average over, little is left to train.
-    brief = model.is_line and posterior != "laplace" and plan.batch_size == len(table.y)
-    sizes = plan.rough() if brief and steps is None else plan
-    state = train_state(
-        model, table, law, units, sizes, seed, restarts, progress=progress, checkpoint=checkpoint
-    )
-    state.plan = plan
+    options = {"progress": progress, "checkpoint": checkpoint}
+    brief = posterior != "laplace" and steps is None
+    state = train_state(model, table, law, units, plan, seed, restarts, brief=brief, **options)  # type: ignore[arg-type]
     state.settle(request)
     state.notes += excess_scatter(state)
     warn_of_problems(state)

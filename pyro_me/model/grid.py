@@ -63,6 +63,14 @@ class Grid:
         self.of_w = padded.view(-1, GROUP, len(x))
         self.size = len(x) * len(counts)
 
+    @staticmethod
+    def may_take(w: Tensor, error: ErrorLaw) -> bool:
+        """Whether the rows are few enough, and their errors large enough, whatever the curve."""
+        if len(w) * FEWEST_POINTS > MOST_WORK:
+            return False
+        points = float((w.max() - w.min()) / error.sd(w).quantile(0.01)) / SPACING
+        return points <= min(MOST_POINTS, MOST_WORK / len(w)) / 2
+
     @classmethod
     def of(cls, model: Any, w: Tensor, y: Tensor, error: ErrorLaw, x: Tensor) -> "Grid | None":
         """For a `RegressionModel` whose rows have true values like `(rows, 1)` x.
@@ -82,7 +90,7 @@ class Grid:
             bins = (y / width).floor().unique(return_inverse=True)[1]
         else:
             noise, bins = law.variance.rsqrt(), y.unique(return_inverse=True)[1]
-        sharpness = (slope / noise).square().quantile(0.95) + sd.quantile(0.05) ** -2
+        sharpness = (slope / noise).square().quantile(0.95) + sd.quantile(0.01) ** -2
         points = max(FEWEST_POINTS, (ends[1] - ends[0]) * float(sharpness.sqrt()) / SPACING)
         if not points <= min(MOST_POINTS, MOST_WORK / (len(y) + DENSITY_COST * int(bins.max()))):
             return None

@@ -14,7 +14,7 @@ from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Likelihood, Normal
 from pyro_me.model import unscented
-from pyro_me.model.grid import MOST_WORK, Grid
+from pyro_me.model.grid import Grid
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.true_value import true_value
@@ -192,9 +192,9 @@ class RegressionModel(Part):
     ) -> Callable[[Tensor], Grid | None] | None:
         """What makes a `Grid` from a draw of the rows' x, if they differ only in w, y and error."""
         kernel = isinstance(self.network, Basis) and self.network.has_kernel
-        if not kernel or w.shape[1] > 1 or self.context or known or len(w) > MOST_WORK / 64:
+        if not kernel or w.shape[1] > 1 or self.context or known:
             return None
-        return partial(Grid.of, self, w, y, error)
+        return partial(Grid.of, self, w, y, error) if Grid.may_take(w, error) else None
 
     def approximated(self, on: bool = True) -> AbstractContextManager:
         """A context in which f may be interpolated, as it is in training."""
