@@ -23,6 +23,8 @@ from pyro_me.regression.validation import admit
 from pyro_me.report.chi_square import excess_scatter
 from pyro_me.report.diagnostics import warn_of_problems
 
+SMALL_LINE = 10  # columns
+
 
 def fit(
     w: Any,
@@ -137,9 +139,14 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
-    options = {"progress": progress, "checkpoint": checkpoint}
-    brief = posterior != "laplace" and steps is None
-    state = train_state(model, table, law, units, plan, seed, restarts, brief=brief, **options)  # type: ignore[arg-type]
+    # A small line starts near its answer, and its posterior goes on from where training stops.
+    small = plan.batch_size == len(table.y) and table.w.shape[1] + table.z.shape[1] <= SMALL_LINE
+    brief = model.is_line and small and posterior != "laplace" and steps is None
+    sizes = plan.rough() if brief else plan
+    state = train_state(
+        model, table, law, units, sizes, seed, restarts, progress=progress, checkpoint=checkpoint
+    )
+    state.plan = plan
     state.settle(request)
     state.notes += excess_scatter(state)
     warn_of_problems(state)

@@ -1,10 +1,11 @@
 """Running a model at many values of its tensors at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 
@@ -28,17 +29,35 @@ class _Substitute(TorchFunctionMode):
         return func(*self._swapped(args), **kwargs or {})
 
 
+@contextmanager
+def _replaced(
+    owner: nn.Module, tensors: Sequence[Tensor], values: Sequence[Tensor]
+) -> Iterator[None]:
+    """`_Substitute` at no cost to each operation, for tensors that only `owner` refers to."""
+    new, held = dict(zip(map(id, tensors), values, strict=True)), []
+    try:
+        for parameters in (module._parameters for module in owner.modules()):
+            held.append((parameters, dict(parameters)))
+            parameters.update({k: new.get(id(v), v) for k, v in parameters.items()})  # type: ignore[misc]
+        yield
+    finally:
+        for parameters, before in held:
+            parameters.update(before)
+
+
 @torch.enable_grad()  # or a part may look at its weights, to save work
 def at_each(
     function: Callable[[], Any],
     tensors: Sequence[Tensor],
     deviations: Tensor,
     together: bool = True,
+    owner: nn.Module | None = None,
 ) -> tuple[Tensor, ...]:
     """The tensors that `function()` gives, stacked over `(points, size)` deviations of `tensors`.
 
     They are differentiable by the deviations. `together` runs the function once, under `vmap`,
-    which raises a `RuntimeError` if it branches on the tensors' values.
+    which raises a `RuntimeError` if it branches on the tensors' values. An `owner` is a module
+    through which alone the function reaches them.
     """
     pieces = deviations.split([tensor.numel() for tensor in tensors], 1)
     batches = [
@@ -47,7 +66,7 @@ def at_each(
     ]
 
     def at(*values: Tensor) -> tuple[Tensor, ...]:
-        with _Substitute(tensors, values):
+        with _Substitute(tensors, values) if owner is None else _replaced(owner, tensors, values):
             return tuple(function())
 
     if together:

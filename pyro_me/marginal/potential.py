@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from pyro_me.core.part import Part
 from pyro_me.core.tensors import flatten
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.batched import at_each
@@ -52,6 +53,8 @@ class Potential:
     def __init__(self, target: Target, integrals: Sequence[Integral]) -> None:
         self.target, self.integrals = target, integrals
         self.origin = torch.zeros_like(flatten(target.tensors))
+        model = target.program.model
+        self._owner = model if isinstance(model, Part) and not target.sites else None
         self.together = target.batches is not False
         if target.batches is None:
             target.batches = self.together = self._batches()
@@ -73,7 +76,7 @@ class Potential:
                 return terms, outside
             return terms, outside + log_jacobian - target.unknowns.penalty()
 
-        terms, log_prior = at_each(run, target.tensors, deviations, self.together)
+        terms, log_prior = at_each(run, target.tensors, deviations, self.together, self._owner)
         return integral.rows(terms), log_prior.double()
 
     def _pieces(self, deviations: Tensor) -> tuple[Tensor, ...]:

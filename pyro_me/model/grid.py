@@ -18,7 +18,6 @@ from pyro_me.errors.base import ErrorLaw
 SPACING = 1.2  # of the grid, in sds of the narrowest integrand
 FEWEST_POINTS, MOST_POINTS = 64, 512
 BIN = 1 / 3  # of y, in sds of its noise. That biases sigma by 0.5%, so many rows get finer bins.
-GROUP = 8  # rows of one bin that are multiplied together
 MOST_WORK = 4_000_000  # products of a row and a point, or their worth in densities
 DENSITY_COST = 40
 UNDERFLOW = -70.0
@@ -50,17 +49,19 @@ class Grid:
         self.shares = (1 - (points[:, None] - finer).abs()).relu() / step
         counts = bins.bincount()
         self.y = (y.new_zeros(len(counts)).index_add(0, bins, y) / counts)[:, None]
-        groups = -(-counts // GROUP)
+        # A bin's rows are multiplied together, in groups that are padded to one size.
+        size = math.ceil(len(y) / len(counts))
+        groups = -(-counts // size)
         self.bins = torch.repeat_interleave(groups)
         order = bins.argsort(stable=True)
-        starts = GROUP * (groups.cumsum(0) - groups) - (counts.cumsum(0) - counts)
+        starts = size * (groups.cumsum(0) - groups) - (counts.cumsum(0) - counts)
         self.places = torch.empty_like(order)
         self.places[order] = torch.arange(len(y), device=y.device) + starts[bins[order]]
         top = of_w.amax(1)
         self.heights = top + math.log(step)
         of_w = (of_w - top[:, None]).exp()
-        padded = of_w.new_zeros(GROUP * len(self.bins), len(x)).index_put((self.places,), of_w)
-        self.of_w = padded.view(-1, GROUP, len(x))
+        padded = of_w.new_zeros(size * len(self.bins), len(x)).index_put((self.places,), of_w)
+        self.of_w = padded.view(-1, size, len(x))
         self.size = len(x) * len(counts)
 
     @staticmethod

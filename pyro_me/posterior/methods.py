@@ -66,13 +66,6 @@ def is_worth_finding_now(target: Target, method: str) -> bool:
     return method == "sampled" or _has_kernel(target) or checked.is_checkable(target)
 
 
-@torch.no_grad()
-def finds_its_own_centre(target: Target) -> bool:
-    """Whether the posterior will be right even if training has only come near it."""
-    with target.running():
-        return checked.is_checkable(target) or sampled.on_grid(target) is not None
-
-
 def _has_kernel(target: Target) -> bool:
     unknowns = target.unknowns
     small = len(flatten(target.tensors)) <= laplace.MOST_PARAMETERS

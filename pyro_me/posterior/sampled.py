@@ -15,8 +15,8 @@ from pyro_me.posterior.integration import CHECKED_ROWS
 from pyro_me.posterior.sampling import Effort, Record
 from pyro_me.posterior.surrogate import Kernels, Surrogate
 
-SHORT = Effort(chains=12, warm_up=24, block=36, blocks=1, most_steps=4, moves=2)
-LONG = Effort(chains=8, warm_up=54, block=50, blocks=8, most_steps=8, moves=5)
+SHORT = Effort(chains=12, warm_up=24, block=36, blocks=1, most_steps=3, moves=2)
+LONG = Effort(chains=8, warm_up=54, block=50, blocks=6, most_steps=8, moves=5)
 NUDGE = 0.1  # in posterior sds, for a finite difference
 GRID_ERROR = 0.02  # the most that a grid may differ from particles, in a typical row's likelihood
 

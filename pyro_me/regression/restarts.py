@@ -16,8 +16,7 @@ from pyro_me.errors import Berkson, Normal
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
-from pyro_me.model.rows import Rows
-from pyro_me.posterior.methods import Request, finds_its_own_centre
+from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import INTERRUPTED
 from pyro_me.regression.state import State, program_of
 from pyro_me.regression.units import Units
@@ -29,13 +28,6 @@ COMPARABLE = 5.0
 _EXACT_PARTICLES = 4
 
 
-def _may_be_brief(model: RegressionModel, rows: Rows, plan: Plan) -> bool:
-    """For a line with no minibatches to average over, or a curve that a grid is likely to take."""
-    if model.is_line:
-        return plan.batch_size == len(rows)
-    return bool(model.grid(**rows.arguments()))
-
-
 def train_state(
     template: RegressionModel,
     table: Table,
@@ -45,14 +37,10 @@ def train_state(
     seed: int,
     restarts: int = 1,
     *,
-    brief: bool = False,
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> State:
-    """Train copies of `template` from a fresh start, and keep the best.
-
-    With `brief`, training only comes near the answer where the posterior can go on from there.
-    """
+    """Train copies of `template` from a fresh start, and keep the best."""
     rows, runs = units.rows(table, law), list[engine.Training]()
     for number in range(restarts):
         with isolated(seed + 7919 * number):
@@ -64,15 +52,11 @@ def train_state(
             # The starting values depend on every setting, so they stand for them.
             settings = model.state_dict(), repr(model), model.weight_penalty, seed
             program, guide = program_of(model, rows), AutoEncoder.default(model)
-            sizes = plan.rough() if brief and _may_be_brief(model, rows, plan) else plan
-            run = engine.train(
-                program, guide, sizes, progress=progress, checkpoint=path, settings=settings
-            )
-            if sizes != plan and run.history.finished and not finds_its_own_centre(run.target):
-                run = replace(
-                    engine.train(program, guide, plan, progress=progress), notes=run.notes
+            runs.append(
+                engine.train(
+                    program, guide, plan, progress=progress, checkpoint=path, settings=settings
                 )
-            runs.append(run)
+            )
         if not runs[-1].history.finished:
             break
     finished = runs[-1].history.finished
