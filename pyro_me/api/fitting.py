@@ -24,6 +24,8 @@ from pyro_me.regression.validation import admit
 from pyro_me.report.chi_square import excess_scatter
 from pyro_me.report.diagnostics import warn_of_problems
 
+SMALL_LINE = 10  # columns
+
 
 def fit(
     w: Any,
@@ -142,9 +144,10 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
-    # A line starts near its answer. With no minibatches to average over, little is left to train.
-    brief = model.is_line and posterior != "laplace" and plan.batch_size == len(table.y)
-    sizes = plan.rough() if brief and steps is None else plan
+    # A small line starts near its answer, and its posterior goes on from where training stops.
+    small = plan.batch_size == len(table.y) and table.w.shape[1] + table.z.shape[1] <= SMALL_LINE
+    brief = model.is_line and small and posterior != "laplace" and steps is None
+    sizes = plan.rough() if brief else plan
     state = train_state(
         model, table, law, units, sizes, seed, restarts, progress=progress, checkpoint=checkpoint
     )

@@ -56,7 +56,10 @@ def curve(
             raise ValueError("Contours have no band. For a slice with one, pass column=a name.")
         _contours(fit, canvas, view, limits, naive is not None and wanted(state, "naive", naive))
         if data:
-            w = state.training_data()[0].w[rows][:, view.columns]
+            table, law = state.training_data()
+            if law.absent is not None:
+                rows = rows[~law.absent[rows][:, view.columns].any(1).numpy()]
+            w = table.w[rows][:, view.columns]
             style = {"color": "black", "grow": 0.5, "label": f"Measured{thinned}"}
             canvas.points(w[:, 0], w[:, 1], len(rows), **style)
         return canvas.finish(view.names[0], view.names[1], view.title)
