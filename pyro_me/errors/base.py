@@ -166,7 +166,7 @@ class ErrorLaw:
         """The law of a new row's reading; None if each row had one of its own."""
         return None if self.per_row else self
 
-    def columns(self, positions: Sequence[int]) -> "ErrorLaw":
+    def of_columns(self, positions: Sequence[int]) -> "ErrorLaw":
         """The law of some columns. Only a law for each column can give fewer than all."""
         return self
 

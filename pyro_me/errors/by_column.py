@@ -61,7 +61,7 @@ class ByColumn(ErrorLaw):
     def __getitem__(self, index: Any) -> Self:
         return self._each(lambda j, law: law[index])
 
-    def columns(self, positions: Sequence[int]) -> ErrorLaw:
+    def of_columns(self, positions: Sequence[int]) -> ErrorLaw:
         laws = [self.laws[j] for j in positions]
         return laws[0] if len(laws) == 1 else ByColumn(laws)
 

@@ -58,9 +58,9 @@ class Incomplete(ErrorLaw):
         absent = self._absent[row_index(index)]
         return self._around(self.law[index], _absent=absent, _rows=len(absent))
 
-    def columns(self, positions: Sequence[int]) -> ErrorLaw:
+    def of_columns(self, positions: Sequence[int]) -> ErrorLaw:
         own = list(positions)
-        return Incomplete(self.law.columns(own), self._absent[:, own], self._spread[:, own])
+        return Incomplete(self.law.of_columns(own), self._absent[:, own], self._spread[:, own])
 
     def shared(self) -> ErrorLaw | None:
         return self.law.shared()

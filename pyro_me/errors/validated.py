@@ -89,7 +89,7 @@ class Pairs(NamedTuple):
     ) -> CalibrationLine:
         """That of these rows, whose columns z has. A term that is left out is warned of."""
         w, x, z = self.w[rows], self.x[rows], z or {}
-        both = ~np.isnan(w + x)
+        both = ~(np.isnan(w) | np.isnan(x))
         line = calibration_line(w[both], x[both], {k: v[both] for k, v in z.items()}, self.title)
         if unseen := [name for name in z if name not in line.terms]:
             warnings.warn(

@@ -199,11 +199,11 @@ class RegressionModel(Part):
         columns, own = dict[int, Tensor](), prior.continuous
         if prior.base is not None:
             lower = None if lower is None else lower[own]
-            x = _continuous(w[:, own], prior.base(z), error.columns(own), lower)
+            x = _continuous(w[:, own], prior.base(z), error.of_columns(own), lower)
             columns |= zip(own, x.unbind(-1), strict=True)
         for k, j in enumerate(prior.binary):
             law = dist.Bernoulli(logits=prior.logits(k, columns, z))
-            columns[j] = true_value(f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.columns([j]))
+            columns[j] = true_value(f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.of_columns([j]))
         return torch.stack(torch.broadcast_tensors(*(columns[j] for j in range(prior.dim))), -1)
 
     @property

@@ -293,7 +293,7 @@ def _require_prevalence(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     from scipy.special import bdtr, bdtrc
 
     for j in law.binary:
-        own, seen = law.complete.columns([j]), values[:, j]
+        own, seen = law.complete.of_columns([j]), values[:, j]
         assert isinstance(own, Misclassified)
         seen = seen if law.absent is None else seen[~law.absent[:, j].numpy()]
         (least, most), ones = own.reachable(), int(seen.sum())

@@ -224,7 +224,7 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     side = table.known["censored"][rows] if "censored" in table.known else np.zeros(len(rows))
     w_sd = law[rows].sd(torch.from_numpy(table.w[rows]))[:, column].numpy()
     y_sd = table.known["y_sd"][rows] * (side == 0) if "y_sd" in table.known else None
-    if isinstance(own := law.complete[rows].columns([column]), Asymmetric):
+    if isinstance(own := law.complete[rows].of_columns([column]), Asymmetric):
         at = min(column, own.minus.shape[1] - 1)
         w_sd = np.stack([np.broadcast_to(bar[:, at], w.shape) for bar in (own.minus, own.plus)])
     if y_sd is not None and "y_skew" in table.known:
