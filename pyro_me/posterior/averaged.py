@@ -43,7 +43,11 @@ def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate
 
 
 def posterior(target: Target, precision: Tensor) -> Posterior:
-    """A mixture of normals, one for each draw of the hyperparameters."""
+    """A mixture of normals, one for each draw of the hyperparameters.
+
+    It is centred on the estimate. Training averages the likelihood over the weights, and so finds
+    their mean better than its expansion at one point does.
+    """
     kernels = Kernels.of(target)
     surrogate = _surrogate(target, kernels, precision)
     chains, moves = (5, 5) if len(kernels.where) > WIDE else (20, 12)
@@ -54,8 +58,7 @@ def posterior(target: Target, precision: Tensor) -> Posterior:
         states, level = walk.moved(states, level, moves, dice)
         kept.append(states)
     given = surrogate.given(torch.cat(kept[1:]))
-    # Opposite draws share their hyperparameters, so the mean has no noise from the weights.
     noise = standard_normals(draw_count(len(precision)), len(precision)).to(precision)
     noise = noise.view(2, -1, len(precision))[:, : len(noise) // 2 // (4 * chains) * 4 * chains]
     draws = given.at(noise.reshape(-1, 4 * chains, len(precision))).flatten(0, 1)
-    return Posterior(laplace.followed(target, precision, draws), METHOD)
+    return Posterior(laplace.followed(target, precision, draws - draws.mean(0)), METHOD)

@@ -63,7 +63,7 @@ def is_worth_finding_now(target: Target, method: str) -> bool:
     """Whether the posterior may move the estimate or raise a warning. Else it can wait."""
     if method == "laplace" or not target.tensors:
         return False
-    return method == "sampled" or _has_kernel(target) or checked.is_checkable(target)
+    return method == "sampled" or checked.is_checkable(target) or bool(sampled.offer(target))
 
 
 def _has_kernel(target: Target) -> bool:

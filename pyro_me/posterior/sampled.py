@@ -1,11 +1,13 @@
 """The posterior by Markov chains over all the shared unknowns and hyperparameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from pyro_me.marginal.potential import Potential
+from pyro_me.core.part import Part
+from pyro_me.marginal.potential import Integral, Potential
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import averaged, laplace, sampling
 from pyro_me.posterior.chains import Chains
@@ -21,10 +23,16 @@ NUDGE = 0.1  # in posterior sds, for a finite difference
 GRID_ERROR = 0.02  # the most that a grid may differ from particles, in a typical row's likelihood
 
 
+def offer(target: Target) -> Callable[[Tensor], Integral | None] | None:
+    """What makes the model's own grid from a draw of the rows' x, if it has one."""
+    grid = getattr(target.program.model, "grid", None)
+    return grid(**target.program.data) if isinstance(target.program.model, Part) and grid else None
+
+
 def on_grid(target: Target) -> Potential | None:
     """The potential on the grid that the model offers, if it does and particles agree with it."""
     program = target.program
-    if not (offer := getattr(program.model, "grid", None)) or not (make := offer(**program.data)):
+    if not (make := offer(target)):
         return None
     marginals = target.marginals(torch.arange(program.count), 8)
     x = [each.draw(each.log_weights())[each.chunk.latent[0]] for each in marginals]
