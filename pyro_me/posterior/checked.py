@@ -13,8 +13,9 @@ from pyro_me.marginal.target import Target
 from pyro_me.posterior import laplace, sampling
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
-from pyro_me.posterior.importance import Pool
+from pyro_me.posterior.importance import ENOUGH, Pool
 from pyro_me.posterior.integration import Integration
+from pyro_me.posterior.ridge import along_ridge
 from pyro_me.posterior.surrogate import Kernels, Surrogate
 from pyro_me.training.objective import Minimum
 
@@ -128,13 +129,16 @@ def _corrected(
         )  # type: ignore[arg-type]
     count = max(32, 4 * size, min(256, CHECK // work))
     pool = Pool(lambda t: potential(frame.at(t)), known, count)
+    if ridge := [] if pool.is_normal() else along_ridge(frame, potential, improved):
+        pool = Pool(pool.log_density, known + ridge, max(4 * size, 2 * ENOUGH // len(ridge)))
     share, k = pool.ess / len(pool.points), pool.k
-    if pool.is_normal() or (work > ROUNDS_UP_TO and not modes):
+    if pool.is_normal() or (work > ROUNDS_UP_TO and not (modes or ridge)):
         method = f"normal, checked and corrected by importance sampling (Pareto k {k:.2f})"
         failed = not pool.is_normal() and not (pool.is_reliable() and share > 0.5)
         draws = frame.moved(*(known[0] if failed else pool.moments())).draws(DRAWS)
         return Posterior(draws, method, (FAILED.format(k, share),) * failed)
-    if pool.adapt(min(max(ROUND // work, 1024), 8192)):
+    enough = ridge and pool.is_reliable() and pool.ess >= ENOUGH / 2
+    if enough or pool.adapt(min(max(ROUND // work, 1024), 8192)):
         method = f"importance sampling (Pareto k {pool.k:.2f}, ESS {pool.ess:,.0f})"
         return Posterior(frame.at(pool.resampled(DRAWS)), method)
     if work <= CHAINS_UP_TO:
