@@ -15,9 +15,10 @@ from pyro_me.core.tensors import learned, positions
 from pyro_me.errors.base import ErrorUnknowns
 from pyro_me.marginal.potential import Potential
 
-STEP, MOST_STEPS = 0.6, 10  # in posterior sds, and on each side
-DEPTH = 5.0  # the fall in the log marginal density at which the ridge ends
-THIN = 4.0  # the least ratio of an unknown's variance to its variance given all the others
+STEP, MOST_STEPS = 0.6, 16  # the first, in posterior sds; and on each side
+BEND = 2.0  # how far the ridge should leave its tangent over a step, in its own width
+DEPTH = 5.0  # the fall in the log mass at which the ridge ends
+THIN = 1.5  # the least ratio of an unknown's variance to its variance given all the others
 OVERLAP = 0.6  # each normal's sd along the ridge, in steps
 
 
@@ -44,23 +45,34 @@ def along_ridge(
     """
     if (direction := _direction(frame, potential)) is None:
         return []
-    across = torch.linalg.svd(direction[None]).Vh[1:].T
     back, found = torch.linalg.pinv(frame.axes), []
+    sd = frame.axes.norm(dim=1).clamp(min=1e-100)
 
-    def level(knot: Any) -> float:
-        volume = torch.linalg.slogdet(across.T @ back @ knot.axes)[1]
-        return float(potential(knot.centre[None])[0] + volume)
+    def across(centre: Tensor, root: Tensor, step: Tensor) -> Any:
+        """The normal of this root, held to the plane that is square to `step`, in marginal sds."""
+        normal = (step / sd) @ (root / sd[:, None])
+        return improved(
+            type(frame)(centre, root @ torch.linalg.svd(normal[None]).Vh[1:].T), potential
+        )
 
-    middle = improved(frame.moved(0 * direction, across), potential)
-    top = level(middle)
+    def noted(knot: Any, step: Tensor) -> tuple[Tensor, float]:
+        """The root of a knot's normal, which is kept, and the log of the mass around it."""
+        root = torch.cat([knot.axes, OVERLAP * step[:, None]], 1)
+        found.append((back @ (knot.centre - frame.centre), back @ root))
+        return root, float(potential(knot.centre[None])[0] + torch.linalg.slogdet(back @ root)[1])
+
+    first = STEP * frame.axes @ direction
+    middle = across(frame.centre, frame.axes, first)
+    start, top = noted(middle, first)
     for sign in (1, -1):
-        knot, step = middle, frame.axes @ direction * (sign * STEP)
+        centre, root, step = middle.centre, start, sign * first
         for _ in range(MOST_STEPS):
-            following = improved(type(knot)(knot.centre + step, knot.axes), potential)
-            step, knot = following.centre - knot.centre, following
-            if not (height := level(knot)) > top - DEPTH:
+            knot = across(centre + step, root, step)
+            missed = (torch.linalg.pinv(knot.axes) @ (knot.centre - centre - step)).norm()
+            root, height = noted(knot, step := knot.centre - centre)
+            if not height > top - DEPTH:
+                found.pop()
                 break
-            root = torch.cat([knot.axes, OVERLAP * step[:, None]], 1)
-            found.append((back @ (knot.centre - frame.centre), back @ root))
-            top = max(top, height)
+            centre, top = knot.centre, max(top, height)
+            step = step * (BEND / missed).sqrt().clamp(0.6, 1.6)
     return found
