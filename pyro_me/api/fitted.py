@@ -226,8 +226,9 @@ class Fit:
         """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
 
         The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
-        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`; then an
-        estimated error law's, such as `error.sd`. They are in the units of the data, and on the link scale.
+        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`; then
+        an estimated error law's, such as `error.sd`. They are in the units of the data, and on the
+        link scale.
         """
         from pyro_me.report.tables import parameters_of
 

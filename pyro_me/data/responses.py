@@ -49,12 +49,11 @@ def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[s
             f"censored marks every row as the same kind of limit, which fixes no curve. "
             f"{_CENSORING}."
         )
-    if "y_skew" in known and "censored" in known:
-        if (lopsided := (known["y_skew"] != 0) & (known["censored"] != 0)).any():
-            raise ValueError(
-                f"y_sd has unequal bars on a limit, in {rows.place(lopsided)}. A limit needs no "
-                "bar: give NaN there, or two equal ones."
-            )
+    if np.any(lopsided := np.not_equal(known.get("y_skew", 0) * known.get("censored", 0), 0)):
+        raise ValueError(
+            f"y_sd has unequal bars on a limit, in {rows.place(lopsided)}. A limit needs no bar: "
+            "give NaN there, or two equal ones."
+        )
     return known
 
 

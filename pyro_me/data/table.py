@@ -77,7 +77,7 @@ def read_table(
         aligned: Other per-row input. Its length, index and gaps count; it is not returned.
         response: "real", "binary" or "count".
         missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them;
-            "model" lets w be NaN, there and in `aligned`, and puts the column's median in its place.
+            "model" lets w be NaN, there and in `aligned`, and puts its column's median there.
         parameters: How many a line or a parametric curve has, beside z's effects, given the number
             of columns of w. One row more is enough. None is a flexible curve, which needs ten.
 
@@ -205,7 +205,8 @@ def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
             incomplete |= cells.absent().any(1)
         elif missing == "model":
             cells.require_complete(
-                f'missing="model" is for gaps in w alone. Fill these in, or leave their rows out{_IF_RANDOM}'
+                'missing="model" is for gaps in w alone. Fill these in, or leave their rows '
+                f"out{_IF_RANDOM}"
             )
         else:
             keep = (

@@ -92,7 +92,7 @@ def normal_log_density(cov: Tensor, errors: Tensor, present: Tensor | None = Non
     count: Any = len(identity)
     if present is not None:
         cov = cov.where(present[:, :, None] & present[:, None, :], identity)
-        errors, count = errors * present, present.sum(1)
+        errors, count = errors * present, present.sum(1).to(cov)
     root = torch.linalg.cholesky_ex(cov).L
     white = _apply(torch.linalg.solve_triangular(root, identity, upper=False), errors)
     height = -root.diagonal(dim1=1, dim2=2).log().sum(1) - count * math.log(2 * math.pi) / 2

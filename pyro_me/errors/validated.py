@@ -254,8 +254,10 @@ def from_validation(
     Example:
         >>> reference = [1.0, 2.0, 3.0, 4.0, 5.0, None]
         >>> w, error = from_validation([12.0, 14.5, 15.5, 18.0, 20.0, 17.0], reference)
-        >>> w, error
-        (array([ 1.,  2.,  3.,  4.,  5., 17.]), Validated(intercept=10.15, slope=1.95, sd=0.3979, pairs=5))
+        >>> w
+        array([ 1.,  2.,  3.,  4.,  5., 17.])
+        >>> error
+        Validated(intercept=10.15, slope=1.95, sd=0.3979, pairs=5)
     """
     if (reference is None) == (external is None):
         raise ValueError(

@@ -203,7 +203,9 @@ class RegressionModel(Part):
             columns |= zip(own, x.unbind(-1), strict=True)
         for k, j in enumerate(prior.binary):
             law = dist.Bernoulli(logits=prior.logits(k, columns, z))
-            columns[j] = true_value(f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.of_columns([j]))
+            columns[j] = true_value(
+                f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.of_columns([j])
+            )
         return torch.stack(torch.broadcast_tensors(*(columns[j] for j in range(prior.dim))), -1)
 
     @property

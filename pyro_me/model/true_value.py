@@ -139,9 +139,10 @@ def _read(name: str, w: Any, gaps: bool) -> Tensor:
             f"Site {name!r}: w must have shape (rows,) or (rows, d), not {tuple(w.shape)}."
         )
     if is_validation_enabled() and (bad := w.isinf() if gaps else ~w.isfinite()).any():
+        rows = bad.nonzero()[:, 0].unique()[:5].tolist()
         raise ValueError(
-            f"Site {name!r}: w is NaN or infinite in rows {bad.nonzero()[:, 0].unique()[:5].tolist()}"
-            '. Where there was no reading, give NaN and pass missing="model".'
+            f"Site {name!r}: w is NaN or infinite in rows {rows}. Where there was no reading, "
+            'give NaN and pass missing="model".'
         )
     return w
 
@@ -165,8 +166,7 @@ def _plates(name: str, rows: int) -> dict[int, int]:
 def _law(
     name: str, error: Any, w: Tensor, plates: dict[int, int], gaps: bool
 ) -> tuple[tuple[int, ...], Tensor, ErrorLaw]:
-    """The sizes of the outer plates along which the law varies, w as the model observes it, and
-    the law of all those plates' rows."""
+    """The sizes of the outer plates that the law varies along, w as observed, and their law."""
     try:
         given, rows = as_law(error).using(), len(w)
         draws, law = unrolled(without_gaps(given, w.isnan()) if gaps else given, w.shape, plates)

@@ -109,7 +109,7 @@ def _pieces(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> list[tupl
 
 
 def _as_modelled(law: ErrorLaw, w: Cells) -> tuple[np.ndarray, ErrorLaw]:
-    """The readings in the units of x and with their gaps filled, and the law that goes with them."""
+    """The readings in the units of x and with their gaps filled, and the law that suits them."""
     readings = w.numbers().reshape(w.rows, len(w.columns))
     _require_support(law, readings, w)
     values, law = law.calibrated(torch.from_numpy(readings))
@@ -261,8 +261,8 @@ def _require_support(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
         )
     if len(law.binary) > MOST_EXPOSURES:
         raise ValueError(
-            f"error has {len(law.binary)} Misclassified columns, and the limit is {MOST_EXPOSURES}. "
-            "Pass those that are recorded best as z."
+            f"error has {len(law.binary)} Misclassified columns, and the limit is "
+            f"{MOST_EXPOSURES}. Pass those that are recorded best as z."
         )
     bad = np.isin(np.arange(values.shape[1]), law.binary) & (
         np.nan_to_num(values * (1 - values)) != 0

@@ -53,7 +53,7 @@ def _from_median(values: np.ndarray) -> np.ndarray:
 def in_w(state: State, column: int, gap: float) -> np.ndarray:
     """The positions of gross outliers in a column of w that their own error does not explain."""
     table, law = state.training_data()
-    distances = np.abs(_from_median(table.w[:, column]))  # 0 for an absent reading
+    distances = np.abs(_from_median(table.w[:, column]))
     found = beyond_gap(distances, gap)
     if not len(found) or not law.additive:
         return found

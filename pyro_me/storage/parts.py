@@ -54,7 +54,7 @@ OURS = {
 
 
 def _made(role: str, saved: Any, base: Any = None) -> nn.Module:
-    """One of our parts, from its class and options. A prior may hold another, or the given `base`."""
+    """One of our parts, from its class and options. A prior may hold another, or `base`."""
     options = saved["options"]
     if saved["class"] == WithExposures.__name__ and options["base"]:
         options = options | {"base": _made(role, options["base"]) if base is None else base}

@@ -195,13 +195,15 @@ def test_each_replicate_estimates_a_law_from_replicates_anew(monkeypatch):
     fit, variances = line(w, Y, error), []
 
     def record(program, guide, plan):
-        variances.append(program.data["error"].sd(program.data["w"])[-1].item() ** 2)
+        law = program.model.measuring(program.data["error"])
+        variances.append(law(program.data["w"]).variance[-1].item())
         return SimpleNamespace(history=fit._state.history)
 
     monkeypatch.setattr(engine, "train", record)
-    fit.bootstrap(80, progress=False)
-    ratios = np.array(variances) * w.var() / error.replicate_covariance.item()
-    assert stats.kstest(20 * ratios, stats.chi2(20).cdf).pvalue > 0.01
+    sds = fit.bootstrap(80, progress=False).draws()["error.sd"]
+    np.testing.assert_allclose(np.sqrt(variances) * w.std(), sds, rtol=1e-4)
+    assert stats.ks_2samp(sds, fit.draws()["error.sd"]).pvalue > 0.01
+    assert np.log(sds).std() == pytest.approx(1 / np.sqrt(2 * error.dof), rel=0.35)
 
 
 def test_the_seed_alone_fixes_the_result_even_on_a_dask_cluster(fit, brief, monkeypatch):
