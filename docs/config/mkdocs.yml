@@ -13,6 +13,7 @@ nav:
   - index.md
   - Fitting:
       - choosing.md
+      - measurement.md
       - parameters.md
       - parametric.md
       - input.md

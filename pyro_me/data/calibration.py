@@ -49,7 +49,7 @@ def calibration_line(
             f"The reference of {title} is {x[0]:g} in every validated row, so the slope of the "
             "readings cannot be learned. Validate rows across the range of x."
         )
-    design, terms = x[:, None], []
+    design, terms = x[:, None], list[str]()
     for name, column in z.items() if len(w) >= PAIRS_A_TERM * (2 + len(z)) else ():
         wider = np.column_stack([design, column])
         if np.linalg.matrix_rank(Scaling.of(wider).forward(wider), 1e-6) == wider.shape[1]:

@@ -275,7 +275,7 @@ def from_validation(
     ]
     index = data.shared_index(study)
     values, theirs, truth = (read_like(each, cells) for each in (cells, *study))
-    their_z = z if internal else (*external, None)[2]
+    their_z = z if internal else (*(external or ()), None)[2]
     columns, their_columns = {}, {}
     if z is not None:
         if their_z is None:

@@ -82,7 +82,7 @@ def true_value(
     if law.binary:
         _require_exposure(name, w, prior)
     if announcing():  # the engine adds the penalties of all parts by itself
-        size = next(frame.full_size for frame in get_plates() if frame.dim == -1)
+        size = next(frame.full_size or len(w) for frame in get_plates() if frame.dim == -1)
         for number, unknowns in enumerate(law.used()):
             pyro.factor(f"{name}_study_{number}", -unknowns.penalty().to(w) / size)
     prior = prior() if isinstance(prior, nn.Module) else prior

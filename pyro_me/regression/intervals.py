@@ -42,7 +42,7 @@ def _variance_of_mean(
         by_prior = prior_gradients(model.prior, x, model.given(w, z, error), factors).double()
         loadings += by_prior @ root[len(root) - by_prior.shape[1] :]
     law = model.measuring(error)
-    if tensors := [tensor for each in law.used() for tensor in each.parameters()]:
+    if tensors := [tensor for each in law.used() for tensor in learned(each).values()]:
         with torch.enable_grad():
             terms = law(w).log_prob(x) if law.berkson else law(x).log_prob(w)
             by_error = by_columns((factors * terms).sum(0), tensors)
