@@ -10,6 +10,7 @@ import torch
 from pyro_me.data import Table, choose, whole_number
 from pyro_me.errors import Laplace, MultivariateNormal, Normal
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.reading import as_law
 from pyro_me.regression.validation import admit
 
 RESPONSES = {"normal": "real", "bernoulli": "binary"}
@@ -26,6 +27,7 @@ def read_ignoring_error(
 
 
 def require_additive(method: str, error: Any) -> None:
+    error = as_law(error) if isinstance(error, list | tuple | dict) else error
     if isinstance(error, ErrorLaw) and not error.additive:
         raise ValueError(
             f"error is a {type(error).__name__} law, but {method} assumes w = x + u with u "

@@ -4,6 +4,7 @@ Each takes the columns of x and then those covariates, and adds nothing to their
 x = 0, which in standard units is the mean of w.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -136,3 +137,35 @@ class VaryingGaussianProcess(GaussianProcess):
 
     def options(self) -> dict[str, Any]:
         return {"inputs": self.inputs, "width": len(self.inducing), "by": self.by}
+
+
+class GaussianProcessByExposure(VaryingGaussianProcess):
+    """The same, varying with some yes-or-no inputs too. These have no linear term beside it.
+
+    Args:
+        inputs: The number of continuous inputs, which the kernel takes.
+        width: The number of inducing points of each curve.
+        by: The number of yes-or-no inputs, plus that of the columns of z, which come last.
+        binary: The positions of the yes-or-no inputs.
+    """
+
+    def __init__(self, inputs: int, width: int | None, by: int, binary: Sequence[int]) -> None:
+        super().__init__(inputs, width, by)
+        self.binary, own = list(binary), inputs + len(binary)
+        continuous = [j for j in range(own) if j not in binary]
+        self.order = [*continuous, *binary, *range(own, inputs + by)]
+
+    def prepare(self, x: Tensor, margin: Tensor, error_sd: Tensor | float = 0.0) -> None:
+        error_sd = torch.as_tensor(error_sd).to(x).expand(x.shape[1])
+        super().prepare(x[:, self.order], margin[..., self.order], error_sd[self.order])
+
+    def _parts(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, loadings, _ = super()._parts(points[..., self.order])
+        z = points[..., self.inputs + len(self.binary) :]
+        return x, loadings, z @ self.mixing[1 + len(self.binary) :].to(z)
+
+    def covers(self, x: Tensor) -> bool:
+        return super().covers(x[..., self.order])
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"binary": self.binary}

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_me import networks, priors
+from pyro_me import networks
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.data import Table
-from pyro_me.errors import Berkson, Normal
+from pyro_me.errors import Berkson, Misclassified, Normal
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import INTERRUPTED
+from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.state import State, program_of
 from pyro_me.regression.units import Units
 from pyro_me.training import engine
@@ -87,6 +89,13 @@ def train_state(
     )
 
 
+def _exact(law: ErrorLaw, d: int) -> ErrorLaw:
+    """The same kind of law, with no error."""
+    if law.binary:
+        return ByColumn([Misclassified(1, 1) if j in law.binary else Normal(0.0) for j in range(d)])
+    return Berkson(0.0) if law.berkson else Normal(0.0)
+
+
 def refit(state: State, multiple: float) -> State:
     """The same model fitted afresh with `multiple` times the error; 0 takes w for the truth."""
     table, law = state.training_data()
@@ -94,13 +103,12 @@ def refit(state: State, multiple: float) -> State:
     if multiple:
         law = law.scaled(multiple)
     else:
-        law = (Berkson(0.0) if law.berkson else Normal(0.0)).conform(*table.w.shape)
-        law = law.to(torch.float64, "cpu")
+        law = _exact(law, table.w.shape[1]).conform(*table.w.shape).to(torch.float64, "cpu")
         plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
         if template.prior is not None:
             # The prior has no say in the curve now, but w may lie outside the user's one.
             with isolated(state.seed):
-                template.prior = priors.resolve("adaptive", table.w.shape[1])
+                template.prior = choose_prior(None, table, law)
     result = train_state(template, table, law, state.units, plan, state.seed)
     if not result.history.finished:
         raise KeyboardInterrupt

@@ -18,7 +18,7 @@ from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
-from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
+from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.regression import parametric
 from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.units import Units
@@ -56,8 +56,14 @@ def assemble(
         raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
     likelihood.check(table.known)
     network = networks.resolve(function, d + q * z_inside)
+    exposed = bool(law.binary) and type(network) is networks.GaussianProcess
+    if exposed and network.inputs == 1:
+        network, exposed = networks.Linear(1), False  # any function of one yes-or-no value is one
+    width = len(network.weights) if exposed and not isinstance(function, str) else None  # type: ignore[arg-type]
     if columns := _by_columns(table.schema, by):
         network = _varying(network, len(columns), table, z_inside)
+    if exposed:
+        network = _by_exposure(d + q * z_inside, width, len(columns), law.binary)
     if sigma is not None:
         _hold(likelihood, sigma, table)
     if penalty is not None and isinstance(network, Basis | Parametric):
@@ -129,6 +135,16 @@ def _varying(network: nn.Module, by: int, table: Table, z_inside: bool) -> Basis
             f"function=me.networks.GaussianProcess({d}, width=...) with a smaller width."
         )
     return VaryingGaussianProcess(d, width, by)
+
+
+def _by_exposure(inputs: int, width: int | None, by: int, binary: tuple[int, ...]) -> Basis:
+    """A curve in the continuous inputs, which differs with the yes-or-no ones."""
+    if inputs == len(binary):
+        raise ValueError(
+            "Every column of w is yes or no, so there is no curve to learn. Pass "
+            'function="linear", or a me.Parametric formula if the exposures interact.'
+        )
+    return GaussianProcessByExposure(inputs - len(binary), width, len(binary) + by, binary)
 
 
 def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:

@@ -27,7 +27,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
-from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
+from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.posterior.found import Posterior
 from pyro_me.priors.exposures import WithExposures
 from pyro_me.regression.units import Units
@@ -45,7 +45,9 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
 
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
-    "function": _by_name([*networks.NAMED.values(), VaryingLine, VaryingGaussianProcess]),
+    "function": _by_name(
+        [*networks.NAMED.values(), VaryingLine, VaryingGaussianProcess, GaussianProcessByExposure]
+    ),
     "prior": _by_name(
         [priors.Fixed, WithExposures, *(getattr(priors, name) for name in priors.__all__)]
     ),

@@ -252,6 +252,8 @@ def test_a_misclassified_exposure_gives_the_matrix_methods_odds_ratio():
     assert_allclose(fit.predict(w), joint @ risk / joint.sum(1), atol=1e-5)
     joint *= np.where(ill[:, None], risk, 1 - risk)
     assert_allclose(fit.true_values().mean, joint[:, 1] / joint.sum(1), atol=1e-5)
+    ignoring = fit.summary(naive=True).tables["Parameters"].loc["x", "uncorrected"]
+    assert ignoring == pytest.approx(np.diff(special.logit(seen))[0], abs=0.03)
 
 
 def test_an_uncertain_sensitivity_beside_a_continuous_column_gives_the_penalised_fit():

@@ -31,12 +31,12 @@ STUDIES = {
     "asymmetric": (
         W,
         Asymmetric(0.3, 0.6),
-        {"function": "linear", "y_sd": Asymmetric(0.1, 0.3), "likelihood": "student_t"},
+        {"function": "linear", "y_sd": Asymmetric(0.1, 0.3)},
     ),
     "misclassified": (
         np.c_[OTHER > 0, GAPPY],
         [Misclassified(dist.Beta(40.0, 10.0), 0.9), 0.5],
-        {"function": "linear", "missing": "model"},
+        {"missing": "model"},
     ),
 }
 
@@ -153,6 +153,7 @@ REFUSED = {
     "if no one is exposed": lambda: fit(np.arange(N) < 3, error=RECORD),
     "Give each column its own": lambda: fit(np.c_[W > 0, W], error=RECORD),
     "Give one for each column": lambda: fit(np.c_[W > 0, W], error=[RECORD]),
+    "no curve to learn": lambda: fit(np.c_[W > 0, Y > 0], error=[RECORD, RECORD]),
     "prior=dist.Bernoulli": lambda: own(torch.tensor(W > 0).float(), error=RECORD),
 }
 

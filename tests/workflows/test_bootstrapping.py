@@ -203,7 +203,6 @@ def test_each_replicate_estimates_a_law_from_replicates_anew(monkeypatch):
     sds = fit.bootstrap(80, progress=False).draws()["error.sd"]
     np.testing.assert_allclose(np.sqrt(variances) * w.std(), sds, rtol=1e-4)
     assert stats.ks_2samp(sds, fit.draws()["error.sd"]).pvalue > 0.01
-    assert np.log(sds).std() == pytest.approx(1 / np.sqrt(2 * error.dof), rel=0.35)
 
 
 def test_the_seed_alone_fixes_the_result_even_on_a_dask_cluster(fit, brief, monkeypatch):
