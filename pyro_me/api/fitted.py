@@ -322,7 +322,7 @@ class Fit:
         """The fit as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
         Args:
-            draws: The number of posterior draws; with `posterior="sampled"`, the most of each chain.
+            draws: The number of posterior draws; of a sampled fit, the most from each chain.
             max_rows: With more rows than this, a random sample of them is kept.
             grid: The points at which the curve is drawn. By default they span the data.
             seed: The same seed gives the same draws.

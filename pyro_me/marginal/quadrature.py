@@ -81,7 +81,7 @@ def _gauss_hermite(d: int) -> tuple[Tensor, Tensor]:
 
 def _factors(precision: Tensor) -> tuple[Tensor, Tensor]:
     """Upper triangular S and S⁻¹ with Sᵀ P S = I, by Gram-Schmidt. Small pivots are raised."""
-    axes, columns, inverse = torch.eye(precision.shape[-1]).to(precision), [], []
+    axes, columns, inverse = torch.eye(precision.shape[-1]).to(precision), list[Tensor](), []
     for j, axis in enumerate(axes):
         shares = [(each * precision[..., j]).sum(-1, keepdim=True) for each in columns]
         column = axis - sum(share * each for share, each in zip(shares, columns, strict=True))

@@ -108,7 +108,7 @@ class Grid:
         return cls(densities, grid, of_w.T.nan_to_num(-math.inf, neginf=-math.inf), y, bins)
 
     def terms(self, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """The table of p(x) p(y | x), `(bins, points)`; and zero, as the model has no other site."""
+        """The table of p(x) p(y | x), `(bins, points)`; and 0, as there is no other site."""
         of_x, table = self.densities(self.x, self.y)
         if of_x is not None:
             # Each point takes the mass around it, so that a cusp or an edge can move smoothly.

@@ -32,7 +32,7 @@ def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate
     """The balance says little of directions that the fitted kernel all but rules out."""
     if (rows := target.program.count) > MOST_ROWS:
         return surrogate_at_estimate(target, kernels, precision)
-    tensors = [basis.weights for basis in kernels.bases]
+    tensors = list[Tensor](basis.weights for basis in kernels.bases)
     with kernels.without_priors():
         objective = Objective(
             target, list(target.marginals(torch.arange(rows), PARTICLES)), tensors

@@ -123,9 +123,8 @@ def _corrected(
     size, work = frame.axes.shape[1], potential.size
     known = [(frame.axes.new_zeros(size), torch.eye(size).to(frame.axes))]
     for centre, root in modes:
-        known.append(
-            tuple(torch.linalg.solve(frame.axes, v) for v in (centre - frame.centre, root))
-        )  # type: ignore[arg-type]
+        inverse = frame.axes.inverse()
+        known.append((inverse @ (centre - frame.centre), inverse @ root))
     count = max(32, 4 * size, min(256, CHECK // work))
     pool = Pool(lambda t: potential(frame.at(t)), known, count)
     share, k = pool.ess / len(pool.points), pool.k

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on several chains at once, for a density that is near the standard normal.
+"""Hamiltonian Monte Carlo on several chains at once, for a density near the standard normal.
 
 The normal's share of the motion is a rotation, which is exact, so steps are limited only by what
 the density adds to it (Shahbaba, Lan, Johnson and Neal, 2014). Pyro's samplers take one chain at a

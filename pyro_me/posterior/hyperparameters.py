@@ -9,7 +9,7 @@ from pyro_me.posterior.surrogate import Surrogate
 
 
 class Walk:
-    """A random walk whose steps are shaped by the Fisher information at some `(count, size)` states."""
+    """A random walk, shaped by the Fisher information at some `(count, size)` states."""
 
     def __init__(self, surrogate: Surrogate, states: Tensor) -> None:
         self.surrogate = surrogate

@@ -31,28 +31,28 @@ def sobol(count: int, size: int) -> Tensor:
 
 
 class Component(NamedTuple):
-    """A normal with this `mean` and `root`, or with `heavy` a Student's t; it gave `count` draws."""
+    """A normal with this `mean` and `root`, or if `heavy` a Student's t, and its `draws`."""
 
     mean: Tensor
     root: Tensor
     heavy: bool
-    count: int
+    draws: int
 
     def sample(self) -> Tensor:
         """In opposite pairs."""
         from scipy.special import chdtri
 
-        levels = sobol(self.count // 2, len(self.mean) + 1)
+        levels = sobol(self.draws // 2, len(self.mean) + 1)
         noise = torch.special.ndtri(levels[:, 1:])
         if self.heavy:
             noise /= torch.from_numpy(chdtri(FREEDOM, levels[:, :1].numpy()) / FREEDOM).sqrt()
         return self.mean + torch.cat([noise, -noise]).to(self.mean) @ self.root.T
 
     def log_density(self, points: Tensor) -> Tensor:
-        """Times `count`."""
+        """Times `draws`."""
         size, white = len(self.mean), torch.linalg.solve(self.root, (points - self.mean).T)
         squares = white.square().sum(0)
-        height = math.log(self.count) - torch.linalg.slogdet(self.root)[1]
+        height = math.log(self.draws) - torch.linalg.slogdet(self.root)[1]
         if not self.heavy:
             return height - squares / 2
         power = (FREEDOM + size) / 2

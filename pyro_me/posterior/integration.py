@@ -15,9 +15,9 @@ CHECKED_ROWS, PROBES = 500, 8
 # How far the rule's error may move the posterior, in its sds.
 TOLERANCE, INTOLERABLE = 0.1, 0.35
 TOO_COARSE = (
-    "The integral over the true values is too coarse even with {} particles a row, and may move the "
-    "answer by {:.1f} of its standard errors. y may pin x far more tightly than w does: check the "
-    "error and the noise, or train for longer."
+    "The integral over the true values is too coarse even with {} particles a row, and may move "
+    "the answer by {:.1f} of its standard errors. y may pin x far more tightly than w does: check "
+    "the error and the noise, or train for longer."
 )
 
 
@@ -71,8 +71,10 @@ class Integration:
         integrals: list[Integral] = []
         for chunk in target.chunks(pieces):
             if adaptive:
-                both = (Marginal.of(chunk, target.guide, 32, "lattice", b) for b in (False, True))
-                integrals.append(Adaptive(*both, count=particles))  # type: ignore[call-arg, misc]
+                guided, blind = (
+                    Marginal.of(chunk, target.guide, 32, "lattice", each) for each in (False, True)
+                )
+                integrals.append(Adaptive(guided, blind, particles))
             else:
                 integrals.append(Fixed(Marginal.of(chunk, target.guide, particles)))
         return Potential(target, integrals)

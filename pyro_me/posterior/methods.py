@@ -22,7 +22,7 @@ TOO_MANY = '; too many unknowns to check, as posterior="sampled" would'
 
 @dataclass(frozen=True)
 class Request:
-    """A `method` among `METHODS`; and for any sampling, whether to show `progress`, and the `jobs`."""
+    """A `method` among `METHODS`; and for any sampling, its `progress` and `jobs`."""
 
     method: str = "auto"
     progress: bool = False
@@ -83,7 +83,7 @@ def _chains(
     if checked.is_checkable(target):
         first, integration = checked.posterior(target, precision, modes)
         starts = first.deviations[first.picked(effort.chains)]
-        problems = [each for each in first.problems if each.startswith(checked.SEVERAL_MODES[:17])]
+        problems = [each for each in first.problems if "separate modes" in each]
     else:
         integration, problems = Integration(target), []
         integration.refine(laplace.posterior(target, normal).deviations, len(normal))

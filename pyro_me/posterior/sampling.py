@@ -45,7 +45,7 @@ class Effort(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The `deviations`, the `hyperparameters` and whether `diverging`, as `(chains, draws, ...)`."""
+    """The `deviations`, the `hyperparameters` and `diverging`, as `(chains, draws, ...)`."""
 
     deviations: Tensor
     hyperparameters: Tensor

@@ -55,7 +55,7 @@ class Solution:
 
     @cached_property
     def posterior(self) -> Posterior:
-        """About the estimate. That is too late to move, so its gap from the mean counts as error."""
+        """About the estimate. It is too late to move that, so its gap from the mean is error."""
         found = self._found(Request(self.method))
         mean = found.deviations.mean(0)
         with isolated(self.seed):

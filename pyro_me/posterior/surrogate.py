@@ -129,7 +129,7 @@ class Surrogate:
 
     @classmethod
     def around(cls, draws: Tensor, guess: Tensor) -> "Surrogate":
-        """With no kernel: the normal of some correlated `(count, size)` draws and a guessed root."""
+        """With no kernel: the normal of correlated `(count, size)` draws and a guessed root."""
         centred, trust = draws - draws.mean(0), len(draws) / (len(draws) + 10 * draws.shape[1])
         covariance = (guess @ guess.T).lerp(centred.T @ centred / len(draws), trust)
         precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))

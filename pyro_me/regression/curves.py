@@ -4,6 +4,7 @@ Points are x `(m, d)` and z `(m, q)` in standard units, and results are in float
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -99,7 +100,7 @@ def band_pieces(
     best, *others = models
     value, draws = (derivative, derivative_draws) if slope else (predictor, predictor_draws)
     for at, given in zip(x.split(bands.CHUNK), z.split(bands.CHUNK), strict=True):
-        missed = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
+        missed: Any = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
         missed /= len(models)
         if not slope and isinstance(best.network, Basis):
             missed += best.network.missed_variance(best.inputs(at, given))

@@ -1,5 +1,6 @@
 """Where a model's global sites and other plain unknowns start, whatever their units."""
 
+from collections.abc import Callable
 from itertools import chain
 
 import torch
@@ -20,6 +21,16 @@ CANDIDATES, TRIED = 32, 3  # of each kind: draws from the prior, and the best th
 SAME = 0.01  # losses per row that differ by less belong to one optimum
 NEGLIGIBLE = 12.0  # an optimum with so much more loss has no share of the posterior
 ENOUGH = 4  # starts that end at the best optimum
+
+
+def _in_separate_basins(points: Tensor, value: Callable[[Tensor], float]) -> list[Tensor]:
+    """A few of the best points. Those with a ridge between them and every better one come first."""
+    ranked = sorted(((value(point), point) for point in points), key=lambda pair: pair[0])
+    apart, others = [ranked[0][1]], []
+    for level, point in ranked[1 : CANDIDATES // 3]:
+        separate = len(apart) < TRIED and all(value((point + each) / 2) > level for each in apart)
+        (apart if separate else others).append(point)
+    return [*apart, *others][:TRIED]
 
 
 class Start:
@@ -92,7 +103,7 @@ class Start:
         value, best = self.objective().value, []
         for varied in (self._drawn & ~self._bounded, self._drawn):
             noise = torch.randn(CANDIDATES, len(self.first)).to(self.first) * varied
-            best.append(sorted(self.centre + self.scale * noise, key=value)[:TRIED])
+            best.append(_in_separate_basins(self.centre + self.scale * noise, value))
         first = self.first.where(~self.hyperscales, self.centre)
         return [self.centre, first, *chain(*zip(*best, strict=True))]
 
@@ -105,7 +116,8 @@ class Start:
             results.append(minimise(self.objective, point, guess, self.pattern, ~self.hyperscales))
             slack = SAME * self.target.program.count
             best = min(results, key=lambda each: each.loss - slack * each.found)
-            if sum(each.found and each.loss <= best.loss + slack for each in results) == ENOUGH:
+            agreeing = sum(each.found and each.loss <= best.loss + slack for each in results)
+            if agreeing >= ENOUGH and len(results) > ENOUGH:  # by then a second basin was tried
                 break
         assign(self.tensors, best.point)
         self.optima = [

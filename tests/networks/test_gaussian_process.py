@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from pyro_me.networks import evidence
-from pyro_me.networks.gaussian_process import LEAST, GaussianProcess
+from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.kernel import Kernel
 
 
@@ -194,37 +194,7 @@ def test_the_last_refit_leaves_a_weak_slope_to_the_trend():
     assert log["trend"] > -2 > log["amplitude"]
 
 
-@pytest.mark.parametrize("inputs", [1, 2, 3])
-@pytest.mark.parametrize("error_sd", [0.0, 0.5])
-def test_the_cautious_precision_never_exceeds_the_priors(inputs, error_sd):
-    network, x = prepared(inputs, 30, error_sd)
-    for _ in range(3):
-        network.hyperparameters.normal_()
-        features = network.features(x)
-        sizes = torch.linalg.eigvalsh(network.cautious_precisions(features.T @ features)[0])
-        assert 0 < sizes.min() < 0.9
-        assert sizes.max() < 1 + 1e-6
-
-
-def test_the_second_cautious_prior_of_a_curve_is_the_same_all_along_it():
-    network, x = prepared(1, 20)
-    network.hyperparameters.copy_(curved_hyperparameters(1))
-    information = network.features(x).T @ network.features(x)
-    straight = np.exp(2 * LEAST["trend"]) * network._undone(network.inducing)[0].square()[:, 0]
-    # The prior has 1.4 times the trend, and its finer copy has it once more.
-    uneven, even = (
-        (network.root() @ precision.inverse() @ network.root().T).diagonal() - 2.4 * straight
-        for precision in network.cautious_precisions(information)
-    )
-    assert uneven.std() > 0.05
-    assert even.std() < 1e-4
-
-
-def test_one_input_with_error_is_enough_to_allow_for_hidden_wiggles():
-    network, x = prepared(3, 30)
-    information, volumes = network.features(x).T @ network.features(x), []
-    for error_sd in ([0.0, 0.0, 0.0], [0.5, 0.0, 0.0], [0.5, 0.5, 0.5]):
-        network.error_sd.copy_(torch.tensor(error_sd) / network.spread)
-        volumes.append(network.cautious_precisions(information)[0].logdet())
-    none, one, every = volumes
-    assert none - one > 0.5 * (none - every) > 1
+def test_the_posteriors_prior_of_the_length_scale_is_students():
+    logs = np.array([-2.0, 0.0, 0.5, 1.5])
+    found = [float(Kernel(Kernel.guess(1, length=each), 1).negative_log_prior()) for each in logs]
+    np.testing.assert_allclose(np.diff(found), -np.diff(stats.t(4, 0.5, 0.4).logpdf(logs)))

@@ -1,6 +1,5 @@
 """Bands against differences, closed forms and draws from the posterior that they summarise."""
 
-from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,8 @@ import torch
 from scipy import special, stats
 
 import pyro_me as me
+from pyro_me.core.tensors import moved
+from pyro_me.posterior.bands import upper_quantile
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -38,36 +39,46 @@ def half(band):
     return (band.upper - band.lower) / 2
 
 
-@contextmanager
-def moved(fit, deviation):
-    """Inside, the fit's parameters are shifted, in the order of the posterior's root."""
-    tensors = fit._state.solution.target.tensors
-    originals = [tensor.data for tensor in tensors]
-    for tensor, part in zip(tensors, deviation.split([t.numel() for t in tensors]), strict=True):
-        tensor.data = tensor.data + part.view_as(tensor).to(tensor)
-    yield
-    for tensor, original in zip(tensors, originals, strict=True):
-        tensor.data = original
+def under_draws(fit, quantity, count=400, shrink=1.0):
+    """`quantity()` with the fit's own tensors moved by each of some posterior draws."""
+    found, state = [], fit._state
+    for deviation in state.deviations[:: len(state.deviations) // count]:
+        with moved(state.solution.target.tensors, shrink * deviation):
+            found.append(quantity())
+    return np.array(found)
 
 
-def loadings(fit, quantity, step=1e-2):
-    """How `quantity()` moves along each column of the posterior's root, by differences."""
-    changes = []
-    for direction in fit._state.laplace.root.T:
-        with moved(fit, step * direction):
-            up = quantity()
-        with moved(fit, -step * direction):
-            changes.append((up - quantity()) / (2 * step))
-    return np.array(changes)
+def inside(band, values):
+    return (band.lower <= values) & (values <= band.upper)
 
 
-def test_bands_hold_the_stated_share_of_normal_points_and_of_students_curves(fit):
-    moves = loadings(fit, lambda: fit.curve(GRID))
-    gaps = np.abs(np.random.default_rng(1).normal(size=(40_000, len(moves))) @ moves)
-    assert (gaps < half(fit.band(GRID, 0.9))).mean() == pytest.approx(0.9, abs=0.01)
-    law = stats.multivariate_t(shape=moves.T @ moves, df=5, allow_singular=True, seed=2)
-    inside = (np.abs(law.rvs(40_000)) < half(fit.band(GRID, 0.9, simultaneous=True))).all(1)
-    assert inside.mean() == pytest.approx(0.9, abs=0.015)
+def test_default_bands_cover_a_true_curve_and_its_slope():
+    x, u, noise = np.random.default_rng(0).normal(size=(3, 500))
+    fit = me.fit(x + 0.4 * u, np.sin(1.5 * x) + 0.3 * noise, 0.4, progress=False)
+    truth, band = np.sin(1.5 * GRID), fit.band(GRID)
+    assert "chains" in fit.summary().facts["Posterior"]
+    assert inside(band, truth).mean() >= 0.85
+    assert inside(fit.band(GRID, simultaneous=True), truth).all()
+    assert inside(fit.band(GRID, derivative=True), 1.5 * np.cos(1.5 * GRID)).mean() >= 0.85
+    # The curve that ignores the error has an amplitude of 0.86, and lies outside.
+    assert inside(band, 0.86 * np.sin(1.29 * GRID)).mean() < 0.7
+    drawn = under_draws(fit, partial(fit.curve, GRID), len(fit._state.deviations))
+    np.testing.assert_allclose(drawn.mean(0), fit.curve(GRID), atol=1e-4)
+
+
+def test_bands_hold_the_stated_share_of_the_posteriors_points_and_curves(fit):
+    curves = under_draws(fit, partial(fit.curve, GRID), 1000)
+    assert inside(fit.band(GRID, 0.9), curves).mean() == pytest.approx(0.9, abs=0.015)
+    whole = inside(fit.band(GRID, 0.9, simultaneous=True), curves).all(1)
+    assert whole.mean() == pytest.approx(0.9, abs=0.025)
+
+
+def test_a_smoothed_quantile_is_that_of_the_law():
+    draws = torch.tensor(stats.gamma(3).ppf((np.arange(2000) + 0.5) / 2000))
+    for tail in (0.25, 0.025):
+        assert float(upper_quantile(draws, tail)) == pytest.approx(
+            stats.gamma(3).isf(tail), rel=0.005
+        )
 
 
 def test_a_simultaneous_band_at_one_point_is_the_pointwise_one(fit):
@@ -92,9 +103,9 @@ def test_the_band_of_a_derivative_through_a_link_agrees_with_differences(data):
     def slope():
         return (fit.curve(GRID + 1e-3) - fit.curve(GRID - 1e-3)) / 2e-3
 
-    band = fit.band(GRID, derivative=True)
-    assert (band.lower + band.upper) / 2 == pytest.approx(slope(), abs=1e-4)
-    assert half(band) == pytest.approx(Z95 * np.linalg.norm(loadings(fit, slope), axis=0), rel=0.01)
+    band, slopes = fit.band(GRID, 0.8, derivative=True), under_draws(fit, slope)
+    assert (slopes < band.lower).mean() == pytest.approx(0.1, abs=0.02)
+    assert (slopes > band.upper).mean() == pytest.approx(0.1, abs=0.02)
 
 
 def test_a_restart_that_disagrees_widens_the_band_by_its_share(fit):
@@ -103,7 +114,7 @@ def test_a_restart_that_disagrees_widens_the_band_by_its_share(fit):
     both = me.Fit(replace(fit._state, restarts=[restart]))
     gap = 0.5 * fit._state.units.y.scale
     expected = np.hypot(half(fit.band(GRID)), Z95 * gap / 2**0.5)
-    assert half(both.band(GRID)) == pytest.approx(expected, rel=1e-4)
+    assert half(both.band(GRID)) == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_bands_of_a_network_agree_with_differences(data):
@@ -112,6 +123,7 @@ def test_the_bands_of_a_network_agree_with_differences(data):
         network = me.networks.MLP(1, (8,), "tanh")
     mlp = quick(*data, function=network, steps=20)
     for derivative, quantity in ((False, mlp.curve), (True, mlp.derivative)):
-        moves = loadings(mlp, partial(quantity, GRID), step=1e-3)
-        expected = Z95 * np.linalg.norm(moves, axis=0)
-        assert half(mlp.band(GRID, derivative=derivative)) == pytest.approx(expected, rel=0.03)
+        changes = under_draws(mlp, partial(quantity, GRID), 1000, 1e-3) - quantity(GRID)
+        expected = Z95 * changes.std(0) / 1e-3
+        assert half(mlp.band(GRID, derivative=derivative)) == pytest.approx(expected, rel=0.1)
+    assert "network linear in its weights" in mlp.summary().facts["Posterior"]

@@ -1,0 +1,151 @@
+"""Markov chains, against a closed form, importance sampling and NUTS with one latent a row."""
+
+import arviz
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC, NUTS
+from scipy import stats
+
+import pyro_me as me
+from pyro_me.networks.kernel import Kernel
+from pyro_me.posterior import sampled, sampling
+from pyro_me.posterior.chains import Chains
+from pyro_me.posterior.surrogate import Kernels, Surrogate
+
+BRIEF = sampling.Effort(chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1)
+
+
+def saturating(w, y):
+    top, rate = (
+        pyro.sample("top", dist.Normal(2.0, 1.0)),
+        pyro.sample("rate", dist.LogNormal(0.0, 0.5)),
+    )
+    with pyro.plate("rows", len(w)):
+        x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.4)
+        pyro.sample("y", dist.Normal(top * (rate * x).tanh(), 0.5), obs=y)
+
+
+@pytest.fixture(scope="module")
+def data():
+    x, u, noise = torch.randn(3, 12, generator=torch.Generator().manual_seed(0))
+    return {"w": x + 0.4 * u, "y": 2 * x.tanh() + 0.5 * noise}
+
+
+def chains_of(data, **options):
+    return me.train(saturating, data, posterior="sampled", progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def result(data):
+    return chains_of(data)
+
+
+def test_chains_agree_with_quadrature_over_the_unknowns_and_x(data, result):
+    top, log_rate, x = np.linspace(0, 5, 70), np.linspace(-2, 2, 60), np.linspace(-4, 4, 120)
+    means = top[:, None, None] * np.tanh(np.exp(log_rate)[:, None] * x)
+    density = stats.norm.pdf(top, 2, 1)[:, None] * stats.norm.pdf(log_rate, 0, 0.5)
+    for w, y in zip(data["w"].tolist(), data["y"].tolist(), strict=True):
+        density *= np.exp(-2 * (y - means) ** 2) @ (stats.norm.pdf(w, x, 0.4) * stats.norm.pdf(x))
+    for name, values, mass in (
+        ("top", top, density.sum(1)),
+        ("rate", np.exp(log_rate), density.sum(0)),
+    ):
+        mean = np.average(values, weights=mass)
+        sd = np.average((values - mean) ** 2, weights=mass) ** 0.5
+        assert result.parameters.loc[name, "estimate"] == pytest.approx(mean, abs=0.13 * sd)
+        assert result.parameters.loc[name, "se"] == pytest.approx(sd, rel=0.12)
+    assert result.diagnostics().problems == ()
+
+
+def test_chains_agree_with_nuts_on_the_same_model_with_one_latent_a_row(data, result):
+    nuts = MCMC(NUTS(saturating, max_tree_depth=3), 250, 50, disable_progbar=True)
+    nuts.run(**data)
+    for name, ours in result.draws().items():
+        theirs = nuts.get_samples()[name].numpy()
+        assert abs(ours.mean() - theirs.mean()) < 3 * arviz.mcse(theirs[None]) + 0.1 * ours.std()
+        assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
+
+
+def test_arviz_gets_the_chains_and_a_file_keeps_them(result, tmp_path):
+    result.save(tmp_path / "chains")
+    again = me.load(tmp_path / "chains", model=saturating)
+    assert again.parameters.equals(result.parameters)
+    export = again.to_arviz(draws=40)
+    assert export.posterior["top"].shape == export.sample_stats["diverging"].shape == (8, 40)
+    assert float(arviz.rhat(export, var_names=["top"])["top"]) < 1.06
+
+
+def test_workers_give_the_same_chains_and_short_ones_are_warned_of(data, monkeypatch):
+    monkeypatch.setattr(sampled, "LONG", BRIEF)
+    with pytest.warns(me.FitWarning, match="have not mixed"):
+        alone, shared = (chains_of(data, steps=20, jobs=jobs) for jobs in (None, 2))
+    np.testing.assert_allclose(shared.draws()["top"], alone.draws()["top"], atol=1e-3)
+
+
+def test_ctrl_c_keeps_the_draws_of_a_curve_and_its_hyperparameters(monkeypatch):
+    calls, move = [], Chains.move_unknowns
+
+    def interrupted(self, *args):
+        calls.append(None)
+        if len(calls) > BRIEF.warm_up + 15:
+            raise KeyboardInterrupt
+        return move(self, *args)
+
+    monkeypatch.setattr(sampled, "LONG", BRIEF)
+    monkeypatch.setattr(Chains, "move_unknowns", interrupted)
+    x, z, u, noise = np.random.default_rng(0).normal(size=(4, 60))
+    with pytest.warns(me.FitWarning, match="interrupted after 15 draws"):
+        fit = me.fit(x + 0.2 * u, x + z + 0.2 * noise, 0.2, z=z, posterior="sampled", steps=30)
+    assert fit.coefficients["estimate"].item() == pytest.approx(1, abs=0.15)
+    lengths = fit.to_arviz(draws=5).posterior["kernel.log_length"]
+    assert lengths.shape == (4, 5)
+    assert lengths.std() > 0
+
+
+def test_chains_that_disagree_or_diverge_are_warned_of():
+    values, quiet = torch.randn(4, 300, 2), torch.zeros(4, 300, dtype=torch.bool)
+
+    def problems(values, diverging=quiet):
+        return sampling.verdict(sampling.Record(values, values, diverging), values, True)[1]
+
+    assert problems(values) == []
+    assert "have not mixed" in problems(values + torch.arange(4.0)[:, None, None] / 2)[0]
+    assert "diverged" in problems(values, torch.rand(4, 300) < 0.05)[0]
+
+
+def test_a_wrong_surrogate_does_not_bias_the_weights_or_the_hyperparameters():
+    network, noise = me.networks.GaussianProcess(3, 6).double(), 0.5
+    kernels, x = Kernels([network], [network.weights]), torch.randn(10, 3).double()
+    design, y = network.features(x).detach(), x[:, 0].sin() + x[:, 1]
+    precision, natural = design.T @ design / noise**2, y @ design / noise**2
+
+    # Exactly, by importance sampling from the hyperparameters' prior, with the weights integrated.
+    drawn = torch.randn(20_000, Kernel.size(3)).double() + Kernel.guess(3, amplitude=-2, trend=-1)
+    gram, log_prior = kernels.prior(drawn)
+    reach = design @ kernels.root.inverse()
+    covariance = reach @ gram @ reach.T + noise**2 * torch.eye(10)
+    log_q = -(drawn - Kernel.guess(3, amplitude=-2, trend=-1)).square().sum(1) / 2
+    weights = (dist.MultivariateNormal(0 * y, covariance).log_prob(y) + log_prior - log_q).softmax(
+        0
+    )
+    fitted = y - noise**2 * (weights @ torch.linalg.solve(covariance, y.expand(len(drawn), -1)))
+
+    def gradient(d):
+        return d @ natural - (d @ precision * d).sum(1) / 2, natural - d @ precision
+
+    wrong = Surrogate(kernels, 0.4 * precision, 0.2 * natural)
+    starts = drawn[torch.multinomial(weights, 200, True)]
+    chains, kept = (
+        Chains(gradient, wrong, starts, wrong.given(starts).at(0 * design[:1].expand(200, -1))),
+        [],
+    )
+    for number in range(120):
+        chains.move_unknowns(4, 0.3 * (number < 20))
+        chains.move_hyperparameters(2)
+        kept.append(torch.cat([chains.point.deviations @ design.T, chains.hyperparameters], 1))
+    means = torch.cat(kept[40:]).mean(0)
+    torch.testing.assert_close(means[:10], fitted, atol=0.04, rtol=0)
+    torch.testing.assert_close(means[10:], weights @ drawn, atol=0.15, rtol=0)
