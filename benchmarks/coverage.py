@@ -124,13 +124,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
     add = parser.add_argument
     add("method", choices=OPTIONS)
-    add("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS), help="default: all")
+    add("--settings", nargs="+", choices=SETTINGS, help="default: all; for sampled, of d = 1")
     add("--data-sets", type=ledger.count, default=40, help="how many in each setting")
     add("--first-seed", type=int, default=FIRST_SEED, help="tune on seeds below the default")
     options = parser.parse_args(arguments)
+    left_out = ["two_covariates"] * (options.method == "sampled")
+    options.settings = options.settings or [name for name in SETTINGS if name not in left_out]
     new, old = lines_of(options.method, options), lines_of(OLD, options)
     if options.method != OLD:
         ledger.Ledger(f"coverage_{options.method}", options).publish(table(new, old))
+        about = (f"- `{name}`: {setting.about}." for name, setting in SETTINGS.items())
+        ledger.Ledger("coverage_settings", options).publish("\n".join(about))
 
 
 if __name__ == "__main__":
