@@ -55,7 +55,7 @@ def test_a_study_is_saved_predicted_resampled_and_exported(study, tmp_path, monk
     assert_allclose(again.parameters, table, rtol=1e-4, atol=1e-5)
     assert_allclose(again.predict(*new), predicted, atol=1e-5)
     lower, upper = again.prediction_interval(*new, y_sd=options.get("y_sd"))
-    assert 0.88 < np.mean((lower < Y) & (upper > Y)) and np.mean(upper - lower) < 4.5 * Y.std()
+    assert np.mean((lower < Y) & (upper > Y)) > 0.88 and np.mean(upper - lower) < 4.5 * Y.std()
     refits = fit.bootstrap(2, progress=False).draws()
     assert list(refits) == list(table.index) and all(a != b for a, b in refits.values())
     exported = fit.to_arviz(draws=4, max_rows=20).posterior
