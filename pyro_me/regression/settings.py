@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from pyro_me import networks, priors
+from pyro_me import networks
 from pyro_me.core.checks import positive
 from pyro_me.data import Schema, Table, choose, listed, whole_number
 from pyro_me.errors.base import ErrorLaw
@@ -18,8 +18,9 @@ from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
-from pyro_me.networks.varying import VaryingGaussianProcess, VaryingLine
+from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.regression import parametric
+from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.units import Units
 from pyro_me.training.plan import Plan
 
@@ -53,11 +54,16 @@ def assemble(
     d, q = table.w.shape[1], table.z.shape[1]
     if choose("z_inside", z_inside, (True, False)) and not q:
         raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
-    if law.berkson and prior is not None:
-        raise ValueError("A Berkson error already gives the law of x: leave prior out.")
+    likelihood.check(table.known)
     network = networks.resolve(function, d + q * z_inside)
+    exposed = bool(law.binary) and type(network) is networks.GaussianProcess
+    if exposed and network.inputs == 1:
+        network, exposed = networks.Linear(1), False  # any function of one yes-or-no value is one
+    width = len(network.weights) if exposed and not isinstance(function, str) else None  # type: ignore[arg-type]
     if columns := _by_columns(table.schema, by):
         network = _varying(network, len(columns), table, z_inside)
+    if exposed:
+        network = _by_exposure(d + q * z_inside, width, len(columns), law.binary)
     if sigma is not None:
         _hold(likelihood, sigma, table)
     if penalty is not None and isinstance(network, Basis | Parametric):
@@ -65,7 +71,7 @@ def assemble(
             "penalty applies to function='mlp' or your own module. This function sets its own "
             "smoothness: leave penalty out."
         )
-    of_x = None if law.berkson else priors.resolve("adaptive" if prior is None else prior, d)
+    of_x = choose_prior(prior, table, law)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
     known = tuple(table.known)
     return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
@@ -131,6 +137,16 @@ def _varying(network: nn.Module, by: int, table: Table, z_inside: bool) -> Basis
     return VaryingGaussianProcess(d, width, by)
 
 
+def _by_exposure(inputs: int, width: int | None, by: int, binary: tuple[int, ...]) -> Basis:
+    """A curve in the continuous inputs, which differs with the yes-or-no ones."""
+    if inputs == len(binary):
+        raise ValueError(
+            "Every column of w is yes or no, so there is no curve to learn. Pass "
+            'function="linear", or a me.Parametric formula if the exposures interact.'
+        )
+    return GaussianProcessByExposure(inputs - len(binary), width, len(binary) + by, binary)
+
+
 def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:
     if isinstance(likelihood, Heteroscedastic) or not isinstance(likelihood, Normal | StudentT):
         raise ValueError(
@@ -148,7 +164,7 @@ def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:
         where = f"0 in rows {listed(table.index[exact])}" if "y_sd" in table.known else "not given"
         raise ValueError(
             f"sigma=0 leaves y no noise at all where y_sd is {where}. Give every row a y_sd above "
-            "zero, or leave sigma out to learn it."
+            "zero, a limit that of the instrument that set it, or leave sigma out to learn it."
         )
     likelihood.hold(float(sigma))
 

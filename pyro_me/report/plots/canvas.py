@@ -69,7 +69,7 @@ class Canvas:
         """Error bars, `xerr` and `yerr`. In a crowd, only a few points get them."""
         crowded = len(x) > _ALL_BARS
         some = spread_out(len(x), _FEW_BARS if crowded else _ALL_BARS)
-        style: dict[str, Any] = {name: sd[some] for name, sd in sds.items() if sd is not None}
+        style: dict[str, Any] = {name: sd[..., some] for name, sd in sds.items() if sd is not None}
         style |= {"fmt": "o", "markersize": 3, "capsize": 1.5} if crowded else {"fmt": "none"}
         self.ax.errorbar(
             x[some], y[some], color=color, elinewidth=0.7, alpha=0.6, zorder=1.6, **style
