@@ -261,7 +261,7 @@ class Fit:
             return coefficient_table([], np.empty(0), np.empty(0))
         rows = np.equal([source for source, _ in parameters.keys(state)], parameters.Z)
         values, draws = parameters.estimates(state), parameters.draws(state, state.deviations)
-        return posterior_table(terms, values[rows], draws[:, rows])
+        return posterior_table(parameters.names(state), values, draws)[rows].set_axis(terms)
 
     def bootstrap(
         self,

@@ -104,7 +104,8 @@ def fit(
         progress: Whether to show a progress bar.
         checkpoint: A file to save progress to, and to resume from if it exists. Restarts add `.1`,
             `.2` and so on to its name, and a second pass adds `.again`.
-        dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's.
+        dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's; or
+            float64 where `y_sd` is mostly under 1% of the spread of y.
         device: The torch device to train on.
 
     Example:

@@ -5,6 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
+from pyro_me.core.results import FitWarning
+from pyro_me.data.messages import listed
+
+CHANCE, NEGLIGIBLE = 3.3, 0.01  # in standard errors, and as a share of a variance
+
 
 def pool_replicates(
     values: np.ndarray, shifts: bool, titles: list[str]
@@ -20,6 +25,17 @@ def pool_replicates(
     counts = seen.sum(1)
     means = np.nansum(values, axis=1) / np.where(counts > 0, counts, np.nan)
     residuals, dofs = [], []
+    chosen = [titles[j] for j in range(d) if shifts and _were_chosen(values[..., j], seen[..., j])]
+    if chosen:
+        shifts = False
+        warnings.warn(
+            f"The rows of {listed(chosen)} that were measured again differ from the others in "
+            "their first reading, so a shift between occasions cannot be told from regression to "
+            "the mean, and none is fitted. Subtract any shift that you know of, and pass "
+            "shifts=False.",
+            FitWarning,
+            stacklevel=3,
+        )
     for j in range(d):
         drift, residual, dof = _two_way(values[..., j], seen[..., j], shifts)
         if dof < 1:
@@ -67,6 +83,20 @@ def pool_replicates(
     single = correlation * np.outer(sd, sd)
     np.fill_diagonal(single, variance)
     return means, single, float(min(dofs))
+
+
+def _were_chosen(values: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether first readings decided who was measured again, by enough to feign a shift."""
+    first, again = values[np.arange(len(values)), seen.argmax(1)], seen.sum(1) > 1
+    some, every = first[again], first[seen.any(1)]
+    if len(some) in (0, len(every)) or not every.var() > 0:
+        return False
+    _, residuals, dof = _two_way(values, seen, shifts=False)
+    gap, variance = some.mean() - every.mean(), np.square(residuals).sum() / dof
+    by_chance = every.var() * (1 / len(some) - 1 / len(every))
+    # The first readings' errors then average gap · variance / var(w), which passes for a shift.
+    hidden = (gap / every.var()) ** 2 * variance / 2  # as a share of the error's variance
+    return bool(gap**2 > CHANCE**2 * by_chance and hidden > NEGLIGIBLE)
 
 
 def _two_way(

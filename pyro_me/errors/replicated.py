@@ -199,8 +199,9 @@ def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, Error
     error. Σ is the pooled covariance within rows once they are fitted by least squares; for two
     complete replicates, half the covariance of their difference. The plain mean of a row's k
     measurements has the error covariance Σ / k. If rows miss different occasions and the shifts
-    are large enough to distort those means, a warning says so. A fit learns Σ along with
-    everything else, so that its intervals carry the uncertainty of this estimate.
+    are large enough to distort those means, a warning says so. If the first reading decided who was
+    measured again, no shift is fitted, with a warning. A fit learns Σ along with everything else,
+    so that its intervals carry the uncertainty of this estimate.
 
     Args:
         *measurements: Two or more, each (n,) or (n, d), with NaN where nothing was measured.

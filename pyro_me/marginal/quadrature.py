@@ -29,16 +29,22 @@ class Fixed:
 
     def __init__(self, marginal: Marginal) -> None:
         self.chunk, self.size = marginal.chunk, marginal.log_q.numel()
-        # Going backward through a particle that is ruled out gives NaN, so another stands in.
-        log_weights = marginal.log_weights()
-        own = torch.arange(len(log_weights), device=log_weights.device)[:, None]
-        source = own.where(possible := log_weights.isfinite(), log_weights.argmax(0))
-        self.values = {name: take(each, source) for name, each in marginal.values.items()}
-        self.log_q = (marginal.log_q + math.log(len(own))).where(possible, math.inf)
+        self.values, self.log_q = marginal.values, marginal.log_q + math.log(len(marginal.log_q))
+        self.has_gaps = not marginal.log_weights().isfinite().all()
 
     def terms(self, shared: Values) -> tuple[Tensor, Tensor]:
-        run = self.chunk.run(shared, self.values, len(self.log_q))
-        return (_total(run) - self.log_q).logsumexp(0), run.outside
+        values, log_q = self.values, self.log_q
+        if self.has_gaps:
+            # Going backward through a particle that is ruled out gives NaN, so another stands in.
+            # Which are ruled out may change with the unknowns, as under sqrt(x - c).
+            with torch.no_grad():
+                possible = (_total(self.chunk.run(shared, values, len(log_q))) - log_q).isfinite()
+            own = torch.arange(len(log_q), device=log_q.device)[:, None]
+            source = own.where(possible, possible.int().argmax(0))
+            values = {name: take(each, source) for name, each in values.items()}
+            log_q = log_q.where(possible, math.inf)
+        run = self.chunk.run(shared, values, len(log_q))
+        return (_total(run) - log_q).logsumexp(0), run.outside
 
     def rows(self, terms: Tensor) -> Tensor:
         return terms

@@ -182,7 +182,9 @@ class RegressionModel(Part):
         """What the prior is called on: z or None, and then the rows' error sds if it takes them."""
         if not isinstance(self.prior, GivenErrorSize):
             return z if self.context else None
-        sd = error.sd(w) if error.exact is None else error.sd(w) * ~error.exact
+        # Who was validated or read again may depend on y, so an estimated error must not count.
+        sd = error.sd(w) if (stated := error.stated_sd(w)) is None else stated
+        sd = sd if error.exact is None else sd * ~error.exact
         return sd if z is None else torch.cat([z, sd], 1)
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:

@@ -1,5 +1,6 @@
 """The posterior of a model with few unknowns: a normal one, checked, and sampled if it fails."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,11 +16,12 @@ from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
 from pyro_me.posterior.importance import ENOUGH, Pool
 from pyro_me.posterior.integration import Integration
-from pyro_me.posterior.ridge import along_ridge
+from pyro_me.posterior.ridge import along_ridge, ridge_direction
 from pyro_me.posterior.surrogate import Kernels, Surrogate
 from pyro_me.training.objective import Minimum
 
 APART = 5.0  # sds between two modes
+NEWTON_STEPS, TRUSTED = 8, 3.0  # the most; and the length, in sds, of one that is taken untried
 MOST_CHECKED = 64  # unknowns, beside those of the law of x
 SMALL_MODEL, FEW_ROWS = 20, 300
 CORRELATED = 0.2  # with those, a direction of the law of x is explored too
@@ -65,26 +67,27 @@ class Frame:
 
 
 def first_frame(target: Target, precision: Tensor) -> Frame:
-    """That of a normal. Where many rows settle the law of x, or it has many numbers, this leaves
-    out those of its directions that bear on nothing else.
+    """That of a normal. Where many rows settle the law of x, or it has many numbers, this holds
+    still those of its directions that bear on nothing else, which costs under 2% of an sd.
+
+    They do not follow the rest, since a wrong guess at their curvature would then narrow it.
     """
-    root, (own, of_x) = laplace.root_of(precision), laplace.roles(target, precision)
-    if len(own) + len(of_x) <= SMALL_MODEL and target.program.count <= FEW_ROWS:
-        own, of_x = torch.cat([own, of_x]), of_x[:0]
-    axes = torch.linalg.qr(root[own].T).Q
-    if len(of_x):
-        others = torch.linalg.qr(root[of_x].T).Q
-        directions, correlations, _ = torch.linalg.svd(others.T @ axes, full_matrices=False)
-        further = others @ directions[:, correlations > CORRELATED]
-        axes = torch.linalg.qr(torch.cat([axes, further], 1)).Q
-    return Frame(torch.zeros_like(root[0]), root @ axes)
+    (own, of_x), basis = laplace.roles(target, precision), torch.eye(len(precision)).to(precision)
+    further = basis[:, of_x]
+    if len(of_x) and (len(own) + len(of_x) > SMALL_MODEL or target.program.count > FEW_ROWS):
+        first, second = (laplace.root_of(precision[each][:, each]) for each in (of_x, own))
+        between = first.T @ precision[of_x][:, own] @ second
+        directions, correlations, _ = torch.linalg.svd(between, full_matrices=False)
+        further = further @ first @ directions[:, correlations > CORRELATED]
+    basis = torch.cat([basis[:, own], further], 1)
+    return Frame(0 * precision[0], basis @ laplace.root_of(basis.T @ precision @ basis))
 
 
 def improved(frame: Frame, potential: Potential) -> Frame:
     """Newton's method, with the gradient and the Hessian taken over one sd on either side."""
     size, best = frame.axes.shape[1], (-torch.inf, frame)
     identity = torch.eye(size).to(frame.axes)
-    for _ in range(8):
+    for _ in range(NEWTON_STEPS):
         levels, slopes = frame.gradient(potential)(torch.cat([identity, -identity]))
         if not (levels.isfinite().all() and slopes.isfinite().all()):
             frame = best[1].moved(0 * identity[0], identity / 3)
@@ -96,8 +99,12 @@ def improved(frame: Frame, potential: Potential) -> Frame:
         sizes, directions = torch.linalg.eigh((change + change.T) / 2)
         root = directions * sizes.abs().clamp(min=0.04).rsqrt()
         step = slopes.mean(0) @ root
-        frame = frame.moved(root @ step * min(1.0, 3 / max(float(step.norm()), 1e-9)), root)
-        if step.norm() < 0.3 * size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
+        move = root @ step
+        if (length := float(step.norm())) > TRUSTED:  # go further only as far as it pays
+            shares = torch.logspace(math.log10(TRUSTED / length), 0, 6).to(move)
+            move = move * shares[potential(frame.at(shares[:, None] * move)).argmax()]
+        frame = frame.moved(move, root)
+        if length < 0.3 * size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
             return frame
     return best[1]
 
@@ -118,20 +125,22 @@ def _sampled(frame: Frame, potential: Potential, pool: Pool, progress: bool) -> 
     return Posterior(frame.at(record.deviations.flatten(0, 1)), method, tuple(problems))
 
 
-def _corrected(
-    frame: Frame, potential: Potential, modes: Sequence[Mode], progress: bool
-) -> Posterior:
-    size, work = frame.axes.shape[1], potential.size
+def _first_pool(frame: Frame, potential: Potential, modes: Sequence[Mode]) -> Pool:
+    size = frame.axes.shape[1]
     known = [(frame.axes.new_zeros(size), torch.eye(size).to(frame.axes))]
     for centre, root in modes:
         inverse = frame.axes.inverse()
         known.append((inverse @ (centre - frame.centre), inverse @ root))
-    count = max(32, 4 * size, min(256, CHECK // work))
-    pool = Pool(lambda t: potential(frame.at(t)), known, count)
+    count = max(32, 4 * size, min(256, CHECK // potential.size))
+    return Pool(lambda t: potential(frame.at(t)), known, count)
+
+
+def _corrected(frame: Frame, potential: Potential, pool: Pool, progress: bool) -> Posterior:
+    size, work, known = frame.axes.shape[1], potential.size, list(pool.modes)
     if ridge := [] if pool.is_normal() else along_ridge(frame, potential, improved):
         pool = Pool(pool.log_density, known + ridge, max(4 * size, 2 * ENOUGH // len(ridge)))
     share, k = pool.ess / len(pool.points), pool.k
-    if pool.is_normal() or (work > ROUNDS_UP_TO and not (modes or ridge)):
+    if pool.is_normal() or (work > ROUNDS_UP_TO and len(pool.modes) == 1):
         method = f"normal, checked and corrected by importance sampling (Pareto k {k:.2f})"
         failed = not pool.is_normal() and not (pool.is_reliable() and share > 0.5)
         draws = frame.moved(*(known[0] if failed else pool.moments())).draws(DRAWS)
@@ -209,7 +218,13 @@ def posterior(
         if not (precision is not None and target.sites and whole):
             frame = improved(frame, potential)
         if check:
-            found = _corrected(frame, potential, modes if whole else (), progress)
+            pool = _first_pool(frame, potential, modes if whole else ())
+            # The draws from a sample of the rows are shifted, which would take them off a ridge.
+            if not (whole or pool.is_normal()) and ridge_direction(frame, potential) is not None:
+                potential = integration.potential(torch.arange(program.count))
+                frame = improved(frame, potential)
+                pool, whole = _first_pool(frame, potential, modes), True
+            found = _corrected(frame, potential, pool, progress)
         else:
             found = Posterior(frame.draws(DRAWS), laplace.METHOD)
         if not integration.refine(found.deviations, size):

@@ -80,7 +80,7 @@ class Pool:
         modes: Sequence[tuple[Tensor, Tensor]],
         count: int,
     ) -> None:
-        self.log_density, self.modes, self.components = log_density, len(modes), list[Component]()
+        self.log_density, self.modes, self.components = log_density, modes, list[Component]()
         mean, root = modes[0]
         self.points, self.levels = root[:0], mean[:0]
         near = [Component(*mode, False, count // 2 * 2) for mode in modes]
@@ -111,7 +111,7 @@ class Pool:
         ratios = ratios.clamp(min=float(ratios[weights.argmax()]) - 30)[:, None]
         spread = float(_moments(ratios, (weights + own) / 2)[1]) ** 0.5
         flat = spread < min(FLAT * self.points.shape[1] ** 0.5, 0.5)
-        return self.modes == 1 and self.is_reliable() and flat
+        return len(self.modes) == 1 and self.is_reliable() and flat
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The posterior's mean and a root of its covariance, where the weights are good."""
@@ -134,10 +134,10 @@ class Pool:
 
     def adapt(self, count: int) -> bool:
         """Add rounds of `count` draws until the weights can be trusted. Can they?"""
-        size = self.points.shape[1]
+        size, modes = self.points.shape[1], len(self.modes)
         for _ in range(ROUNDS):
             (mean, root), weights = self.spread(), self._tempered(4 * size + 20)
-            parts = min(self.modes + 2, max(self.modes, int(self.ess / (12 * size))))
+            parts = min(modes + 2, max(modes, int(self.ess / (12 * size))))
             white = torch.linalg.solve(root, (self._picked(weights, 1000) - mean).T).T
             shares, means, covariances = deconvolve(white, torch.full_like(white[:1], 1e-9), parts)
             covariances += 0.02 * torch.eye(size).to(root)

@@ -30,8 +30,8 @@ class Rule(NamedTuple):
 
 # In order of cost. Each is compared with one of four times the particles, and of at least 32.
 RULES = [
-    Rule(False, 8),
     Rule(True, 0),
+    Rule(False, 8),
     Rule(False, 16),
     Rule(False, 32),
     Rule(True, 32),
@@ -57,6 +57,8 @@ class Integration:
         curved = any(basis.has_kernel for basis in target.unknowns.bases)
         self._d = None if curved or target.unknowns.networks else Adaptive.dimensions(chunk)
         self._waiting = [rule for rule in RULES[2 * curved :] if self._d or not rule.adaptive]
+        if self._d and self._d > 1:  # the parabola then costs more than eight particles
+            self._waiting[:2] = self._waiting[1::-1]
         self.rule, self._checked = self._waiting[0], dict[Rule, Potential]()
 
     def points(self, rule: Rule | None = None) -> int:
@@ -66,6 +68,8 @@ class Integration:
 
     def potential(self, index: Tensor, rule: Rule | None = None) -> Potential:
         """On these rows, which stand for all."""
+        if rule is None and self.rule in self._checked and index.equal(self._index):
+            return self._checked[self.rule]  # the very particles that passed
         target, (adaptive, particles) = self.target, rule or self.rule
         pieces = target.program.pieces(index, max(1, POINTS // self.points(rule)))
         integrals: list[Integral] = []

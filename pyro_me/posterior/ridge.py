@@ -22,7 +22,7 @@ THIN = 1.5  # the least ratio of an unknown's variance to its variance given all
 OVERLAP = 0.6  # each normal's sd along the ridge, in steps
 
 
-def _direction(frame: Any, potential: Potential) -> Tensor | None:
+def ridge_direction(frame: Any, potential: Potential) -> Tensor | None:
     """In the frame, that of the error's unknown which trades off most against the rest."""
     target = potential.target
     parts = [m for part in target.unknowns.parts for m in part.modules()]
@@ -43,7 +43,7 @@ def along_ridge(
 
     `improved` takes a frame to the normal approximation within its span.
     """
-    if (direction := _direction(frame, potential)) is None:
+    if (direction := ridge_direction(frame, potential)) is None:
         return []
     back, found = torch.linalg.pinv(frame.axes), []
     sd = frame.axes.norm(dim=1).clamp(min=1e-100)

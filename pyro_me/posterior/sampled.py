@@ -20,6 +20,11 @@ from pyro_me.posterior.surrogate import Kernels, Surrogate
 SHORT = Effort(chains=12, warm_up=24, block=36, blocks=1, most_steps=3, moves=2)
 LONG = Effort(chains=8, warm_up=54, block=50, blocks=6, most_steps=8, moves=5)
 NUDGE = 0.1  # in posterior sds, for a finite difference
+FAR = 50.0  # in the log posterior
+LOST = (
+    "Some chains ended at curves that fit the data far worse than training's, so the estimate and "
+    'its intervals are not to be trusted. Fit again with another seed, or with posterior="laplace".'
+)
 GRID_ERROR = 0.02  # the most that a grid may differ from particles, in a typical row's likelihood
 
 
@@ -60,11 +65,14 @@ class Sampler:
         """The mean outer product of the rows' scores at some chains, plus the priors' share."""
         size, total = len(self.precision), torch.zeros_like(self.precision)
         noise = torch.cat([total[:1], torch.eye(size).to(total)])[:, None]
+        free = self.precision.diagonal() != 0
         for chain in source[:2]:
             ends = chains.given.surrogate.given(chains.hyperparameters[chain][None]).at(noise)[:, 0]
             steps = NUDGE * torch.cat([total[:1] * 0, ends[1:] - ends[0]])
             rows = self.potential.parts(chains.point.deviations[chain] + steps)[0].double()
-            scores = torch.linalg.solve(steps[1:], (rows[1:] - rows[0]).nan_to_num(0, 0, 0))
+            changes = (rows[1:] - rows[0]).nan_to_num(0, 0, 0)
+            scores = torch.zeros_like(changes)
+            scores[free] = torch.linalg.lstsq(steps[1:, free], changes, driver="gels").solution
             total += scores @ scores.T / 2
         return total
 
@@ -99,10 +107,13 @@ class Sampler:
         with kernels.without_priors():
             chains = Chains(self.potential.gradient, surrogate, hyperparameters, starts)
             record, finished = sampling.run(chains, effort, refit, watched, progress, jobs)
+            levels = self.potential(torch.cat([0 * starts[:1], record.deviations[:, -1]]))
+        # A draw lies about half a unit below the estimate for each unknown.
+        lost = [LOST] * bool(levels.min() < levels[0] - len(precision) - FAR)
         words, problems = sampling.verdict(record, watched(record), finished)
         deviations, drawn, diverging = (each.flatten(0, 1) for each in record)
         if effort is SHORT:  # too short for R-hat: its chains are so many accounts of the data
             method = f"{effort.chains} short chains, over the kernel's hyperparameters too"
-            return Posterior(deviations, method, tuple(problems[: not finished]))
+            return Posterior(deviations, method, (*problems[: not finished], *lost))
         named = kernels.named(drawn)
-        return Posterior(deviations, words, tuple(problems), effort.chains, named, diverging)
+        return Posterior(deviations, words, (*problems, *lost), effort.chains, named, diverging)

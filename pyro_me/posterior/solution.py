@@ -70,7 +70,7 @@ class Solution:
     def settle(
         self, request: Request, history: History, plan: Plan, optima: Sequence[Minimum] = ()
     ) -> list[str]:
-        """Find the posterior, move our parts to its mean, and say what is amiss with it.
+        """Find the posterior, move our parts to its centre, and say what is amiss with it.
 
         A run that was interrupted, or capped before it could converge, gets the normal one.
         """
@@ -95,8 +95,9 @@ class Solution:
         return list(found.problems)
 
     def _centre(self, deviations: Tensor) -> Tensor:
-        """The mean for weights that f is linear in, and the median for the rest."""
+        """Medians, which long tails do not sway; but only a mean keeps a flexible curve smooth."""
         bases = self.target.unknowns.bases
+        bases = bases if any(basis.has_kernel for basis in bases) else []
         linear = positions([basis.weights for basis in bases], self.target.tensors)
         return deviations.quantile(0.5, 0).index_put((linear,), deviations[:, linear].mean(0))
 

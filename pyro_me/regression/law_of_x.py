@@ -40,6 +40,11 @@ def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
             "prior=GivenErrorSize() needs a reading with an error bar in every entry of w, and "
             "some are missing or misclassified. Leave prior out."
         )
+    if isinstance(prior, GivenErrorSize) and law.stated_sd(torch.from_numpy(table.w)) is None:
+        raise ValueError(
+            "prior=GivenErrorSize() needs error bars that came with the readings, and this error "
+            "is estimated or multiplicative. Leave prior out."
+        )
     if default and possible and telling_columns(table, law):
         return GivenErrorSize(d)
     if not law.binary:

@@ -13,6 +13,8 @@ from pyro_me.model.rows import Rows
 
 # The sd given to an exact entry, in standard units: too small to matter, yet a density.
 EXACT = 1e-3
+# A y_sd under this share of y's spread pins x more finely than float32 can integrate over.
+PRECISE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Units:
         y = Scaling.of(table.y) if response == "real" else Scaling(np.zeros(()), np.ones(()))
         w, binary = Scaling.of(table.w), list(table.schema.binary)
         w.loc[binary], w.scale[binary] = 0.0, 1.0
+        if dtype is None and np.median(table.known.get("y_sd", np.inf)) < PRECISE * y.scale:
+            dtype = "float64"
         return cls(w, y, Scaling.of(table.z), read_dtype(dtype), read_device(device))
 
     def tensor(self, values: np.ndarray) -> Tensor:

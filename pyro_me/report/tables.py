@@ -85,7 +85,12 @@ def mean_slopes(state: State, deviations: Tensor | None) -> "pd.DataFrame":
         rows = rows[torch.arange(len(rows)).repeat(_SAMPLE // len(rows))]
         chunks = integrals.weighted_chunks(model, state.guide, rows)
         x, z = torch.cat([_draw(each) for _, each in chunks]).double(), rows.z.double()
-        estimate = to_numpy(curves.derivative(model, x, z).nanmean(0)) * unit
+        slopes = curves.derivative(model, x, z)
+        if model.is_parametric:  # at the edge of a formula's domain, the slope may be infinite
+            steps = curves.difference_step(model) * torch.eye(x.shape[1]).to(x)
+            for step in (*steps, *-steps):
+                slopes[curves.predictor(model, x + step, z).isnan()] = torch.nan
+        estimate = to_numpy(slopes.nanmean(0)) * unit
         if deviations is not None:
             some = deviations[:: max(1, len(deviations) // _DRAWS)]
             drawn = to_numpy(curves.derivative_draws(model, some, x, z).nanmean(1)) * unit

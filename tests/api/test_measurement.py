@@ -53,7 +53,8 @@ def pair(w, y, mean, var_x, var_u, a, b, sigma):
     return norm.logpdf(w, mean, np.sqrt(var_x + var_u)) + norm.logpdf(y, *given_w)
 
 
-def test_few_replicates_give_the_exact_posteriors_long_tail():
+def test_few_replicates_give_the_exact_posteriors_long_tail(monkeypatch):
+    monkeypatch.setattr("pyro_me.posterior.checked.ALL_ROWS", 7 * N)  # as in a very large table
     rng, repeated = np.random.default_rng(0), 25
     x = rng.normal(size=N)
     (first, second), y = rng.normal(x, 0.8, (2, N)), rng.normal(0.5 * x, 0.5)
@@ -207,6 +208,18 @@ def test_the_law_of_x_follows_error_bars_that_tell_of_it():
     at = np.linspace(-3, 2, 11)
     mixture = norm.pdf(at[:, None], means, taus) @ [faint.mean(), 1 - faint.mean()]
     assert_allclose(fit.density(at), mixture, atol=0.05)
+
+
+def test_who_was_validated_does_not_enter_the_law_of_x():
+    rng = np.random.default_rng(6)
+    a, b = rng.normal(size=(2, N))
+    y, sd = rng.normal(0.5 * a + 0.3 * b, 0.5), 0.4 * np.exp(b / 2 + rng.normal(0, 0.2, N))
+    w, error = from_validation(rng.normal(a, 0.5), np.where(y > 0.7, a, np.nan))
+    w, error = {"a": w, "b": rng.normal(b, sd)}, {"a": error, "b": sd}
+    fit = line(w, y, error, prior=None, posterior="laplace")
+    table = fit.parameters.loc[["intercept", "a", "b"]]
+    assert isinstance(fit.model.prior, me.priors.GivenErrorSize)
+    assert (abs(table.estimate - [0, 0.5, 0.3]) < 3 * table.se).all() and table.se.max() < 0.06
 
 
 def test_asymmetric_bars_give_the_fit_by_quadrature():

@@ -247,7 +247,7 @@ def test_sea_level_rose_faster_in_the_last_century(real_data):
     fitted = me.fit(df["Age"], df["RSL"], error=df["AgeError"], y_sd=df["RSLError"])
     assert 0.9 < 1000 * fitted.derivative(np.arange(0, 1801)).mean() < 1.5
     assert 1.7 < 1000 * fitted.derivative(np.arange(1900, 1976)).mean() < 4.2
-    assert fitted.sigma < 0.005
+    assert fitted.sigma < df["RSLError"].median() / 4
 
 
 def test_the_response_reveals_humps_that_the_error_hides(rng):

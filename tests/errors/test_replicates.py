@@ -155,3 +155,15 @@ def test_a_mean_is_not_named_after_its_first_reading(names, expected):
     series = [pd.Series(values, name=name) for values, name in zip(readings, names, strict=True)]
     assert from_replicates(*series)[0].name == expected
     assert list(from_replicates(*(s.to_frame() for s in series))[0]) == [expected]
+
+
+@pytest.mark.parametrize("chosen", [True, False])
+def test_regression_to_the_mean_is_not_taken_for_a_shift(chosen, recwarn):
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(rng.normal(size=4000), 1, (2, 4000))
+    again = (first if chosen else rng.permutation(first)) > 1.2
+    _, error = from_replicates(first, np.where(again, second + 0.5 * (not chosen), np.nan))
+    assert ["regression to the mean" in str(each.message) for each in recwarn] == [True] * chosen
+    differences = (first - second)[again]
+    expected = np.mean(differences**2) if chosen else differences.var(ddof=1)
+    assert error.replicate_covariance.item() == pytest.approx(expected / 2)

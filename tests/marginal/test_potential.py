@@ -8,6 +8,8 @@ import torch
 
 import pyro_me as me
 from pyro_me.core.tensors import moved
+from pyro_me.marginal.potential import Potential
+from pyro_me.marginal.quadrature import Fixed
 from pyro_me.posterior import sampled
 from pyro_me.posterior.integration import Integration, Rule
 
@@ -72,3 +74,24 @@ def test_the_grid_gives_the_likelihood_of_fine_quadrature(kind):
             gaps = each - (joint.logsumexp(0) + np.log(0.01))
             assert gaps.mean().abs() < 0.01
             assert gaps.std() < 0.1  # from the bins of y
+
+
+def test_fixed_particles_count_where_a_domain_opens_up():
+    edge = torch.zeros((), dtype=torch.float64, requires_grad=True)
+
+    def model(w, y):
+        with pyro.plate("rows", len(w)):
+            x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.5)
+            pyro.sample("y", dist.Normal((x - edge).sqrt(), 1.0, validate_args=False), obs=y)
+
+    w, y = torch.linspace(0, 1.5, 40).double(), torch.ones(40).double()
+    target = me.train(model, {"w": w, "y": y}, steps=2, progress=False)._target
+    at = torch.linspace(-4, 4, 4001).double()[:, None]
+    with target.running(), torch.no_grad():
+        (marginal,) = target.marginals(torch.arange(40), 128, blind=True)
+        potential = Potential(target, [Fixed(marginal)])
+        level, gradient = potential.gradient(torch.tensor([[-1.0]]).double())
+        of_y = dist.Normal((at - edge + 1).sqrt(), 1.0, validate_args=False).log_prob(y)
+    joint = of_y + dist.Normal(at, 0.5).log_prob(w) + dist.Normal(0.0, 1.0).log_prob(at)
+    assert level.item() == pytest.approx((0.002 * joint.exp().nansum(0)).log().sum(), abs=0.5)
+    assert gradient.isfinite().all() and potential.integrals[0].has_gaps

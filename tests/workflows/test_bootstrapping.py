@@ -58,7 +58,7 @@ def test_replicates_move_all_the_way_and_scatter_as_laplace_says(fit):
     # Each replicate must reach the closed-form estimate of its own data, whose sd is cheap to find.
     generator = _generator(fit._state, None)
     exact = np.array([by_moments(simulated(generator, seed)) for seed in range(400)])
-    sd = fit._state.laplace.root[[0, 2]].norm(dim=1).numpy()
+    sd = fit._state.deviations[:, [0, 2]].std(0).numpy()
     assert exact.std(0) == pytest.approx(sd, rel=0.12)
     for seed in np.argsort(exact[:, 0])[[12, -12]].tolist():
         model = generator.replicate(seed)
