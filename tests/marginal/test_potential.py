@@ -84,7 +84,7 @@ def test_fixed_particles_count_where_a_domain_opens_up():
             x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.5)
             pyro.sample("y", dist.Normal((x - edge).sqrt(), 1.0, validate_args=False), obs=y)
 
-    w, y = torch.linspace(0, 1.5, 40).double(), torch.ones(40).double()
+    w, y = torch.linspace(-1, 2.5, 40).double(), torch.ones(40).double()
     target = me.train(model, {"w": w, "y": y}, steps=2, progress=False)._target
     at = torch.linspace(-4, 4, 4001).double()[:, None]
     with target.running(), torch.no_grad():
