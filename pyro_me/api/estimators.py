@@ -158,8 +158,8 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
         self, X: Any, y: Any, error: Any = None, y_sd: Any = None, censored: Any = None
     ) -> Self:
         """Train on X `(n, columns)` and y `(n,)`. The other arguments are as for `me.fit`."""
-        if "trials" in likelihoods.resolve(self.likelihood).requires:
-            raise ValueError("This likelihood needs trials, which only me.fit takes: use me.fit.")
+        for name in {"trials", "event"}.intersection(likelihoods.resolve(self.likelihood).requires):
+            raise ValueError(f"This likelihood needs {name}, which only me.fit takes: use me.fit.")
         return self._fit(X, self._target(y), error, y_sd=y_sd, censored=censored)
 
     def predict(self, X: Any, error: Any = None) -> np.ndarray:

@@ -13,6 +13,7 @@ from pyro_me.core.results import (
     Band,
     Contrast,
     Moments,
+    Survival,
     coefficient_table,
     posterior_table,
 )
@@ -21,7 +22,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
 from pyro_me.priors import GivenErrorSize
-from pyro_me.regression import contrasts, curves, integrals, parameters
+from pyro_me.regression import contrasts, curves, integrals, parameters, survival
 from pyro_me.regression.law_of_x import contexts_over_sizes
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
@@ -85,7 +86,10 @@ class Fit:
         return self._state.dropped
 
     def curve(self, x: Any, z: Any = None) -> np.ndarray:
-        """E[y | true x, z], `(m,)`: for counts, per trial or per unit of exposure."""
+        """E[y | true x, z], `(m,)`: for counts, per trial or per unit of exposure.
+
+        For times to an event it is the log hazard ratio against the baseline hazard.
+        """
         eta = curves.predictor(self.model, *self._state.points(x, z))
         return self._state.response(self.model.likelihood.mean(eta))
 
@@ -125,8 +129,8 @@ class Fit:
     def contrast(self, x: Any, reference: Any, z: Any = None, *, level: float = 0.95) -> Contrast:
         """f(x) - f(reference) on the link scale, with a pointwise interval, each `(m,)`.
 
-        That is a change in the mean of y; or a log odds ratio or a log rate ratio, whose `np.exp`
-        is the ratio.
+        That is a change in the mean of y; or a log odds, rate or hazard ratio, whose `np.exp` is
+        the ratio.
 
         Args:
             x: The true values to compare.
@@ -135,6 +139,20 @@ class Fit:
             level: The posterior probability of the interval.
         """
         return contrasts.contrast(self._state, x, reference, z, fraction("level", level))
+
+    def survival(
+        self, times: Any, x: Any, z: Any = None, *, start: float | None = None, level: float = 0.95
+    ) -> Survival:
+        """The chance of no event by each time, with a pointwise interval, each `(m, len(times))`.
+
+        Args:
+            times: On the scale of y.
+            x: The true values.
+            z: The exact covariates.
+            start: The chance is for someone at risk at this time. By default, the earliest entry.
+            level: The posterior probability of the interval.
+        """
+        return survival.survival(self._state, times, x, z, start, fraction("level", level))
 
     def predict(
         self, w: Any, error: Any = None, z: Any = None, *, prior: str = "learned"
@@ -203,7 +221,7 @@ class Fit:
 
     @property
     def sigma(self) -> float | None:
-        """The sd of the noise in y, beyond any `y_sd`; None for a binary y or a count.
+        """The sd of the noise in y, beyond any `y_sd`; None for a binary y, a count or a time.
 
         Where it varies with x, this is its value at the mean of w; see `sigma_at`.
         """
@@ -226,9 +244,9 @@ class Fit:
         """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
 
         The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
-        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`; then
-        an estimated error law's, such as `error.sd`. They are in the units of the data, and on the
-        link scale.
+        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df`, `dispersion` or
+        `shape`; then an estimated error law's, such as `error.sd`. They are in the units of the
+        data, and on the link scale.
         """
         from pyro_me.report.tables import parameters_of
 
@@ -253,7 +271,7 @@ class Fit:
     def coefficients(self) -> "pd.DataFrame":
         """z's linear effects by name: `estimate`, `se`, and the 95% interval `lower`, `upper`.
 
-        They are on the link scale: log odds ratios for a binary y, log rate ratios for a count.
+        They are on the link scale: log odds, rate or hazard ratios for a binary y, count or time.
         """
         state = self._state
         terms, estimate = list(state.schema.z_names), self.model.coefficients.detach().double()
@@ -317,8 +335,8 @@ class Fit:
         """Draw the fit on matplotlib axes, and return them.
 
         Args:
-            kind: `"curve"`, `"derivative"`, `"contrast"`, `"density"`, `"true_values"`,
-                `"training"` or `"weights"`.
+            kind: `"curve"`, `"derivative"`, `"contrast"`, `"survival"`, `"density"`,
+                `"true_values"`, `"training"` or `"weights"`.
             ax: The axes to draw on. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """

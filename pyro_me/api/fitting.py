@@ -39,6 +39,8 @@ def fit(
     censored: Any = None,
     trials: Any = None,
     exposure: Any = None,
+    event: Any = None,
+    entry: Any = None,
     likelihood: str | Likelihood = "normal",
     prior: Any = None,
     function: str | nn.Module = "gaussian_process",
@@ -78,8 +80,11 @@ def fit(
             it is at least that, and 0 or `"none"` where it is exact.
         trials: The number of trials behind each binomial count.
         exposure: The time or size behind each Poisson or negative binomial count.
+        event: Where y is a time: true if the event happened then, false if the time is censored.
+        entry: The time from which each row was at risk, if that is later than 0.
         likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
-            `"binomial"`, `"poisson"`, `"negative_binomial"`, or an object from `me.likelihoods`.
+            `"binomial"`, `"poisson"`, `"negative_binomial"`, `"weibull"`,
+            `"proportional_hazards"`, or an object from `me.likelihoods`.
         prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
         function: `"gaussian_process"` (or `"radial"`), which takes its smoothness from the data;
@@ -117,6 +122,7 @@ def fit(
     """
     response = likelihoods.resolve(likelihood)
     given = {"y_sd": y_sd, "censored": censored, "trials": trials, "exposure": exposure}
+    given |= {"event": event, "entry": entry}
     known = {name: value for name, value in given.items() if value is not None}
     response.check(known)
     restarts = whole_number("restarts", restarts, 1, MAX_RESTARTS)

@@ -101,7 +101,7 @@ def cross_validate(
         choose("An option of cross_validate", name, ["depth", *_DEFAULTS, *_DATA])
     data = {name: value for name in _DATA if (value := options.pop(name, None)) is not None}
     known = {name: data.pop(name) for name in KNOWN if name in data}
-    if score == "weighted_rss" and "censored" in known:
+    if score == "weighted_rss" and known.keys() & {"censored", "event"}:
         raise ValueError("A censored y has no residual to square: use score='bound'.")
     combinations = _combinations(grid, options)
     response = _response([options | each for each in combinations], known)

@@ -30,6 +30,17 @@ class Contrast(NamedTuple):
     upper: np.ndarray
 
 
+class Survival(NamedTuple):
+    """The `estimate` of the chance of no event yet, and its `lower` and `upper` ends.
+
+    Each has a row for each point and a column for each time.
+    """
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 class Moments(NamedTuple):
     """The posterior `mean` and `sd` of each row's latent value."""
 

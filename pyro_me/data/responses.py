@@ -11,13 +11,14 @@ from pyro_me.data.coding import portable
 from pyro_me.data.columns import Factor, as_factor, is_number
 from pyro_me.data.messages import listed
 
-RESPONSES = ("real", "binary", "count")
-KNOWN = ("y_sd", "trials", "exposure", "censored")
+RESPONSES = ("real", "binary", "count", "time")
+KNOWN = ("y_sd", "trials", "exposure", "censored", "event", "entry")
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
 _CENSORING = (
     'Give -1 or "left" where the true y is at most the value given, 0 or "none" where it is '
     'exact, and 1 or "right" where it is at least that value'
 )
+_EVENTS = "Give True or 1 where the event happened, and False or 0 where the time is censored"
 
 
 def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] | None]:
@@ -35,6 +36,13 @@ def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] 
             "must hold counts, neither negative nor fractional",
             "For a rate or a proportion, give the count itself with exposure= or trials=.",
         )
+    if response == "time":
+        _require(
+            y,
+            values > 0,
+            "must hold times that are positive",
+            "Count time from the start of follow-up, and give an event on the first day half a day.",
+        )
     return values, None
 
 
@@ -44,6 +52,15 @@ def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[s
     if "trials" in known:
         remedy = "y is the number of successes, and trials the number of attempts."
         _require(rows, y <= known["trials"], "cannot exceed trials", remedy)
+    if "entry" in known:
+        remedy = "A row is at risk from its entry until its time, on one scale of time."
+        _require(rows, y > known["entry"], "must be later than entry", remedy)
+    if "event" in known and (times := len(np.unique(y[known["event"] == 1]))) < 2:
+        found = "marks events at only one time" if times else "is false in every row"
+        raise ValueError(
+            f"event {found}, and a hazard needs events at two times or more. {_EVENTS}. For an "
+            'outcome with no time, use likelihood="bernoulli".'
+        )
     if "censored" in known and abs(known["censored"].sum()) == len(y):
         raise ValueError(
             f"censored marks every row as the same kind of limit, which fixes no curve. "
@@ -75,8 +92,16 @@ def without_bars_on_limits(given: Mapping[str, Cells]) -> dict[str, Cells]:
 def _read(name: str, cells: Cells) -> np.ndarray:
     if name == "censored":
         return _read_censoring(cells)
+    if name == "event":
+        column = as_factor(cells.columns[0])
+        flags = column.spread([v if v in (0, 1) else np.nan for v in column.levels], np.nan)
+        remedy = f'{_EVENTS}: for other codes, event=(status == 2) or event=(status == "dead").'
+        _require(cells, ~np.isnan(flags), "must be true or false", remedy)
+        return flags.astype(np.float64)
     values = cells.numbers().ravel()
-    if name == "y_sd":
+    if name == "entry":
+        _require(cells, values >= 0, "cannot be negative", "Give 0 for a row at risk throughout.")
+    elif name == "y_sd":
         _require(cells, values >= 0, "cannot be negative", "Give standard deviations.")
     elif name == "y_skew":
         return values

@@ -33,7 +33,7 @@ class Table:
         w: (n, d) measured covariates.
         y: (n,) response; 0 or 1 if binary.
         z: (n, q) exact covariates, with categories coded; q may be 0.
-        known: (n,) arrays among `y_sd`, `trials`, `exposure` and `censored`.
+        known: (n,) arrays with names among `KNOWN`, such as `y_sd`.
         index: (n,) row labels: those of pandas input, and otherwise `kept`.
         kept: (n,) positions of these rows in the input.
         dropped: The number of incomplete rows left out.
@@ -73,9 +73,9 @@ def read_table(
         w: (n,) or (n, d) measured covariates.
         y: (n,) or (n, 1) response.
         z: (n,) or (n, k) exact covariates. Text and categorical columns are coded.
-        known: `y_sd`, `trials`, `exposure` or `censored`, each a scalar or (n,). None is skipped.
+        known: Quantities named in `KNOWN`, each a scalar or (n,). None is skipped.
         aligned: Other per-row input. Its length, index and gaps count; it is not returned.
-        response: "real", "binary" or "count".
+        response: "real", "binary", "count" or "time".
         missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them;
             "model" lets w be NaN, there and in `aligned`, and puts its column's median there.
         parameters: How many a line or a parametric curve has, beside z's effects, given the number

@@ -4,6 +4,7 @@ from pyro_me.datasets.loaders import (
     FRAMINGHAM_ERROR_COVARIANCE,
     framingham,
     framingham_replicates,
+    nhanes_survival,
     sea_level,
 )
 from pyro_me.datasets.simulation import Simulation
@@ -29,5 +30,6 @@ __all__ = [
     "experiment3",
     "framingham",
     "framingham_replicates",
+    "nhanes_survival",
     "sea_level",
 ]

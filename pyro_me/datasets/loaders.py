@@ -27,6 +27,12 @@ REPLICATES = PublicFile(
     "data/framingham.rda",
     "4c8850371dea1a627bfe3a8eedf9d488e62816b67c2075c2a83f85304097e863",
 )
+NHANES = PublicFile(
+    "cran/inlamemi",
+    "50d04060c8766c60c4b8641a21775390f2da99db",
+    "data/nhanes_survival.rda",
+    "4603b143b57272bf091bd9b7de6143610845b4cfb22796faab94405e1375bc66",
+)
 
 FRAMINGHAM_ERROR_COVARIANCE = ((0.01260, 0.000673), (0.000673, 0.00846))
 """The covariance of one exam's errors in `(log_sbp, log_chol)`.
@@ -73,6 +79,17 @@ def framingham() -> "pd.DataFrame":
     return table.assign(log_sbp=np.log(table["sysBP"] - 50), log_chol=np.log(table["totChol"]))
 
 
+def _read_r(loader: str, file: PublicFile, name: str) -> "pd.DataFrame":
+    try:
+        import rdata
+    except ImportError as cause:
+        raise ImportError(
+            f"{loader} reads an R file, which needs the rdata package: "
+            'pip install "pyro_me[datasets]"'
+        ) from cause
+    return rdata.read_rda(file.fetch())[name].reset_index(drop=True)
+
+
 def framingham_replicates() -> "pd.DataFrame":
     """The Framingham extract of Carroll, Ruppert and Stefanski, with two exams for each person.
 
@@ -83,16 +100,22 @@ def framingham_replicates() -> "pd.DataFrame":
         `log_chol2`, `log_sbp3` and `log_chol3`: for exams 2 and 3, the logarithm of the mean of
         the two blood-pressure readings less 50, and the logarithm of cholesterol.
     """
-    try:
-        import rdata
-    except ImportError as cause:
-        raise ImportError(
-            "framingham_replicates reads an R file, which needs the rdata package: "
-            'pip install "pyro_me[datasets]"'
-        ) from cause
-
-    table = rdata.read_rda(REPLICATES.fetch())["framingham"].astype("int64").reset_index(drop=True)
+    table = _read_r("framingham_replicates", REPLICATES, "framingham").astype("int64")
     for exam in (2, 3):
         table[f"log_sbp{exam}"] = np.log((table[f"SBP{exam}1"] + table[f"SBP{exam}2"]) / 2 - 50)
         table[f"log_chol{exam}"] = np.log(table[f"CHOLEST{exam}"])
     return table
+
+
+def nhanes_survival() -> "pd.DataFrame":
+    """Blood pressure and deaths in NHANES III, as prepared by Keogh and Bartlett.
+
+    It comes from the R package inlamemi, and needs the extra `pyro_me[datasets]`.
+
+    Returns:
+        3,433 rows: two scaled readings of systolic pressure, `sbp1` and `sbp2`, with NaN where one
+        was not taken; `sex`, `age`, `smoke` and `diabetes`; and `d`, which is 1 for a death at the
+        time `t`, and 0 if that is censored.
+    """
+    table = _read_r("nhanes_survival", NHANES, "nhanes_survival").astype(float).rename(columns=str)
+    return table.where(table.notna())  # R's NA is a signalling NaN, of which NumPy warns

@@ -6,6 +6,7 @@ from pyro_me.core.checks import look_up
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.continuous import Censored, Heteroscedastic, Normal, StudentT
 from pyro_me.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pyro_me.likelihoods.survival import ProportionalHazards, Weibull
 
 __all__ = [
     "Bernoulli",
@@ -15,7 +16,9 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "ProportionalHazards",
     "StudentT",
+    "Weibull",
 ]
 
 NAMED: dict[str, type[Likelihood]] = {
@@ -27,6 +30,8 @@ NAMED: dict[str, type[Likelihood]] = {
     "binomial": Binomial,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
+    "weibull": Weibull,
+    "proportional_hazards": ProportionalHazards,
 }
 
 

@@ -17,6 +17,11 @@ _KNOWN = {
     ),
     "trials": ("the number of trials behind each count", "'binomial'"),
     "exposure": ("the time or size behind each count", "'poisson' or 'negative_binomial'"),
+    "event": (
+        "true where the event happened at the time given, false where the time is censored",
+        "'weibull' or 'proportional_hazards'",
+    ),
+    "entry": ("the time from which each row was at risk", "'weibull' or 'proportional_hazards'"),
 }
 
 
@@ -27,7 +32,7 @@ class Likelihood(Part):
     known quantity is `(rows,)`. A subclass needs only `forward`, and `mean` if it has a link.
 
     Attributes:
-        response: `"real"`, `"binary"` or `"count"`. Only a real y is standardised.
+        response: `"real"`, `"binary"`, `"count"` or `"time"`. Only a real y is standardised.
         accepts: The names of the known quantities it can use.
         requires: Those it cannot do without.
         ratio: What exp of a difference in `eta` is called, such as `"odds ratio"`, if anything.
@@ -41,6 +46,10 @@ class Likelihood(Part):
     def check(self, known: Iterable[str]) -> None:
         """Refuse the names in `known` if one is of no use here or a required one is absent."""
         given, kind = list(known), type(self).__name__
+        if "censored" in given and "event" in self.accepts:
+            raise ValueError(
+                f"The {kind} likelihood takes no censored: pass event=... ({_KNOWN['event'][0]})."
+            )
         for name in given:
             if name not in self.accepts:
                 other = f", or use likelihood={_KNOWN[name][1]}" if name in _KNOWN else ""
@@ -62,6 +71,13 @@ class Likelihood(Part):
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:
         """Start the parameters at the spread of y `(rows,)`, and return a starting `eta`."""
         return 0.0
+
+    def learn_level(self) -> None:
+        """After `prepare`: be told that the curve is a formula, which need have no intercept."""
+
+    def intercept(self, level: Tensor) -> Tensor | None:
+        """What a line's table gives as its intercept, if anything, when that is its `level`."""
+        return level
 
     def expect_error(self, variance: float) -> None:
         """After `prepare`: be told how much the error in w may add to the variance of y."""

@@ -234,6 +234,8 @@ class RegressionModel(Part):
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
         self.likelihood.expect_error(float(rows.error.complete.sd(rows.w).square().sum(1).median()))
         self.offset.fill_(0.0 if self.is_parametric else level)
+        if self.is_parametric:
+            self.likelihood.learn_level()
         # Preparing may have made new parameters. Dropout has no place in a row's likelihood.
         for part in self.to(rows.w).eval().modules():
             if isinstance(part, Part):

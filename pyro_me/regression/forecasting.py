@@ -27,6 +27,11 @@ def prediction_interval(
 ) -> Band:
     """The work of `Fit.prediction_interval`."""
     level = fraction("level", level)
+    if state.model.likelihood.response == "time":
+        raise ValueError(
+            "A time to an event has no prediction interval, as its upper end would lie beyond the "
+            "follow-up. Use fit.survival(times, x) for the chance of lasting to each time."
+        )
     measured = state.measurements(w, error, z)
     known = {name: value for name, value in known.items() if value is not None}
     _check_names(state, list(known), isinstance(measured[2].complete, Correlated))

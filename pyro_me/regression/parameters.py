@@ -21,7 +21,7 @@ from pyro_me.regression.units import to_numpy
 Key = tuple[str, str]
 LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
 ERROR = "error"
-_LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0}
+_LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0, "shape": 0.0}
 _ERROR_BOUNDS = {
     "error.sd": (0.0, math.inf),
     "error.correlation": (-1.0, 1.0),
@@ -58,7 +58,8 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
     first = torch.cat([weights[-1:] + model.offset, effects])
     matrix = torch.cat([first[None], torch.cat([weights[:d, None], products], 1)])
     matrix = float(units.y.scale) * _affine(units.w, weights).T @ matrix @ _affine(units.z, weights)
-    yield (LINE, "intercept"), matrix[0, 0] + float(units.y.loc)
+    if (intercept := model.likelihood.intercept(matrix[0, 0] + float(units.y.loc))) is not None:
+        yield (LINE, "intercept"), intercept
     yield from (((W, name), matrix[1 + i, 0]) for i, name in enumerate(names))
     yield from (((Z, term), matrix[0, 1 + j]) for j, term in enumerate(terms))
     for i, name in enumerate(names):

@@ -203,6 +203,10 @@ def _least_squares(
     z = torch.tensor(table.z[rows, :q] / units.z.scale[:q])
     sizes = np.ones(len(table.y)) * table.known.get("trials", 1) * table.known.get("exposure", 1)
     y = torch.tensor(units.y.forward(table.y / np.where(sizes > 0, sizes, 1))[rows])
+    if timed := model.likelihood.response == "time":
+        # The working residuals under a constant hazard, which say nothing of the curve's level.
+        event, followed = table.known["event"], table.y - table.known.get("entry", 0.0)
+        y = torch.tensor((event / event.mean() - followed / followed.mean())[rows])
     spread = float(y.std(correction=0)) or 1.0
 
     def eta(point: Tensor) -> Tensor:
@@ -210,7 +214,8 @@ def _least_squares(
         return (values - curve.y_units[0]) / curve.y_units[1] + z @ point[p:]
 
     def residuals(point: Tensor) -> Tensor:
-        misfit = ((model.likelihood.mean(eta(point)) - y) / spread).nan_to_num(_FAR, _FAR, -_FAR)
+        misfit = (model.likelihood.mean(eta(point)) - y) / spread
+        misfit = (misfit - misfit.mean() if timed else misfit).nan_to_num(_FAR, _FAR, -_FAR)
         # A weak pull keeps a parameter from running off to its bound.
         return torch.cat([misfit, 0.01 * point[:p][has_prior]])
 

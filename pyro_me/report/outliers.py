@@ -118,6 +118,6 @@ def _off_the_curve(state: State, gap: float) -> np.ndarray:
 
 def in_y(state: State, gap: float) -> np.ndarray:
     """The positions of gross outliers in y."""
-    if state.model.likelihood.response == "binary":
+    if state.model.likelihood.response in ("binary", "time"):
         return np.empty(0, dtype=np.intp)
     return np.union1d(_extreme_y(state, gap), _off_the_curve(state, gap))

@@ -112,7 +112,7 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     if (exact := law[torch.tensor(kept)].exact) is not None:
         x = np.where(exact.numpy(), table.w[kept], x)
     # ArviZ tells counts from measurements by their type.
-    kind = float if model.likelihood.response == "real" else int
+    kind = float if model.likelihood.response in ("real", "time") else int
     y = Variable(schema.y_name, (ROW,), table.y[kept].astype(kind))
     groups = {
         "posterior": [*drawn_shared, _over_covariates("x", (ROW,), x), *_named(state, shared)],

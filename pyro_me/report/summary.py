@@ -140,6 +140,10 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Rows"] += f" ({state.dropped:,} more dropped for missing values)"
     if state.table is not None and "censored" in state.table.known:
         facts["Rows"] += f", of which {np.count_nonzero(state.table.known['censored']):,} censored"
+    if state.table is not None and "event" in (known := state.table.known):
+        facts["Rows"] += f", with {np.count_nonzero(known['event']):,} events"
+        if "entry" in known:
+            facts["Rows"] += f" and {np.count_nonzero(known['entry']):,} delayed entries"
     facts["Function"] = type(model.network).__name__
     if model.by:
         facts["Function"] = "Linear" if model.is_line else "GaussianProcess"

@@ -288,6 +288,8 @@ class Serialiser:
         known = {
             name: torch.full_like(y, name not in ("censored", "y_skew")) for name in self.known
         }
+        if "event" in known:
+            y = y + 2  # a time, after any entry
         return Rows(w, y, z, Normal(0.3).conform(count, d).to(w.dtype, w.device), known)
 
     def _answers(self, role: str, part: Any) -> Tensor:

@@ -22,13 +22,15 @@ KNOWN = {
     "poisson": {"exposure": SIZES},
     "negative_binomial": {"exposure": SIZES},
 }
+TIMED = ("weibull", "proportional_hazards")
+KNOWN |= dict.fromkeys(TIMED, {"event": (SIZES > SIZES.min()).double(), "entry": SIZES / 2})
 every_likelihood = pytest.mark.parametrize("name", likelihoods.NAMED)
 
 
 def prepared(name):
     """A likelihood moved off its starting values, and a response it could have given."""
     likelihood, y = likelihoods.resolve(name).double(), torch.tensor([0.0, 1, 1, 0, 1, 1]).double()
-    y = y if name == "bernoulli" else y * SIZES
+    y = y if name == "bernoulli" else SIZES if name in TIMED else y * SIZES
     likelihood.prepare(y, 2, **KNOWN[name])
     with torch.no_grad():
         for parameter in likelihood.parameters():
@@ -50,7 +52,7 @@ def scipy_law(name, likelihood):
     }[name]
 
 
-@pytest.mark.parametrize("name", [name for name in KNOWN if name != "censored"])
+@pytest.mark.parametrize("name", [name for name in KNOWN if name not in ("censored", *TIMED)])
 def test_density_mean_and_simulation_match_scipy(name):
     likelihood, y = prepared(name)
     reference, real = scipy_law(name, likelihood), likelihood.response == "real"
@@ -81,7 +83,10 @@ def test_vmap_gives_the_gradient_of_each_row(name):
     def score(parameters, eta, x, y, known):
         return functional_call(likelihood, parameters, (eta, x), known).log_prob(y).sum()
 
-    parameters, eta = dict(likelihood.named_parameters()), ETA.clone().requires_grad_()
+    parameters, eta = (
+        dict(likelihood.requires_grad_().named_parameters()),
+        ETA.clone().requires_grad_(),
+    )
     rows = vmap(grad(score, (0, 1)), (None, 0, 0, 0, 0))(parameters, ETA, X, y, KNOWN[name])
     whole = torch.autograd.grad(
         score(parameters, eta, X, y, KNOWN[name]), [*parameters.values(), eta]

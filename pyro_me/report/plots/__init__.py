@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyro_me.data import choose
 from pyro_me.regression.state import Fitted
-from pyro_me.report.plots import covariates, health, regression
+from pyro_me.report.plots import covariates, health, regression, survival
 from pyro_me.report.plots.canvas import Canvas
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ KINDS: dict[str, Callable[..., None]] = {
     "curve": regression.curve,
     "derivative": regression.derivative,
     "contrast": regression.contrast,
+    "survival": survival.curves,
     "density": covariates.density,
     "true_values": covariates.true_values,
     "training": health.training,

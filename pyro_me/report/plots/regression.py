@@ -19,6 +19,7 @@ from pyro_me.report.plots.canvas import (
     NAIVE,
     Canvas,
     literal,
+    opacity,
     shown_rows,
     wanted,
 )
@@ -126,10 +127,10 @@ def contrast(
         found = np.array(contrasts.contrast(of._state, view.points(grid), base, z, level))
         return np.exp(found) if ratio else found
 
-    has_band = _has_band(state, band)
-    line, *ends = drawn(fit, level if has_band else None)
+    banded = has_band(state, band)
+    line, *ends = drawn(fit, level if banded else None)
     ignoring = drawn(naive_fit(fit), None)[0] if wanted(state, "naive", naive) else None
-    _draw(fit, canvas, grid, line, ends if has_band else None, f"{100 * level:g}% band", ignoring)
+    _draw(fit, canvas, grid, line, ends if banded else None, f"{100 * level:g}% band", ignoring)
     ax = canvas.ax
     ax.axhline(1 if ratio else 0, color="0.6", linewidth=0.7, zorder=0)
     if ratio:
@@ -147,7 +148,7 @@ def contrast(
     canvas.finish(view.names[0], f"{what} {view.names[0]} = {reference:.4g}", title)
 
 
-def _has_band(state: State, band: bool | None) -> bool:
+def has_band(state: State, band: bool | None) -> bool:
     """Whether to draw the band. None draws it if the fit can give one."""
     if band is not None:
         return choose("band", band, (True, False))
@@ -182,7 +183,7 @@ def _lines(
         return along((of.derivative if derivative else of.curve)(x, view.z))
 
     ends = None
-    if _has_band(state, band):
+    if has_band(state, band):
         ends = list(map(along, fit.band(x, level, simultaneous, z=view.z, derivative=derivative)))
     ignoring = line(naive_fit(fit)) if naive else None
     _draw(fit, canvas, grid, line(fit), ends, f"{100 * level:g}% {kind}", ignoring)
@@ -218,6 +219,12 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     if law.absent is not None and (absent := law.absent[rows, column].numpy()).any():
         rows, thinned = rows[~absent], f"{thinned} with a reading"
     w, y = table.w[rows, column], view.responses(rows)
+    if "event" in table.known:  # a time has no place on the scale of the curve
+        for flag, height, label in (1, 0.985, "Event (top)"), (0, 0.015, "Censored (bottom)"):
+            own, across = w[table.known["event"][rows] == flag], canvas.ax.get_xaxis_transform()
+            rug: Any = {"transform": across, "color": DATA, "alpha": opacity(len(rows))}
+            canvas.ax.plot(own, 0 * own + height, "|", label=label + thinned, **rug)
+        return None
     if table.schema.labels is not None:
         style = {"marker": "|", "linewidths": 0.7, "grow": 6, "label": f"Data{thinned}"}
         return canvas.points(w, y, len(rows), **style)

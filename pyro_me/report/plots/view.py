@@ -118,6 +118,8 @@ class View:
         schema, known = self.state.schema, self.state.model.known
         if schema.labels is not None:
             return f"P({schema.y_name} = {schema.labels[1]})"
+        if "event" in known:
+            return "Log hazard ratio"
         per = " per trial" * ("trials" in known) + " per unit of exposure" * ("exposure" in known)
         return schema.y_name + per
 
