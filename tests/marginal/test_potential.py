@@ -77,21 +77,22 @@ def test_the_grid_gives_the_likelihood_of_fine_quadrature(kind):
 
 
 def test_fixed_particles_count_where_a_domain_opens_up():
-    edge = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    edge = torch.tensor(-20.0, dtype=torch.float64, requires_grad=True)
 
     def model(w, y):
         with pyro.plate("rows", len(w)):
             x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.5)
-            pyro.sample("y", dist.Normal((x - edge).sqrt(), 1.0, validate_args=False), obs=y)
+            pyro.sample("y", dist.Normal(4 + (x - edge).log() / 9, 1.0, validate_args=False), obs=y)
 
-    w, y = torch.linspace(-1, 2.5, 40).double(), torch.ones(40).double()
+    w, y = torch.linspace(-0.5, 2.5, 40).double(), torch.full((40,), 4.3).double()
     target = me.train(model, {"w": w, "y": y}, steps=2, progress=False)._target
     at = torch.linspace(-4, 4, 4001).double()[:, None]
     with target.running(), torch.no_grad():
+        edge.zero_()
         (marginal,) = target.marginals(torch.arange(40), 128, blind=True)
         potential = Potential(target, [Fixed(marginal)])
         level, gradient = potential.gradient(torch.tensor([[-1.0]]).double())
-        of_y = dist.Normal((at - edge + 1).sqrt(), 1.0, validate_args=False).log_prob(y)
+        of_y = dist.Normal(4 + (at + 1).log() / 9, 1.0, validate_args=False).log_prob(y)
     joint = of_y + dist.Normal(at, 0.5).log_prob(w) + dist.Normal(0.0, 1.0).log_prob(at)
     assert level.item() == pytest.approx((0.002 * joint.exp().nansum(0)).log().sum(), abs=0.5)
     assert gradient.isfinite().all() and potential.integrals[0].has_gaps
