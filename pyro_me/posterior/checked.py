@@ -23,7 +23,7 @@ from pyro_me.training.objective import Minimum
 APART = 5.0  # sds between two modes
 NEWTON_STEPS, TRUSTED = 8, 3.0  # the most; and the length, in sds, of one that is taken untried
 MOST_CHECKED = 64  # unknowns, beside those of the law of x
-SMALL_MODEL, FEW_ROWS = 20, 300
+SMALL_MODEL, SMALL_LAW, FEW_ROWS = 20, 10, 300  # unknowns, those of the law of x, and rows
 CORRELATED = 0.2  # with those, a direction of the law of x is explored too
 # In densities: of one value of the posterior, of the check, of a round of draws; and the most of
 # one value at which rounds, and chains, are affordable.
@@ -74,7 +74,8 @@ def first_frame(target: Target, precision: Tensor) -> Frame:
     """
     (own, of_x), basis = laplace.roles(target, precision), torch.eye(len(precision)).to(precision)
     further = basis[:, of_x]
-    if len(of_x) and (len(own) + len(of_x) > SMALL_MODEL or target.program.count > FEW_ROWS):
+    small = len(of_x) <= min(SMALL_LAW, SMALL_MODEL - len(own))
+    if len(of_x) and not (small and target.program.count <= FEW_ROWS):
         first, second = (laplace.root_of(precision[each][:, each]) for each in (of_x, own))
         between = first.T @ precision[of_x][:, own] @ second
         directions, correlations, _ = torch.linalg.svd(between, full_matrices=False)

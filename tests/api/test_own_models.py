@@ -86,11 +86,23 @@ def test_random_intercepts_agree_with_the_normal_marginal_likelihood(groups, cen
         return -stats.multivariate_normal.logpdf(residuals, cov=covariance).sum()
 
     best = optimize.minimize(loss, [50, 0.5, 5, 8], method="Nelder-Mead").x
+    steps = np.diag([0.5, 0.003, 0.1, 0.1])
+    turns = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [
+        [sum(i * j * loss(best + i * a + j * b) for i, j in turns) / 4 for a in steps]
+        for b in steps
+    ]
+    near = stats.multivariate_t(best, steps @ np.linalg.inv(hessian) @ steps, df=8, seed=0)
+    points = near.rvs(3000)  # importance sampling; the priors are all but flat
+    weights = special.softmax([-loss(point) for point in points] - near.logpdf(points))
+    means = weights @ points
+    sds = np.sqrt(weights @ (points - means) ** 2)
     result = me.train(model, {"w": w, "group": group, "y": y}, progress=False)
     assert result.converged
     draws = result.draws()
-    for name, value in zip(["a", "b", "sigma", "tau"], best, strict=True):
-        assert abs(draws[name].mean() - value) < 0.7 * draws[name].std() < 0.1 * value, name
+    for name, mean, sd in zip(["a", "b", "sigma", "tau"], means, sds, strict=True):
+        assert abs(draws[name].mean() - mean) < 0.7 * sd, name
+        assert draws[name].std() == pytest.approx(sd, rel=0.3), name
 
 
 def test_no_hook_is_left_on_torch():

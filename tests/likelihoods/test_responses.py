@@ -119,7 +119,7 @@ def test_prepare_starts_at_the_overall_rate_and_is_finite_without_events(name):
 
 def train(likelihood, y, x, steps=300, **known):
     likelihood.prepare(y, 1, **known)
-    optimiser = torch.optim.Adam(likelihood.parameters(), lr=0.01)
+    optimiser = torch.optim.Rprop(likelihood.parameters(), lr=0.01)
     for _ in range(steps):
         optimiser.zero_grad()
         log_density = likelihood(x[:, 0], x, **known).log_prob(y).sum()
@@ -128,12 +128,13 @@ def train(likelihood, y, x, steps=300, **known):
     return likelihood
 
 
-@pytest.mark.parametrize(("scatter", "sigma"), [(0.07, 0.0), (0.2, 0.03**0.5)])
-def test_sigma_is_the_scatter_beyond_y_sd_or_zero_where_there_is_none(scatter, sigma):
+@pytest.mark.parametrize(("scatter", "sigma"), [(0.07, 0.1 / 510**0.5), (0.2, 0.03**0.5)])
+def test_sigma_is_the_scatter_beyond_y_sd_or_small_where_there_is_none(scatter, sigma):
+    # With none, the mode of log sigma under a flat prior has σ² = y_sd² / n (1 - scatter² / y_sd²).
     x = torch.randn(1000, 1)
     y = x[:, 0] + scatter * torch.randn(1000)
     fitted = train(likelihoods.Normal(), y, x, y_sd=torch.full((1000,), 0.1))
-    assert fitted.sigma(x)[0].item() == pytest.approx(sigma, abs=0.002, rel=0.08)
+    assert fitted.sigma(x)[0].item() == pytest.approx(sigma, rel=0.08)
 
 
 def test_noise_free_data_ends_at_the_floor():
