@@ -135,7 +135,7 @@ class Pool:
     def adapt(self, count: int) -> bool:
         """Add rounds of `count` draws until the weights can be trusted. Can they?"""
         size, modes = self.points.shape[1], len(self.modes)
-        for _ in range(ROUNDS):
+        for number in range(ROUNDS):
             (mean, root), weights = self.spread(), self._tempered(4 * size + 20)
             parts = min(modes + 2, max(modes, int(self.ess / (12 * size))))
             white = torch.linalg.solve(root, (self._picked(weights, 1000) - mean).T).T
@@ -148,7 +148,9 @@ class Pool:
                     for share, m, r in fitted
                 ]
             )
-            if self.is_reliable() and self.ess >= ENOUGH:
+            # Large rounds mean that draws are cheap, and the ends of intervals gain from more.
+            wanted = max(ENOUGH, count / 2) if number < ROUNDS // 2 else ENOUGH
+            if self.is_reliable() and self.ess >= wanted:
                 return True
         return self.is_reliable() and self.ess >= ENOUGH / 2
 

@@ -123,7 +123,7 @@ def test_a_mixture_proposal_fits_the_two_roots_of_a_square_better():
     useful, guides = {}, {kind: AutoEncoder(square, kind) for kind in ("diagonal", "mixture")}
     for kind, guide in guides.items():
         # The components take a while to part, so the rate must not fall too soon.
-        run_svi(square, guide, me.infer.TraceGraph_DReG(16), 200, *data.values(), decay=0.995)
+        run_svi(square, guide, me.infer.TraceGraph_DReG(16), 300, *data.values(), decay=0.995)
         weights = me.infer.TraceGraph_DReG(200).particles(square, guide, **data).log_weights
         useful[kind] = (1 / weights.softmax(0).square().sum(0))[data["y"] > 1].mean() / 200
     assert useful["mixture"] > 1.5 * useful["diagonal"], useful
