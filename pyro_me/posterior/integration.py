@@ -11,7 +11,7 @@ from pyro_me.marginal.quadrature import Adaptive, Fixed
 from pyro_me.marginal.target import Target
 
 POINTS = 2**16  # densities in one run of the model, for one value of the unknowns
-CHECKED_ROWS, PROBES = 500, 8
+CHECKED_ROWS, PROBES, FAR = 500, 8, 2.5
 # How far the rule's error may move the posterior, in its sds.
 TOLERANCE, INTOLERABLE = 0.1, 0.35
 TOO_COARSE = (
@@ -92,15 +92,21 @@ class Integration:
         """Move to a rule that holds at some of these posterior draws. Is it another than before?
 
         An error in the log posterior with an sd of 1 over the draws moves their mean by one sd,
-        which is shared among so many `directions`.
+        which is shared among so many `directions`. In a small model, where particles are cheap, it
+        is taken to fall on two of them.
         """
         probes = draws[torch.linspace(0, len(draws) - 1, min(PROBES, len(draws))).long()]
+        # A parabola misleads suddenly and by far, so its rule is tried in the tails too.
+        far = FAR * (probes - draws.mean(0))
+        far = draws.mean(0) + torch.cat([far, -far])
         # The rows' errors are independent, and a sample's are scaled up as if they were not.
-        scale = (len(self._index) / self.target.program.count / min(directions, 16)) ** 0.5
+        share = len(self._index) / self.target.program.count
+        scale = (share / min(directions, 2 if share == 1 and directions < 16 else 16)) ** 0.5
         before, errors = self.rule, {}
         for rule in self._waiting:
-            finer = self._levels(rule._replace(particles=max(32, 4 * rule.particles)), probes)
-            gaps = (self._levels(rule, probes) - finer)[finer.isfinite()]
+            at = probes if rule.particles else torch.cat([probes, far])
+            finer = self._levels(rule._replace(particles=max(32, 4 * rule.particles)), at)
+            gaps = (self._levels(rule, at) - finer)[finer.isfinite()]
             errors[rule] = scale * float(gaps.std().nan_to_num(torch.inf)) if len(gaps) > 1 else 0.0
             if errors[rule] <= TOLERANCE:
                 break
