@@ -21,9 +21,9 @@ from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
-from pyro_me.priors import GivenErrorSize
 from pyro_me.regression import contrasts, curves, integrals, parameters, survival
-from pyro_me.regression.law_of_x import contexts_over_sizes
+from pyro_me.regression.density import density
+from pyro_me.regression.groups import effects, new_rows
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 
@@ -35,15 +35,14 @@ if TYPE_CHECKING:
     from pyro_me.workflows.bootstrapping import Bootstrap
     from pyro_me.workflows.sensitivity import Sensitivity
 
-_DENSITY_ROWS = 256
-
 
 class Fit:
     """A regression corrected for measurement error. `me.fit` and `me.load` make these.
 
     Points x are `(m,)` for one covariate and otherwise `(m, d)` or a frame with w's columns. z is
     one row or m, with the columns it had in training, and defaults to its training mean. Results
-    are numpy arrays in the units of the data.
+    are numpy arrays in the units of the data. With `groups`, curves, bands and contrasts are those
+    of a typical group, whose intercept is 0.
     """
 
     def __init__(self, state: State) -> None:
@@ -155,7 +154,13 @@ class Fit:
         return survival.survival(self._state, times, x, z, start, fraction("level", level))
 
     def predict(
-        self, w: Any, error: Any = None, z: Any = None, *, prior: str = "learned"
+        self,
+        w: Any,
+        error: Any = None,
+        z: Any = None,
+        *,
+        prior: str = "learned",
+        groups: Any = None,
     ) -> np.ndarray:
         """E[y | noisy w, z], `(m,)`: the curve averaged over what x may be.
 
@@ -166,15 +171,25 @@ class Fit:
             z: The exact covariates.
             prior: `"learned"` takes the new x to come from the population of the training rows.
                 `"flat"` assumes nothing of them.
+            groups: The label of a group of the fit, or one for each row. None, for all the rows or
+                in place of a label, is a new group, over whose intercept the mean is taken.
         """
         flat = choose("prior", prior, ("learned", "flat")) == "flat"
         measured = self._state.measurements(w, error, z)
+        new = new_rows(self._state, w, measured[1], groups)
         with isolated(0):
-            means = integrals.predict(self.model, self.guide, *measured, flat)
+            means = integrals.predict(self.model, self.guide, *measured, flat, new)
         return self._state.response(self._state.possible(means))
 
     def prediction_interval(
-        self, w: Any, error: Any = None, z: Any = None, *, level: float = 0.95, **known: Any
+        self,
+        w: Any,
+        error: Any = None,
+        z: Any = None,
+        *,
+        level: float = 0.95,
+        groups: Any = None,
+        **known: Any,
     ) -> Band:
         """An interval for the y of a new row, given its noisy w.
 
@@ -183,10 +198,13 @@ class Fit:
         """
         from pyro_me.regression.forecasting import prediction_interval
 
-        return prediction_interval(self._state, w, error, z, level, known)
+        return prediction_interval(self._state, w, error, z, level, groups, known)
 
     def true_values(self) -> Moments:
-        """The `mean` and `sd` of each training row's x given its w and y, shaped `(n[, d])`."""
+        """The `mean` and `sd` of each training row's x given its w and y, shaped `(n[, d])`.
+
+        The rows of a subject repeat its one value.
+        """
         state = self._state
         table, law = state.training_data()
         with isolated(0):
@@ -195,29 +213,19 @@ class Fit:
         mean = np.where(exact, table.w, state.units.w.inverse(mean))
         return Moments(by_column(mean), by_column(np.where(exact, 0.0, sd * state.units.w.scale)))
 
+    def group_effects(self) -> "pd.DataFrame":
+        """Each group's intercept by its label: `estimate`, `se`, and a 95% normal interval.
+
+        They are on the link scale, as departures from a typical group.
+        """
+        return effects(self._state)
+
     def density(self, x: Any, z: Any = None) -> np.ndarray:
         """The deconvolved density of x, `(m,)`: given z, or by default over all the rows' z.
 
         It is over all sizes of error bar. For a yes-or-no column it is a probability, at 0 and 1.
         """
-        state = self._state
-        if self.model.prior is None:
-            raise ValueError(
-                "A fit with a Berkson error learns no density of x, which is w plus the error. "
-                "See true_values()."
-            )
-        at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
-        with isolated(0):
-            if isinstance(self.model.prior, GivenErrorSize):
-                rows = state.rows
-                each = self.model.given(rows.w, rows.z, rows.error)
-                contexts = contexts_over_sizes(rows, each, None if z is None else given)
-            elif z is None and self.model.context:
-                contexts = state.rows.sample(_DENSITY_ROWS).z[:, None]
-            else:
-                contexts = given[None]
-            density = integrals.density(self.model, at, contexts)
-        return to_numpy(density) / state.units.w.scale.prod()
+        return density(self._state, x, z)
 
     @property
     def sigma(self) -> float | None:
@@ -245,8 +253,8 @@ class Fit:
 
         The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
         product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df`, `dispersion` or
-        `shape`; then an estimated error law's, such as `error.sd`. They are in the units of the
-        data, and on the link scale.
+        `shape`; then `groups.sd`, and an estimated error law's, such as `error.sd`. They are in the
+        units of the data, and on the link scale.
         """
         from pyro_me.report.tables import parameters_of
 

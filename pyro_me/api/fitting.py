@@ -16,7 +16,7 @@ from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior.methods import Request, require_no_network
-from pyro_me.regression.law_of_x import ignored_dependence
+from pyro_me.regression.law_of_x import ignored_clustering, ignored_dependence
 from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
@@ -34,6 +34,8 @@ def fit(
     *,
     z: Any = None,
     by: Any = None,
+    subjects: Any = None,
+    groups: Any = None,
     y_sd: Any = None,
     sigma: float | None = None,
     censored: Any = None,
@@ -73,6 +75,9 @@ def fit(
         z: Covariates measured exactly, `(n,)` or `(n, k)`. Categories are coded for you.
         by: The column or columns of z, by name or position, with which x's effect differs: product
             terms for a line, and curves that share their smoothness for the Gaussian process.
+        subjects: A label for each row. The rows of a subject share one true value, and repeat its
+            one reading and error.
+        groups: A label for each row. The rows of a group share a normal random intercept.
         y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
             Unequal bars go in a `me.errors.Asymmetric`. A censored y needs none, and may have NaN.
         sigma: That further noise, if it is known. 0 says that `y_sd` is all of it: York's case.
@@ -103,7 +108,7 @@ def fit(
         jobs: The number of processes that share those chains, or -1 for one a core.
         steps: The most training steps. Training stops sooner once it has converged.
         particles: The number of draws of each row's x in a step.
-        batch_size: The number of rows in a step.
+        batch_size: The number of rows in a step; or of groups, or else subjects, if there are any.
         restarts: How many times to fit. The best is kept, and bands take in their disagreement.
         seed: The same seed gives the same fit. None draws one.
         progress: Whether to show a progress bar.
@@ -129,8 +134,9 @@ def fit(
     seed = secrets.randbits(32) if seed is None else whole_number("seed", seed)
     request = Request.read(posterior, choose("progress", progress, (True, False)), jobs)
     options = {"z": z, "known": known, "response": response.response, "missing": missing}
+    options |= {"subjects": subjects, "groups": groups}
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
-    units = Units.of(table, response.response, dtype, device)
+    units = Units.of(table, response.response, dtype, device).with_context(table, law)
     with isolated(seed):
         model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)
         model = in_units(model, table, law, units)
@@ -152,7 +158,7 @@ def fit(
             stacklevel=2,
         )
     # A small line starts near its answer, and its posterior goes on from where training stops.
-    small = plan.batch_size == len(table.y) and table.w.shape[1] + table.z.shape[1] <= SMALL_LINE
+    small = plan.batch_size == table.count and table.w.shape[1] + table.z.shape[1] <= SMALL_LINE
     brief = model.is_line and small and posterior != "laplace" and steps is None
     sizes = plan.rough() if brief else plan
     state = train_state(
@@ -161,5 +167,6 @@ def fit(
     state.plan = plan
     state.settle(request)
     state.notes += excess_scatter(state) + ignored_dependence(state.model.prior, table, law)
+    state.notes += ignored_clustering(state.model.prior, table, units.context)
     warn_of_problems(state)
     return Fit(state)

@@ -67,7 +67,7 @@ class Trained:
 
     def __repr__(self) -> str:
         return (
-            f"Trained(rows={self._target.program.count}, steps={len(self.history)}, "
+            f"Trained(rows={self._target.program.rows}, steps={len(self.history)}, "
             f"finished={self.finished}, converged={self.converged})"
         )
 

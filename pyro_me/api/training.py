@@ -58,7 +58,8 @@ def train(
         jobs: The number of processes that share those chains, or -1 for one a core.
         steps: The most updates. Training stops sooner once it has converged.
         particles: Draws of each row's latent values in a step. By default 16 to 64.
-        batch_size: Rows in a step. By default a few hundred, if the rows can be taken apart.
+        batch_size: Rows in a step, or units if rows share their latent values. By default a few
+            hundred rows, if they can be taken apart.
         learning_rate: Adam's peak learning rate for a network. Its other rates are in proportion.
         seed: Fixes every random number. The global generators are left as they were.
         progress: Whether to show a progress bar.
@@ -99,8 +100,9 @@ def train(
             if posterior == "sampled":
                 require_sampleable(target)
             usual = Plan.default(
-                rows, [*unknowns.bases, *unknowns.networks], len(flatten(target.plain))
+                program.rows, [*unknowns.bases, *unknowns.networks], len(flatten(target.plain))
             )
+            usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
             if unknowns.layers or not isinstance(guide, AutoEncoder):
                 usual = replace(usual, easy=max(usual.easy, DEEP.steps))
             size = program.size_near(usual.batch_size) if batch_size is None else batch_size

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 WIDTH, MAX_DEPTH = 32, 100
 # The arguments of `me.fit` that say what the data are. Scores on different data do not compare.
-_DATA = ("z", *KNOWN, "missing")
+_DATA = ("z", "subjects", "groups", *KNOWN, "missing")
 _NOT_SETTINGS = ("w", "y", "error", *_DATA, "posterior", "jobs", "seed", "progress", "checkpoint")
 _DEFAULTS = {
     name: parameter.default
@@ -72,7 +72,8 @@ def cross_validate(
         bound:         log mean(βₖ), which estimates log p(w, y | z). Higher is better.
         weighted_rss:  Σ βₖ (y - E[y | xₖ, z])² / Σ βₖ. Lower is better.
 
-    Both are in the units of the data, and all combinations use the same folds.
+    Both are in the units of the data, and all combinations use the same folds. With `subjects` or
+    `groups`, whole ones are held out, and the scores are their totals.
 
     Args:
         w: As for `me.fit`, as are `y` and `error`.
@@ -103,6 +104,8 @@ def cross_validate(
     known = {name: data.pop(name) for name in KNOWN if name in data}
     if score == "weighted_rss" and known.keys() & {"censored", "event"}:
         raise ValueError("A censored y has no residual to square: use score='bound'.")
+    if score == "weighted_rss" and "groups" in data:
+        raise ValueError("A held-out group's residuals hold its intercept: use score='bound'.")
     combinations = _combinations(grid, options)
     response = _response([options | each for each in combinations], known)
     parameters = _most_parameters([options | each for each in combinations])
@@ -110,7 +113,7 @@ def cross_validate(
         w, y, error=error, known=known, response=response, parameters=parameters, **data
     )
     needed = parameters(table.w.shape[1]) + table.z.shape[1] + 1 if parameters else MIN_ROWS
-    fold = deal(table, whole_number("folds", folds, 2, len(table.y)), seed, needed)
+    fold = deal(table, whole_number("folds", folds, 2, table.count), seed, needed)
     if table.dropped:
         message = f"Rows with missing values were left out of every fold: {table.dropped:,} in all."
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -41,7 +41,7 @@ def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] 
             y,
             values > 0,
             "must hold times that are positive",
-            "Count time from the start of follow-up, and give an event on the first day half a day.",
+            "Count from the start of follow-up, and give an event on the first day half a day.",
         )
     return values, None
 

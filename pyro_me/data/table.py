@@ -8,6 +8,7 @@ import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells, shared_index
 from pyro_me.data.coding import encode, find_terms
+from pyro_me.data.identifiers import Identifiers, require_design
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
 from pyro_me.data.responses import (
@@ -38,6 +39,8 @@ class Table:
         kept: (n,) positions of these rows in the input.
         dropped: The number of incomplete rows left out.
         schema: Names and categories.
+        subjects: Which rows share a true value, if any do.
+        groups: Which rows share a random intercept, if any do.
     """
 
     w: np.ndarray
@@ -48,12 +51,25 @@ class Table:
     kept: np.ndarray
     dropped: int
     schema: Schema
+    subjects: Identifiers | None = None
+    groups: Identifiers | None = None
+
+    @property
+    def units(self) -> Identifiers | None:
+        """The independent unit of each row; None if that is the row itself."""
+        return self.groups or self.subjects
+
+    @property
+    def count(self) -> int:
+        """The number of independent units."""
+        return len(self.units.labels if self.units else self.y)
 
     def take(self, rows: np.ndarray) -> "Table":
         """The table of the rows in a mask."""
         columns = {name: getattr(self, name)[rows] for name in ("w", "y", "z", "index", "kept")}
         known = {name: values[rows] for name, values in self.known.items()}
-        return replace(self, known=known, **columns)
+        subjects, groups = (each and each.take(rows) for each in (self.subjects, self.groups))
+        return replace(self, known=known, subjects=subjects, groups=groups, **columns)
 
 
 def read_table(
@@ -66,6 +82,8 @@ def read_table(
     response: str = "real",
     missing: str = "raise",
     parameters: Callable[[int], int] | None = None,
+    subjects: Any = None,
+    groups: Any = None,
 ) -> Table:
     """Check the training data and convert it.
 
@@ -80,6 +98,7 @@ def read_table(
             "model" lets w be NaN, there and in `aligned`, and puts its column's median there.
         parameters: How many a line or a parametric curve has, beside z's effects, given the number
             of columns of w. One row more is enough. None is a flexible curve, which needs ten.
+        subjects: (n,) labels, as is `groups`.
 
     Example:
         >>> table = read_table(range(15), [0.5, None, 2.0] * 5, missing="drop")
@@ -98,11 +117,15 @@ def read_table(
     }
     others = [read_cells(value, name) for name, value in (aligned or {}).items()]
     others = [cells for cells in others if cells.shape]
-    index = shared_index([w, _per_row(y), z, *(c for c in extras.values() if c.shape), *others])
+    given = {"subjects": subjects, "groups": groups}
+    design = {name: _labels(value, name) for name, value in given.items() if value is not None}
+    columns = [z, *(cells for cells in extras.values() if cells.shape), *design.values()]
+    index = shared_index([w, _per_row(y), *columns, *others])
     extras = without_bars_on_limits(extras)
     if missing == "model":  # the law's own checks find the gaps in it that matter
         w, others = _filled(w), []
     per_row = [w, y, z, *(cells for cells in extras.values() if cells.shape), *others]
+    per_row += design.values()
     for cells in extras.values():
         if not cells.shape:
             cells.require_complete("Give a finite value.")
@@ -141,7 +164,10 @@ def read_table(
         kept=kept,
         dropped=total - len(kept),
         schema=schema,
+        **{name: Identifiers.of(cells.take(kept)) for name, cells in design.items()},
     )
+    needed = max(parameters(d) + 1, d + 2) if parameters else MIN_ROWS
+    require_design(table.subjects, table.groups, needed, response)
     _require_information(table, w, y)
     return table
 
@@ -173,6 +199,14 @@ def _one_column(cells: Cells) -> Cells:
             f"{cells.argument} has shape {cells.shape}. Give one column: (n,) or (n, 1)."
         )
     return cells
+
+
+def _labels(value: Any, argument: str) -> Cells:
+    if isinstance(value, str):
+        raise TypeError(
+            f"{argument} must hold a label for each row, not a name: pass df[{value!r}]."
+        )
+    return _per_row(_one_column(read_cells(value, argument)))
 
 
 def _limit_exact_columns(count: int) -> None:

@@ -112,6 +112,10 @@ class Replicated(Estimated):
     def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
         return super().with_arguments(arguments)._copy(index=None, names=None)
 
+    def with_freedom(self, dof: float) -> Self:
+        """The same estimate, on so many degrees of freedom."""
+        return self._copy(dof=dof)._from(self.study)
+
     def resampled(self, rng: np.random.Generator) -> Self:
         """The law with its covariance redrawn from Wishart(dof, estimate / dof)."""
         from scipy.stats import wishart

@@ -142,21 +142,42 @@ class Validated(Estimated, Normal):
         return cls._restore(saved, tensors)
 
     def given(
-        self, pairs: Pairs | None, z: np.ndarray, schema: Schema, kept: np.ndarray
+        self,
+        pairs: Pairs | None,
+        z: np.ndarray,
+        schema: Schema,
+        kept: np.ndarray,
+        first: Any = None,
     ) -> "Validated":
-        """The law of a fit's rows `kept`, with a term in their z if `pairs` can show one."""
+        """The law of a fit's rows `kept`, with a term in their z if `pairs` can show one.
+
+        If they repeat their subjects' readings, only the `first` of each counts.
+        """
         line, columns = self.line, dict(zip(schema.z_names, z.T, strict=True))
         if lacking := [name for name in line.terms if name not in columns]:
             raise ValueError(
                 f"error has terms in {data.listed(lacking)}, which z lacks. Give me.fit the z that "
                 "from_validation was given."
             )
-        if pairs and columns and pairs.internal:
+        if pairs and pairs.internal and first is not None:
+            line = pairs.line(kept[first], {name: z[first] for name, z in columns.items()})
+        elif first is not None and self._counts_repeats(first):
+            raise ValueError(
+                "error counts every row of a validated subject as a pair. Call from_validation "
+                "without z, and me.fit adds its z and counts each subject once."
+            )
+        elif pairs and columns and pairs.internal:
             line = pairs.line(kept, columns)
         elif pairs and pairs.z is not None:
             theirs = schema.read_z(pairs.z, len(pairs.w))
             line = pairs.line(z=dict(zip(schema.z_names, theirs.T, strict=True)))
         return self.under(line, columns)
+
+    def _counts_repeats(self, first: np.ndarray) -> bool:
+        exact = self.exact
+        if exact is None or not self.per_row:
+            return False
+        return bool(exact[first].sum() < self.line.pairs == exact.sum())
 
     def under(self, line: CalibrationLine, z: Mapping[str, np.ndarray]) -> "Validated":
         """The same rows, whose columns z has, under another line of the same study."""

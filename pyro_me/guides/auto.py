@@ -17,9 +17,17 @@ from pyro_me.guides.rows import Layout, RowGuide, layout_of
 from pyro_me.guides.shared import SharedGuide
 from pyro_me.guides.sites import Site, Values, like, plate_of, transform_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density
+from pyro_me.infer.nesting import Nesting, members_of
 
 PROPOSALS = ("diagonal", "full", "mixture")
 CANDIDATES = 128  # for each row whose response is unknown
+
+
+def _marking(nested: dict[str, list[str]], run: Callable[[], Any]) -> Callable[[], Any]:
+    """The run, with these sites marked as nested in their plates."""
+    for plate, names in nested.items():
+        run = Nesting(plate, names)(run)
+    return run
 
 
 class AutoEncoder(Part):
@@ -114,6 +122,10 @@ class AutoEncoder(Part):
         frames, plates = first.row_frames(), {}
         for site in first.sites.values():
             mistakes.check_role(site, frames, [frame.size for frame in frames.values()])
+        nested = {plate: names for plate in frames if (names := first.nested(plate, call))}
+        if nested:
+            with unannounced():
+                first = Survey().of(_marking(nested, call))
         for plate, frame in frames.items():
             local = {name: site for name, site in latent.items() if plate_of(site) == plate}
             plates[plate] = layout_of(local, first.inputs(frame, call))
@@ -124,6 +136,7 @@ class AutoEncoder(Part):
         observed = [name for name in first.sites if name not in latent]
         self.assemble(
             {"plates": plates, "shared": shapes, "latent": [*latent], "observed": observed}
+            | ({"nested": nested} if nested else {})
         )
         for site in latent.values():
             if plate_of(site) in frames:
@@ -137,17 +150,20 @@ class AutoEncoder(Part):
     def recalibrate(self, call: ModelCall) -> None:
         """Fit the starts and the inputs' units to the data, with the global sites as they stand."""
         with unannounced():
-            surveys = [Survey(self._choose).of(call)]
+            surveys = [self._survey(call)]
             frames = surveys[0].row_frames()
             # A small subsample says too little about the data's location and scale.
             repeats = max((min(f.full_size, 1000) // f.size for f in frames.values()), default=1)
-            surveys += [Survey(self._choose).of(call) for _ in range(min(repeats, 30) - 1)]
+            surveys += [self._survey(call) for _ in range(min(repeats, 30) - 1)]
         for plate, frame in frames.items():
             runs = [survey.inputs(frame, call) for survey in surveys]
             self.encoder(plate).inputs.prepare(
                 {k: torch.cat([r[k] for r in runs]) for k in runs[0]}
             )
             self.encoder(plate).calibrate([survey.sites for survey in surveys])
+
+    def _survey(self, call: ModelCall, indices: Values | None = None) -> Survey:
+        return Survey(self._choose, indices).of(_marking(self.layout.get("nested", {}), call))
 
     def _choose(self, site: Site) -> Tensor:
         """Gives global sites their current centre, and other sites any value they can take."""
@@ -168,7 +184,7 @@ class AutoEncoder(Part):
         """Sample every latent site, and return the values by name."""
         call = ModelCall(self._model[0], args, kwargs)
         with torch.no_grad():
-            survey = Survey(self._choose).of(call)
+            survey = self._survey(call)
             self._check(survey)
             latent = (survey.sites[name] for name in self.layout["latent"])
             frames = {frame.name: frame for site in latent for frame in site["cond_indep_stack"]}
@@ -178,7 +194,7 @@ class AutoEncoder(Part):
             }
             taken = {name: plate.indices for name, plate in plates.items()}
             if not all(torch.equal(rows, survey.indices[name]) for name, rows in taken.items()):
-                survey = Survey(self._choose, taken).of(call)  # an outer handler picked other rows
+                survey = self._survey(call, taken)  # an outer handler picked other rows
         values = self.shared(survey.sites, plates) if self.shared else {}
         for plate in self.layout["plates"]:
             encoder, inputs = self.encoder(plate), survey.inputs(frames[plate], call)
@@ -221,11 +237,11 @@ class AutoEncoder(Part):
                 return drawn[site["name"]].reshape(site["fn"].shape())
             return survey.sites[site["name"]]["value"]
 
-        terms = [
-            log_density(site)
-            for name, site in survey.again(call, CANDIDATES, choose).items()
-            if plate_of(site) == plate and (site["is_observed"] or name in drawn)
-        ]
+        terms = []
+        for name, site in survey.again(call, CANDIDATES, choose).items():
+            members = members_of(survey.sites[name], plate)
+            if (members or plate_of(site) == plate) and (site["is_observed"] or name in drawn):
+                terms.append(members.sum(log_density(site)) if members else log_density(site))
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         shape = torch.Size(sizes.get(dim, 1) for dim in range(min(sizes), -1))
         choice = dist.Categorical(logits=(by_row(terms) - log_q).T).sample(shape)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from pyro_me.core.pyro_internals import is_deterministic, outside_handlers
 from pyro_me.guides import mistakes
 from pyro_me.guides.sites import Site, plate_of, row_frame, typical_value
+from pyro_me.infer.nesting import Nesting, members_of
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,34 @@ class Survey(Messenger):
             and (frame.name in with_data or "measurement" in site["infer"])
         }
 
+    def nested(self, plate: str, run: Callable[[], Any]) -> list[str]:
+        """The sites of this survey of `run()` that an index nests in the plate, unmarked as yet."""
+        taken = {None, *map(plate_of, self.latent().values())}
+        names = [
+            name
+            for name, site in self.sites.items()
+            if plate_of(site) not in taken and "nested" not in site["infer"]
+        ]
+        if not names:
+            return []
+        with torch.random.fork_rng(devices=[]):
+            again = Survey(indices=self.indices).of(Nesting(plate, names)(run)).sites
+        return [name for name in names if members_of(again[name], plate)]
+
+    def _pooled(self, plate: str, call: ModelCall) -> dict[str, Tensor]:
+        """The number of each unit's nested rows, and the means of their data."""
+        found, members = {}, None
+        for name, site in self.sites.items():
+            if _is_data(site) and (own := members_of(site, plate)):
+                values, members = _by_row(site).double(), own
+                seen = ~values.isnan()
+                found[f"rows of {name}"] = own.sum(seen.double(), 0).log()
+                found[f"site {name}"] = own.sum(values.nan_to_num(), 0) / own.sum(seen.double(), 0)
+        for name, value in call.arguments().items() if members else ():
+            if members and isinstance(value, Tensor) and value.shape[:1] == members.index.shape:
+                found[f"argument {name}"] = members.mean(value.double(), 0)
+        return found
+
     def inputs(self, frame: Any, call: ModelCall) -> dict[str, Tensor]:
         """All that is known of each row of a plate, as `(rows, columns)` tensors."""
         found = {}
@@ -127,13 +156,11 @@ class Survey(Messenger):
                         found[key] = found[key].masked_fill(absent, torch.nan)
                     found[f"gaps in {name}"] = absent
             if _is_data(site):
-                value, event_dim = site["value"].expand(site["fn"].shape()), site["fn"].event_dim
-                if isinstance(mask := site["mask"], Tensor):
-                    value = value.where(mask.reshape(mask.shape + (1,) * event_dim), torch.nan)
-                found[f"site {name}"] = value.movedim(-1 - event_dim, 0)
+                found[f"site {name}"] = _by_row(site)
         for name, value in call.arguments().items():
             if isinstance(value, Tensor) and value.shape[:1] == (frame.full_size,):
                 found[f"argument {name}"] = value[self.indices.get(frame.name, slice(None))]
+        found |= {k: v for k, v in self._pooled(frame.name, call).items() if k not in found}
         return {
             name: value.reshape(frame.size, -1) for name, value in found.items() if value.numel()
         }
@@ -141,6 +168,14 @@ class Survey(Messenger):
 
 def _is_data(site: Site) -> bool:
     return site["is_observed"] and not isinstance(site["fn"], dist.Unit)
+
+
+def _by_row(site: Site) -> Tensor:
+    """An observed value with its rows first, and NaN where it is masked."""
+    value, event_dim = site["value"].expand(site["fn"].shape()), site["fn"].event_dim
+    if isinstance(mask := site["mask"], Tensor):
+        value = value.where(mask.reshape(mask.shape + (1,) * event_dim), torch.nan)
+    return value.movedim(-1 - event_dim, 0)
 
 
 def by_row(terms: list[Tensor]) -> Tensor:

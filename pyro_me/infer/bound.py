@@ -35,6 +35,10 @@ class Bound:
     def __init__(self, draw: Draw, alpha: float, constant: Collection[str] = ()) -> None:
         self.draw, self.alpha = draw, alpha
         self.linear = is_linear(alpha, draw.particles)
+        if alpha and draw.particles > 1 and any(term.given for term in draw.model_terms):
+            raise ValueError(
+                "A random intercept is summed out only under alpha=0: leave alpha out."
+            )
         self.log_weights = draw.log_weights(self.linear, constant)
         self.scale: float | Tensor = 1.0
         if self.linear:

@@ -14,7 +14,7 @@ from pyro_me.core.pyro_internals import is_deterministic
 from pyro_me.infer.layout import Layout
 from pyro_me.infer.sampling import Call, GuideRun, Runner, Values, drawn_values
 from pyro_me.infer.sites import Site, density_sites, in_plate
-from pyro_me.infer.terms import Term, check_match, join
+from pyro_me.infer.terms import Term, check_match, join, row_scale
 
 
 class Draw:
@@ -101,7 +101,7 @@ class Draw:
                     given[name] = part.reshape(given[name].shape)
         self.model_traces, terms = self._run_model(values)
         for term, mended in zip(self.model_terms, terms, strict=True):
-            term.log_prob = mended.log_prob
+            term.log_prob, term.given = mended.log_prob, mended.given
 
     def _stack(self, values: list[Tensor], event_dim: int) -> Tensor:
         return torch.cat([self.layout.pad(value, event_dim) for value in values])
@@ -113,6 +113,13 @@ class Draw:
             scaled: Whether each site is multiplied by its scale.
             constant: Guide sites whose log q is cut from the graph.
         """
+        if given := next((term.given for term in self.model_terms if term.given), None):
+            total = self._separate_log_weights(False, constant)
+            scale = row_scale(self.model_terms + self.guide_terms, self.layout) if scaled else 1.0
+            return (total + given(total)) * scale
+        return self._separate_log_weights(scaled, constant)
+
+    def _separate_log_weights(self, scaled: bool, constant: Collection[str]) -> Tensor:
         total = self.local_sum(self.model_terms, scaled)
         for term in self.guide_terms:
             if term.local:

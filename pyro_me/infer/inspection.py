@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from pyro.distributions.util import is_identically_zero
 
 from pyro_me.infer.layout import Layout, find_row_plate
+from pyro_me.infer.nesting import ADVICE, members_of
 from pyro_me.infer.sampling import Call, RandomState, Runner, drawn_values
 from pyro_me.infer.sites import Site, density_sites, in_plate, needs_score
 from pyro_me.infer.slopes import find_slope
-from pyro_me.infer.terms import check_match
+from pyro_me.infer.terms import Term, check_match
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,13 @@ def find_layout(call: Call, needs: Needs) -> Layout:
         if needs.gradient:
             for site in guide.values():
                 _check_reparameterised_wholly(site)
-        for term in runner.terms(guide) + runner.terms(model):
-            if not term.local and (culprits := local & (term.parents or set())):
-                raise ValueError(
-                    f"Site {term.name!r} is outside the plate {layout.row_plate!r} but depends "
-                    f"on {sorted(culprits)} inside it, so the rows have no weights of their own. "
-                    "Move it into the plate, one term to a row, or use Trace_ELBO."
-                )
+        outside = {
+            term.name: sorted(culprits)
+            for term in runner.terms(guide) + runner.terms(model)
+            if not term.local and (culprits := local & (term.parents or set()))
+        }
+        if outside:
+            layout = _with_nested(call, layout, outside, needs)
         if needs.vectorize and local:
             _check_broadcasting(call, layout)
         if not needs.gradient:
@@ -75,8 +77,55 @@ def find_layout(call: Call, needs: Needs) -> Layout:
         state.restore()
 
 
+@torch.no_grad()
+def _with_nested(call: Call, layout: Layout, outside: dict[str, list[str]], needs: Needs) -> Layout:
+    """The layout with these sites nested in the plate of rows, on whose latents they depend.
+
+    An index only suggests which unit a row belongs to. So half of the units get other values, and
+    the terms of the rest must stay as they were.
+    """
+    plate = layout.row_plate
+
+    def refuse(name: str) -> ValueError:
+        return ValueError(
+            f"Site {name!r} is outside the plate {plate!r} but depends on {outside[name]} inside "
+            "it, so the rows have no weights of their own. Move it into the plate, one term to a "
+            f"row, or use Trace_ELBO or NUTS. {ADVICE}"
+        )
+
+    runner = Runner(call, replace(layout, nested=tuple(outside)), None)
+    proposal, other = runner.guide({}), drawn_values(runner.guide({}).trace)
+    trace = runner.model(drawn_values(proposal.trace))
+    values, sites = drawn_values(trace), density_sites(trace)
+    for name in outside:
+        if name not in sites or not (members := members_of(sites[name], plate)):
+            raise refuse(name)
+    layout = _lay_out([*sites.values(), *proposal.sites.values()], plate, needs.max_plate_nesting)
+    runner.layout, state = replace(layout, nested=tuple(outside)), RandomState()
+
+    def terms(changed: torch.Tensor) -> list[Term]:
+        mixed = dict(values)
+        for name, site in sites.items():
+            if name in other and in_plate(site, plate):
+                picked = changed[(..., *[None] * site["fn"].event_dim)]
+                mixed[name] = other[name].where(picked, values[name])
+        state.restore()  # for any dropout
+        nodes = runner.model(mixed).nodes
+        return runner.terms({name: nodes[name] for name in outside})
+
+    assert members
+    units = torch.arange(members.count, device=members.index.device)
+    before = terms(units < 0)
+    for bit, side in product(range((len(units) - 1).bit_length()), (0, 1)):
+        changed = (units >> bit) % 2 == side
+        for was, now in zip(before, terms(changed), strict=True):
+            if not _close(was.log_prob[..., ~changed], now.log_prob[..., ~changed], 1e-4):
+                raise refuse(was.name)
+    return runner.layout
+
+
 def _lay_out(sites: list[Site], row_plate: str, max_plate_nesting: float) -> Layout:
-    local = [site for site in sites if in_plate(site, row_plate)]
+    local = [site for site in sites if in_plate(site, row_plate) or members_of(site, row_plate)]
     frames = [frame for site in local for frame in site["cond_indep_stack"] if frame.vectorized]
     for frame in frames:
         if frame.size == -1:
@@ -113,7 +162,15 @@ def _check_broadcasting(call: Call, layout: Layout) -> None:
     together, alone = Runner(call, layout, 2), Runner(call, layout, None)
     proposal = together.guide({})
     values = drawn_values(proposal.trace)
-    trace = together.model(values)
+    try:
+        trace = together.model(values)
+    except IndexError as cause:
+        if not layout.nested:
+            raise
+        raise ValueError(
+            f"The model fails on particles ({cause}). Local values have a leading dimension of "
+            "them, so index from the right: x[..., person], not x[person]."
+        ) from cause
     values |= drawn_values(trace)  # The model may have drawn a subsample.
     company = together.terms(density_sites(trace))
     last = dict(values)

@@ -22,6 +22,7 @@ class Layout:
         dreg_sites: The local guide sites whose gradient is doubly reparameterised, each with
             the source of its slope ∂log q/∂z.
         track: Whether some gradient needs to know which terms depend on which sites.
+        nested: The observed sites of another plate whose index into the rows must be looked for.
     """
 
     row_plate: str
@@ -29,6 +30,7 @@ class Layout:
     depth: int
     dreg_sites: dict[str, SlopeSource] = field(default_factory=dict)
     track: bool = False
+    nested: tuple[str, ...] = ()
 
     def pad(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         """Give a local tensor all its leading dimensions, the particles' first."""

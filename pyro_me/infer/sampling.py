@@ -19,6 +19,7 @@ from torch import Tensor
 from pyro_me.core.pyro_internals import broadcast
 from pyro_me.infer.dependence import Dependence
 from pyro_me.infer.layout import PARTICLE_PLATE, Layout
+from pyro_me.infer.nesting import Nesting, members_of
 from pyro_me.infer.sites import (
     Site,
     counted_entries,
@@ -104,8 +105,8 @@ class _Handler(Messenger):
         self.redrawn: Values = {}
 
     def _process_message(self, msg: Site) -> None:
-        frame = self.runner.frame
-        local = frame is not None and in_plate(msg, self.runner.layout.row_plate)
+        frame, plate = self.runner.frame, self.runner.layout.row_plate
+        local = frame is not None and (in_plate(msg, plate) or members_of(msg, plate))
         if local:
             msg["cond_indep_stack"] = (frame, *msg["cond_indep_stack"])
         if msg["type"] != "sample" or msg["is_observed"]:
@@ -149,7 +150,9 @@ class Runner:
             return poutine.trace(fn).get_trace(*self.call.args, **self.call.kwargs)
 
     def model(self, given: Values) -> Trace:
-        return self._trace(self.call.model, _Handler(self, given, {}))
+        model, layout = self.call.model, self.layout
+        model = Nesting(layout.row_plate, layout.nested)(model) if layout.nested else model
+        return self._trace(model, _Handler(self, given, {}))
 
     def _guide(self, handler: _Handler) -> GuideRun:
         trace = self._trace(self.call.guide, handler)

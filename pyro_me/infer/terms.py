@@ -1,7 +1,9 @@
 """The terms of the log density, read from traces and checked on every step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from pyro.distributions.torch_distribution import TorchDistributionMixin
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from pyro_me.infer.dependence import Dependence
 from pyro_me.infer.layout import PARTICLE_PLATE, Layout
+from pyro_me.infer.nesting import clusters_of, members_of
 from pyro_me.infer.sites import Site
 
 
@@ -22,8 +25,9 @@ class Term:
         log_prob: Masked but not scaled. Shape `(particles or 1, *plates)` if the site is local.
         scale: The factor from subsampling and `poutine.scale`.
         plates: The dimension of each vectorised plate around the site, by name.
-        local: Whether the site is in the plate of rows.
+        local: Whether the site is in the plate of rows, or nested in it and summed by its units.
         parents: The latent sites that the term was computed from; None if nobody watched.
+        given: `Clustered.given`, for a law that has clusters. `log_prob` is then 0 or -inf.
     """
 
     name: str
@@ -32,6 +36,7 @@ class Term:
     plates: dict[str, int]
     local: bool
     parents: frozenset[str] | None
+    given: Callable[[Tensor], Tensor] | None = None
 
     def scaled(self) -> Tensor:
         return scale_and_mask(self.log_prob, self.scale)
@@ -50,7 +55,12 @@ def _check_shape(site: Site, what: str, shape: torch.Size, sizes: dict[int, int]
 
 
 def read_term(site: Site, layout: Layout, dependence: Dependence | None = None) -> Term:
-    log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    given = partial(site["fn"].given, site["value"]) if clusters_of(site) else None
+    if given:
+        ruled_out = site["fn"].rules_out(site["value"])
+        log_prob = site["value"].new_zeros(ruled_out.shape).masked_fill(ruled_out, -math.inf)
+    else:
+        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
     log_prob = scale_and_mask(log_prob, mask=site["mask"])
     frames = [frame for frame in site["cond_indep_stack"] if frame.dim is not None]
     plates = {frame.name: frame.dim for frame in frames}
@@ -58,7 +68,20 @@ def read_term(site: Site, layout: Layout, dependence: Dependence | None = None) 
     _check_shape(site, "log_prob", log_prob.shape, sizes)
     if isinstance(site["scale"], Tensor):
         _check_shape(site, "scale", site["scale"].shape, sizes)
+    if members := members_of(site, layout.row_plate):
+        if isinstance(site["scale"], Tensor) and site["scale"].dim():
+            raise ValueError(
+                f"Site {site['name']!r} has a tensor of scales, but its rows are summed by the "
+                f"units of {layout.row_plate!r}, which take one. Weight them with pyro.factor."
+            )
+        log_prob = members.sum(log_prob.expand(*log_prob.shape[:-1], len(members.index)))
+        plates = {name: dim for name, dim in plates.items() if dim != -1} | {layout.row_plate: -1}
     local = layout.row_plate in plates
+    if given and not local:
+        raise ValueError(
+            f"Site {site['name']!r} sums over the particles of the true values, so their plate "
+            f"must be the plate of rows, and not {layout.row_plate!r}. Name it with row_plate=."
+        )
     if local:
         plates.pop(PARTICLE_PLATE, None)
         if plates[layout.row_plate] != layout.row_dim or min(plates.values()) < -layout.depth:
@@ -72,7 +95,7 @@ def read_term(site: Site, layout: Layout, dependence: Dependence | None = None) 
         if log_prob.dim() > layout.depth + 1:
             log_prob = log_prob.reshape(log_prob.shape[-layout.depth - 1 :])
     parents = None if dependence is None else dependence.parents(log_prob, site["scale"])
-    return Term(site["name"], log_prob, site["scale"], plates, local, parents)
+    return Term(site["name"], log_prob, site["scale"], plates, local, parents, given)
 
 
 def join(runs: list[list[Term]]) -> list[Term]:
@@ -87,6 +110,10 @@ def join(runs: list[list[Term]]) -> list[Term]:
     joined = []
     for terms in zip(*runs, strict=True):
         term = terms[0]
+        if term.given:
+            raise ValueError(
+                f"Site {term.name!r} takes all particles at once: leave vectorize_particles out."
+            )
         if not all(_same_scale(term.scale, other.scale) for other in terms):
             raise ValueError(
                 f"The scale of site {term.name!r} differs between particles. Use pyro.factor "

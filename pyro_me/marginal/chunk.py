@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -13,7 +15,11 @@ from torch import Tensor
 from pyro_me.core.part import Part
 from pyro_me.guides.sites import Site, Values, plate_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, log_density
+from pyro_me.infer.nesting import Clustered, clusters_of, members_of
 from pyro_me.marginal.program import MISMATCHES, Index, Program
+from pyro_me.marginal.ragged import FURTHER_ROW
+
+INTEGRATED = 10  # evaluations of y that a site costs which integrates an effect out
 
 
 def rows_first(site: Site) -> Tensor:
@@ -61,9 +67,14 @@ class Chunk:
         changes: Arguments that replace those of these rows.
 
     Attributes:
-        sites: The model's sites in the plate of rows.
+        sites: The model's sites in the plate of rows, and those nested in it.
         latent: The names of those that are not observed.
         response: The names of those that are observed, and not as a measurement.
+        size: That of the plate.
+        nested: For each nested site, the entry of the plate that each of its rows belongs to.
+        clusters: Those of the entries, if the response ties them together.
+        count: The number of independent units: the entries, or their clusters.
+        work: What an entry costs, against one with a single row.
     """
 
     def __init__(
@@ -74,11 +85,18 @@ class Chunk:
         self.model = ModelCall(program.model, (), data | (changes or {}))
         with torch.no_grad():
             self.survey = Survey(self._any_value).of(self._handler(self.model))
-        self.sites = {n: s for n, s in self.survey.sites.items() if plate_of(s) == program.plate}
+        sites, plate = self.survey.sites, program.plate
+        self.nested = {n: members for n, s in sites.items() if (members := members_of(s, plate))}
+        self.sites = {n: s for n, s in sites.items() if plate_of(s) == plate or n in self.nested}
         self.latent = [name for name, site in self.sites.items() if not site["is_observed"]]
         observed = (name for name in self.sites if name not in self.latent)
         self.response = [name for name in observed if "measures" not in self.sites[name]["infer"]]
         self.size: int = self.survey.row_frames()[program.plate].size
+        self.clusters = next(filter(None, map(clusters_of, self.sites.values())), None)
+        self.count = self.clusters.count if self.clusters else self.size
+        rows = max((len(each.index) for each in self.nested.values()), default=self.size)
+        rows *= INTEGRATED if any(isinstance(s["fn"], Clustered) for s in sites.values()) else 1
+        self.work = 1 + FURTHER_ROW * (rows / self.size - 1)
         if program.vectorized is None:
             program.vectorized = False
             with suppress(*MISMATCHES, TypeError), torch.no_grad():
@@ -86,6 +104,10 @@ class Chunk:
 
     def _any_value(self, site: Site) -> Tensor:
         return self.shared[site["name"]] if site["name"] in self.shared else typical_value(site)
+
+    def by_unit(self, values: Tensor, dim: int = -1) -> Tensor:
+        """The totals of the independent units, along an axis of the plate's entries."""
+        return self.clusters.sum(values, dim) if self.clusters else values
 
     def call(self, guide: Callable[..., Any]) -> Callable[[], Any]:
         """A guide, ready to run on these rows."""
@@ -107,13 +129,16 @@ class Chunk:
         fn = self.sites[name]["fn"]
         return value.movedim(-1 - fn.event_dim, -len(fn.shape()))
 
-    def _read(self, sites: dict[str, Site], count: int) -> Run:
+    def _read(self, sites: dict[str, Site], count: int, log_q: Tensor | None = None) -> Run:
         values, terms, outside = {}, {}, torch.zeros((), dtype=torch.float64)
         for name, site in sites.items():
             if name not in self.sites:
                 outside = outside + log_density(site, scaled=True).double().sum() / count
                 continue
+            if clusters_of(site):
+                continue
             term = log_density(site)
+            term = self.nested[name].sum(term) if name in self.nested else term
             terms[name] = (
                 term
                 if term.shape == (count, self.size)
@@ -122,24 +147,33 @@ class Chunk:
             if name in self.latent:
                 value = site["value"].reshape(count, *self.sites[name]["fn"].shape())
                 values[name] = self.as_held(name, value)
+        if self.clusters and log_q is not None:
+            (name,) = self.response
+            others = reduce(add, terms.values(), -log_q)
+            terms[name] = sites[name]["fn"].given(sites[name]["value"], others)
         return Run(values, terms, outside)
 
-    def _together(self, shared: Values, local: Values, count: int) -> Run:
+    def _together(
+        self, shared: Values, local: Values, count: int, log_q: Tensor | None = None
+    ) -> Run:
         def choose(site: Site) -> Tensor | None:
             if (name := site["name"]) in local:
                 return self.as_sampled(name, local[name]).reshape(site["fn"].shape())
             return shared.get(name, self.shared.get(name))
 
-        return self._read(self.survey.again(self._handler(self.model), count, choose), count)
+        return self._read(self.survey.again(self._handler(self.model), count, choose), count, log_q)
 
     def _given(self, shared: Values, local: Values) -> Survey:
         given = self.shared | shared | {n: self.as_sampled(n, value) for n, value in local.items()}
         return Survey(lambda site: given.get(site["name"]), self.survey.indices)
 
-    def run(self, shared: Values, local: Values, count: int) -> Run:
-        """The model on `count` particles. The sites that `local` lacks are drawn from it."""
+    def run(self, shared: Values, local: Values, count: int, log_q: Tensor | None = None) -> Run:
+        """The model on `count` particles. The sites that `local` lacks are drawn from it.
+
+        A response with `clusters` has a term only given the particles' log density, `log_q`.
+        """
         if self.program.vectorized:
-            return self._together(shared, local, count)
+            return self._together(shared, local, count, log_q)
         runs = []
         for k in range(count):
             survey = self._given(shared, {name: value[k] for name, value in local.items()})

@@ -70,10 +70,14 @@ class Marginal:
         values = {name: take(values, index) for name, values in pool.items()}
         return cls(chunk, values, take(log_q, index) + log_gain), ess
 
-    def run(self, shared: Values | None = None) -> Run:
-        """The model on the particles. One that it rules out has a term of -inf and no gradient."""
+    def run(self, shared: Values | None = None, blind: bool = False) -> Run:
+        """The model on the particles. One that it rules out has a term of -inf and no gradient.
+
+        With `blind`, the response's terms may be left out.
+        """
         count, shared = len(self.log_q), shared or {}
-        run = self.chunk.run(shared, self.values, count)
+        log_q = self.log_q if self.chunk.clusters and not blind else None
+        run = self.chunk.run(shared, self.values, count, log_q)
         total = reduce(add, run.terms.values()).detach()
         if total.sum().isfinite():
             return run
@@ -82,26 +86,26 @@ class Marginal:
         if torch.is_grad_enabled():
             own = torch.arange(count, device=total.device)[:, None]
             source = own.where(~ruled_out, total.masked_fill(ruled_out, -math.inf).argmax(0))
-            run = self.chunk.run(
-                shared, {n: take(v, source) for n, v in self.values.items()}, count
-            )
+            values = {name: take(each, source) for name, each in self.values.items()}
+            log_q = None if log_q is None else log_q.masked_fill(ruled_out, math.inf)
+            run = self.chunk.run(shared, values, count, log_q)
         return run._replace(
             terms={n: t.masked_fill(ruled_out, -math.inf) for n, t in run.terms.items()}
         )
 
     def log_weights(self, run: Run | None = None, blind: bool = False) -> Tensor:
         """log p - log q, `(particles, rows)`; with `blind`, less the response's terms."""
-        terms = (run or self.run()).terms
+        terms = (run or self.run(blind=blind)).terms
         kept = (term for name, term in terms.items() if not (blind and name in self.chunk.response))
         return reduce(add, kept, -self.log_q)
 
     def log_likelihood(self, run: Run | None = None) -> Tensor:
-        """Each row's log density with its latent values integrated out, `(rows,)`."""
-        return self.log_weights(run).logsumexp(0) - math.log(len(self.log_q))
+        """Each unit's log density with its latent values integrated out, `(units,)`."""
+        return self.chunk.by_unit(self.log_weights(run).logsumexp(0) - math.log(len(self.log_q)))
 
     def weights(self, shared: Values, response: Collection[str]) -> Weights:
         """The weights with and without these observed sites."""
-        terms = self.chunk.run(shared, self.values, len(self.log_q)).terms
+        terms = self.chunk.run(shared, self.values, len(self.log_q), self.log_q).terms
         return Weights(*_split(terms, self.log_q, response))
 
     def at(self, index: Tensor) -> Values:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyro
@@ -14,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook
 
+from pyro_me.core.membership import Membership
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.data.model_arguments import gaps_in
 from pyro_me.errors.arguments import as_tensor
@@ -21,7 +23,9 @@ from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.mistakes import SquareShape
 from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, log_density
+from pyro_me.infer.nesting import Nested, Nesting, clusters_of, members_of, nest
 from pyro_me.infer.sites import core
+from pyro_me.marginal.ragged import Ragged
 from pyro_me.networks.basis import Basis
 
 Index = Tensor | slice
@@ -52,6 +56,22 @@ class _Batch(Messenger):
                 site["scale"] = site["scale"] * (self.count / frame.full_size)
                 frames[position] = frame._replace(full_size=self.count)
         site["cond_indep_stack"] = tuple(frames)
+
+
+class _Units(_Batch):
+    """Marks the nested `sites` of some units, and scales all their sites."""
+
+    def __init__(self, nested: Nested, sites: tuple[str, ...], scale: float = 1.0) -> None:
+        super().__init__()
+        self.nested, self.sites, self.scale = nested, sites, scale
+
+    def _pyro_sample(self, site: Any) -> None:
+        super()._pyro_sample(site)
+        if site["name"] in self.sites:
+            nest(site, self.nested)
+        plate = self.nested.plate
+        if self.scale != 1 and (plate_of(site) == plate or members_of(site, plate)):
+            site["scale"] = site["scale"] * self.scale
 
 
 class _Inherit(Messenger):
@@ -113,6 +133,19 @@ def _cut(data: dict[str, Any], count: int, index: Index) -> dict[str, Any]:
     return {name: cut(value) for name, value in data.items()}
 
 
+def _cut_nested(data: dict[str, Any], members: Membership, index: Tensor) -> dict[str, Any]:
+    """The arguments for some units and their rows, with the index between them numbered afresh."""
+    rows, own = members.take(index)
+    of_units, cut = _cut(data, members.count, index), _cut(data, len(members.index), rows)
+    for name, value in data.items():
+        whole = isinstance(value, Tensor) and not value.is_floating_point()
+        if whole and torch.equal(value.long(), members.index):
+            cut[name] = own.index
+        elif of_units[name] is not value:
+            cut[name] = of_units[name]
+    return cut
+
+
 def _first_look(
     model: Callable[..., Any], data: dict[str, Any], earlier: Mapping[str, Any]
 ) -> Survey:
@@ -169,10 +202,11 @@ class Program:
         model: A Pyro model.
         data: Its keyword arguments.
         plate: The name of the plate of rows.
-        count: Its size.
+        count: The number of independent units: its size, unless its entries form clusters.
         divisible: Whether cutting the per-row data leaves each row's density as it was.
         own_batch: The plate's `subsample_size`, if the model subsamples by itself.
         vectorized: Whether the model takes a leading dimension of particles; None until known.
+        ragged: The rows of each unit, if that is not one. Positions are then those of units.
     """
 
     model: Callable[..., Any]
@@ -182,6 +216,7 @@ class Program:
     divisible: bool = True
     own_batch: int | None = None
     vectorized: bool | None = True
+    ragged: Ragged | None = None
 
     @classmethod
     def inspect(
@@ -207,6 +242,7 @@ class Program:
             )
         frame = frames[plate or max(frames, key=lambda name: frames[name].full_size)]
         program = cls(model, data, frame.name, frame.full_size, False, vectorized=None)
+        program._find_nested(survey)
         if frame.size < frame.full_size:
             program.own_batch = frame.size
             program._require_fresh_subsamples(survey.indices[frame.name])
@@ -214,6 +250,47 @@ class Program:
             with suppress(*MISMATCHES):
                 program.divisible = program._rows_stand_alone()
         return program
+
+    def _find_nested(self, survey: Survey) -> None:
+        run = self._call(self.data)
+        if any(map(clusters_of, survey.sites.values())):
+            raise ValueError(
+                "This is the model of a fit with groups, which only me.fit can train and only that "
+                "fit's own methods can export. In a model of your own, sample the groups' effects "
+                "in a plate of groups."
+            )
+        names = survey.nested(self.plate, run)
+        sites = Survey().of(Nesting(self.plate, names)(run)).sites if names else survey.sites
+        nested = {n: each for n, site in sites.items() if (each := members_of(site, self.plate))}
+        if not nested:
+            return
+        members, *others = nested.values()
+        if members.count < self.count or any(
+            frame.size < frame.full_size
+            for name in nested
+            for frame in sites[name]["cond_indep_stack"]
+        ):
+            raise ValueError(
+                f"The rows of {list(nested)} belong to the units of the plate {self.plate!r}, so "
+                "neither plate may subsample. Leave subsample_size out: me.train takes whole units."
+            )
+        if not all(torch.equal(each.index, members.index) for each in others):
+            raise ValueError(
+                f"The sites {list(nested)} index the plate {self.plate!r} in different ways, and "
+                "me.train takes one. Stack their rows in one plate, with poutine.mask for the rows "
+                "that a site lacks; or use SVI with TraceGraph_DReG."
+            )
+        cut = partial(_cut_nested, self.data, members)
+        self.ragged = Ragged(members, self.count, cut, tuple(names))
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, in all the units."""
+        return len(self.ragged.members.index) if self.ragged else self.count
+
+    def worth(self, rows: int, least: int = 0) -> int:
+        """See `Ragged.worth`."""
+        return self.ragged.worth(rows, least) if self.ragged else rows
 
     def _call(self, data: dict[str, Any]) -> Callable[[], Any]:
         return _Batch()(ModelCall(self.model, (), data))
@@ -229,6 +306,8 @@ class Program:
     @torch.no_grad()
     def _rows_stand_alone(self) -> bool:
         """Catches per-row tensors that are not in `data`, and statistics such as `w.mean()`."""
+        if self.ragged and not self.ragged.members.sizes.all():
+            return False  # a plate cannot be empty
         index = torch.randperm(self.count)[: min(self.count // 2, 53)]
         whole = _nudged_sites(_nudged, self._call(self.data))
 
@@ -236,14 +315,16 @@ class Program:
             value = whole[site["name"]]["value"]
             return value[index] if plate_of(site) == self.plate else value
 
-        call = self._call(_cut(self.data, self.count, index))
-        part = _nudged_sites(same_value, call)
+        data, handler = self.part(index)
+        part = _nudged_sites(same_value, handler(ModelCall(self.model, (), data)))
         if part.keys() != whole.keys():
             return False
         for name, site in part.items():
             found, expected = log_density(site), log_density(whole[name])
             if plate_of(site) == self.plate:
                 expected = expected[..., index]
+            elif self.ragged and members_of(site, self.plate):
+                expected = expected[..., self.ragged.members.take(index)[0]]
             latent = whole.get(site["infer"].get("measures", ""))
             if latent and latent["infer"]["measurement"].law.exact is not None:
                 continue  # the floor under exact entries follows the batch, to no effect
@@ -253,6 +334,13 @@ class Program:
 
     def part(self, index: Index, scaled: bool = False) -> tuple[dict[str, Any], Messenger]:
         """The arguments for these rows, and a handler; with `scaled` they stand for all rows."""
+        if ragged := self.ragged:
+            sites = () if scaled else ragged.sites  # the estimator marks them by itself
+            if isinstance(index, slice):
+                return self.data, _Units(Nested(self.plate, ragged.members), sites)
+            nested = Nested(self.plate, ragged.members.take(index)[1])
+            scale = self.count / len(index) if scaled else 1.0
+            return ragged.cut(index), _Units(nested, sites, scale)
         if isinstance(index, slice):
             return self.data, _Batch()
         if self.own_batch:
@@ -264,7 +352,8 @@ class Program:
         return self.own_batch or (min(wanted, self.count) if self.divisible else self.count)
 
     def sample(self, size: int) -> Tensor:
-        """The positions of `size` random rows, or of all of them if there are no more."""
+        """The positions of `size` random rows or their `worth`, or of all if there are no more."""
+        size = self.worth(size)
         if self.count > 20 * size:  # repeats are rare then, and cheaper than a permutation
             return torch.randint(self.count, (size,))
         return torch.arange(self.count) if self.count <= size else torch.randperm(self.count)[:size]
@@ -276,13 +365,24 @@ class Program:
             return list(
                 index[torch.arange(runs * self.own_batch) % len(index)].split(self.own_batch)
             )
+        if self.divisible and self.ragged:
+            return list(self.ragged.members.split(index, size))
         if self.divisible:
             return list(index.tensor_split(-(-len(index) // size)))
         return [EVERY] * -(-len(index) // self.count)
 
-    def picked(self, pieces: list[Tensor], index: Tensor, axis: int = 0) -> Tensor:
-        """The results for the distinct rows `index`, from those of each of its `pieces`."""
+    def picked(
+        self, pieces: list[Tensor], index: Tensor, axis: int = 0, nested: bool = False
+    ) -> Tensor:
+        """The results for the distinct units `index`, from those of each of its `pieces`.
+
+        With `nested` they are for those units' rows, unit by unit.
+        """
         joined = torch.cat(pieces, axis)
+        if self.ragged and self.divisible:
+            return joined
+        if self.ragged and nested:
+            index = self.ragged.members.take(index)[0]
         if self.own_batch or self.divisible:
             return joined.narrow(axis, 0, len(index))
         return joined.index_select(axis, index.to(joined.device))

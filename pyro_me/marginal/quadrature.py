@@ -28,7 +28,7 @@ class Fixed:
     """Importance sampling on the guide's particles, which stay where they are."""
 
     def __init__(self, marginal: Marginal) -> None:
-        self.chunk, self.size = marginal.chunk, marginal.log_q.numel()
+        self.chunk, self.size = marginal.chunk, round(marginal.log_q.numel() * marginal.chunk.work)
         self.values, self.log_q = marginal.values, marginal.log_q + math.log(len(marginal.log_q))
         self.has_gaps = not marginal.log_weights().isfinite().all()
 
@@ -38,13 +38,14 @@ class Fixed:
             # Going backward through a particle that is ruled out gives NaN, so another stands in.
             # Which are ruled out may change with the unknowns, as under sqrt(x - c).
             with torch.no_grad():
-                possible = (_total(self.chunk.run(shared, values, len(log_q))) - log_q).isfinite()
+                run = self.chunk.run(shared, values, len(log_q), log_q)
+                possible = (_total(run) - log_q).isfinite()
             own = torch.arange(len(log_q), device=log_q.device)[:, None]
             source = own.where(possible, possible.int().argmax(0))
             values = {name: take(each, source) for name, each in values.items()}
             log_q = log_q.where(possible, math.inf)
-        run = self.chunk.run(shared, values, len(log_q))
-        return (_total(run) - log_q).logsumexp(0), run.outside
+        run = self.chunk.run(shared, values, len(log_q), log_q)
+        return self.chunk.by_unit((_total(run) - log_q).logsumexp(0)), run.outside
 
     def rows(self, terms: Tensor) -> Tensor:
         return terms
@@ -127,7 +128,7 @@ class Adaptive:
         self.log_volume = self.root.diagonal(dim1=1, dim2=2).log().sum(1)
         rows, d = self.centre.shape
         self.stencil, self.derivatives = (each.to(self.centre) for each in _stencil(d))
-        self.count, self.size = count, rows * self.points(d, count)
+        self.count, self.size = count, round(rows * self.points(d, count) * chunk.work)
         if not count:
             self.nodes, self.log_weights = (e.to(self.centre)[:, None] for e in _gauss_hermite(d))
             return
@@ -145,6 +146,8 @@ class Adaptive:
     def dimensions(chunk: Chunk) -> int | None:
         """How many latent numbers a row has; None unless they are few and all continuous."""
         sites = [chunk.sites[name] for name in chunk.latent]
+        if chunk.clusters:  # an entry's integrand depends on the others
+            return None
         if any(is_discrete(site) or len(site["fn"].batch_shape) > 1 for site in sites):
             return None
         d = sum(transform_of(s).inverse_shape(s["fn"].event_shape).numel() for s in sites)

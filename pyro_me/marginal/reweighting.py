@@ -54,9 +54,21 @@ class Weights:
     """
 
     def __init__(self, log_w: Tensor, log_y: Tensor) -> None:
+        self._weigh(log_w, log_w + log_y)
+
+    def _weigh(self, log_w: Tensor, log_both: Tensor) -> None:
         self.given_w, self.log_density_w = _exponentiated(_log_density(log_w))
-        self.given_both, log_joint = _exponentiated(_log_density(log_w + log_y))
+        self.given_both, log_joint = _exponentiated(_log_density(log_both))
         self.log_likelihood = log_joint - self.log_density_w
+
+    @classmethod
+    def apart(cls, log_w: Tensor, log_both: Tensor) -> "Weights":
+        """Of some particles that stand for x given w, followed by as many for x given w and y."""
+        found, none = cls.__new__(cls), torch.full_like(log_w, -math.inf)
+        found._weigh(
+            torch.cat([log_w, none]) + math.log(2), torch.cat([none, log_both]) + math.log(2)
+        )
+        return found
 
     def ess(self) -> Tensor:
         """The effective number of particles for x given w and y, `(rows,)`."""

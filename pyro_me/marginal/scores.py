@@ -104,20 +104,25 @@ def _evaluate(
     functions = [module for module in modules if module not in target.unknowns.nuisances]
     with tapped(functions) as taps:
         log_weights = marginal.log_weights(marginal.run(target.shared()[0]))
-    rows, size = log_weights.logsumexp(0), marginal.chunk.size
+    chunk, size = marginal.chunk, marginal.chunk.size
+    rows, members = chunk.by_unit(log_weights.logsumexp(0)), next(iter(chunk.nested.values()), None)
     calls = [(module, *call) for module, each in taps.items() for call in each]
     slopes = gradient(rows.sum(), [zero for *_, zero in calls]) if calls else flatten([])
     found: dict[nn.Module, Any] = dict.fromkeys(modules, 0)
     for (module, x, zero), slope in zip(
         calls, slopes.split([c[2].numel() for c in calls]) if calls else [], strict=True
     ):
-        x = x.reshape(-1, size, x.shape[-1])
-        found[module] += function_gradients(module, x, slope.to(zero).reshape(*x.shape[:2], -1))
+        # It was called on the nested rows, unless its input is shaped like the plate.
+        nested = members and not x.shape[-2] == size != len(members.index)
+        x = x.reshape(-1, len(members.index) if members and nested else size, x.shape[-1])
+        each = function_gradients(module, x, slope.to(zero).reshape(*x.shape[:2], -1))
+        found[module] += chunk.by_unit(members.sum(each, 0) if members and nested else each, 0)
     for name, x in marginal.values.items():
         seen = marginal.chunk.sites[name]["infer"].get("measurement")
         if seen and seen.prior in found:
             x = x.reshape(len(x), size, -1)
-            found[seen.prior] += prior_gradients(seen.prior, x, seen.z, log_weights.softmax(0))
+            each = prior_gradients(seen.prior, x, seen.z, log_weights.softmax(0))
+            found[seen.prior] += chunk.by_unit(each, 0)
     return log_weights.detach(), rows, found
 
 
@@ -142,7 +147,7 @@ def is_pointwise(target: Target, marginal: Marginal, module: nn.Module) -> bool:
 
 @torch.enable_grad()
 def scores(target: Target, marginal: Marginal, tensors: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each row's gradient by the tensors, `(rows, size)`; and the particles' log weights."""
+    """Each unit's gradient by the tensors, `(units, size)`; and the particles' log weights."""
     unknowns, wanted = target.unknowns, set(tensors)
     large = [part for part in unknowns.nuisances if len(flatten(part.parameters())) > FEW]
     modules = [*unknowns.bases, *unknowns.networks, *large]

@@ -119,7 +119,7 @@ class Target:
 
     def losses(self, marginals: list[Marginal]) -> Iterator[Tensor]:
         """Terms that sum to minus the log posterior of all the rows, estimated from these."""
-        scale = self.program.count / sum(marginal.chunk.size for marginal in marginals)
+        scale = self.program.count / sum(marginal.chunk.count for marginal in marginals)
         for marginal in marginals:
             shared, log_jacobian = self.shared()
             run = marginal.run(shared)

@@ -11,10 +11,13 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
+from pyro_me.core.membership import Membership
 from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
 from pyro_me.errors.incomplete import moments_of
+from pyro_me.infer.nesting import Nested
 from pyro_me.likelihoods import Likelihood, Normal
+from pyro_me.likelihoods.grouped import RandomIntercept
 from pyro_me.model import unscented
 from pyro_me.model.grid import Grid
 from pyro_me.model.restricted import Restricted, filled
@@ -28,13 +31,12 @@ from pyro_me.networks.varying import VaryingLine
 from pyro_me.priors import GivenErrorSize, Prior
 from pyro_me.priors.exposures import WithExposures
 
-PLATE = "rows"
+PLATE, SUBJECTS = "rows", "subjects"
 EXPOSURE = "exposure_"  # and its column: the site of a yes-or-no x
 
 
-def plate_of_rows(w: Tensor) -> pyro.plate:
-    """The plate of the rows of `w`."""
-    return pyro.plate(PLATE, len(w), device=str(w.device))
+def _plate(name: str, values: Tensor) -> pyro.plate:
+    return pyro.plate(name, len(values), device=str(values.device))
 
 
 def _continuous(w: Tensor, prior: Any, error: ErrorLaw, lower: Tensor | None) -> Tensor:
@@ -59,6 +61,8 @@ class RegressionModel(Part):
 
     All of it is in standard units. Its sites are `x`, `x_measured`, `y` and the factor `penalty`.
     A yes-or-no column j is not in `x`, and has the sites `exposure_j` and `exposure_j_measured`.
+    With `subjects`, x and w lie in a plate of that name, and y in the plate of rows. With `groups`,
+    the law of y has their random intercepts integrated out.
 
     Args:
         network: The regression function, from `(points, inputs)` to `(points, 1)`.
@@ -73,10 +77,14 @@ class RegressionModel(Part):
 
     Attributes:
         errors: The unknowns of an error law that was estimated, or None.
+        groups: The sd of the random intercepts, or None.
+        plate: The name of the plate of true values.
     """
 
     offset: Tensor
     errors: Any
+    groups: Any
+    plate = PLATE
     by: tuple[int, ...] = ()
 
     def __init__(
@@ -95,6 +103,7 @@ class RegressionModel(Part):
         # Their order is that of the parameters in a saved covariance.
         self.network, self.effects = network, effects(context) if context and not z_inside else None
         self.likelihood = likelihood
+        self.add_module("groups", None)
         self.add_module("errors", None)
         self.prior = prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
@@ -116,28 +125,55 @@ class RegressionModel(Part):
         *,
         error: ErrorLaw,
         z: Tensor | None = None,
+        subjects: Membership | None = None,
+        groups: Membership | None = None,
+        context: Tensor | None = None,
         **known: Tensor,
     ) -> Tensor:
-        """Run the model on w `(rows, d)` and y `(rows,)`."""
-        with plate_of_rows(w):
-            x = self._true_value(w, z, error)
-            infer: Any = {}
-            if self._locates_by_y:
-                infer["updates"] = {"x": partial(self._given_y, w, z, error, known)}
-            shift, known = self.conditioned(w, x, error, known)
-            eta = self.predictor(x, z) + shift
-            if self.is_parametric:
-                law = Restricted(self.likelihood(filled(eta), x, **known), ~eta.isnan())
-            else:
-                law = self.likelihood(eta, x, **known)
+        """Run the model on y `(rows,)`, and w `(rows, d)` or `(subjects, d)`.
+
+        `context` is what the law of x is given, if that is not z.
+        """
+        with (plate := _plate(self.plate, w)):
+            x = self._true_value(w, z if context is None else context, error)
+        infer: Any = {"nested": Nested(self.plate, subjects)} if subjects else {}
+        if self._locates_by_y:
+            infer["updates"] = {"x": partial(self._given_y, w, z, error, known, subjects)}
+        with _plate(PLATE, subjects.index) if subjects else plate:
+            law = self.law_of_y(x, w, error, z, subjects, groups, **known)
             return pyro.sample("y", law, obs=y, infer=infer)
+
+    def law_of_y(
+        self,
+        x: Tensor,
+        w: Tensor,
+        error: ErrorLaw,
+        z: Tensor | None = None,
+        subjects: Membership | None = None,
+        groups: Membership | None = None,
+        **known: Tensor,
+    ) -> Any:
+        """Given the true values x, which are shaped like w after any particles."""
+        shift, known = self.conditioned(w, x, error, known)
+        x = x.index_select(-2, subjects.index) if subjects else x
+        eta = self.predictor(x, z) + shift
+        defined = ~eta.isnan() if self.is_parametric else None
+
+        def law(eta: Tensor, at: Tensor) -> Any:
+            found = self.likelihood(eta, at, **known)
+            # A random intercept is first placed at one typical x for each row.
+            return found if defined is None or at is not x else Restricted(found, defined)
+
+        eta = eta if defined is None else filled(eta)
+        return self.groups(eta, x, law, groups, subjects) if groups else law(eta, x)
 
     @property
     def _locates_by_y(self) -> bool:
         """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
         if type(self.likelihood).forward is not Normal.forward:
             return False
-        return self.is_parametric or (self.is_line and self.likelihood.held is not None)
+        precise = self.likelihood.held is not None or self.plate == SUBJECTS
+        return self.is_parametric or (self.is_line and precise)
 
     @torch.no_grad()
     def _given_y(
@@ -146,6 +182,7 @@ class RegressionModel(Part):
         z: Tensor | None,
         error: ErrorLaw,
         known: dict[str, Tensor],
+        subjects: Membership | None,
         loc: Tensor,
         root: Tensor,
         y: Tensor,
@@ -154,20 +191,27 @@ class RegressionModel(Part):
 
         lower = self._lower(w.shape[1])
 
-        def mean(x: Tensor) -> Tensor:
-            x = x if lower is None else x.maximum(lower.to(x))
-            eta = self.predictor(x, None if z is None else z.double())
-            return eta + self.conditioned(w, x.to(w), error, known)[0]
-
+        own: Any = subjects.index if subjects else slice(None)
         y_sd = self.conditioned(w, loc, error, known)[1].get("y_sd")
-        variance = self.likelihood(loc[:, 0], loc, y_sd=y_sd).variance
+        variance = self.likelihood(loc[own, 0], loc[own], y_sd=y_sd).variance
         if "censored" in known:
             variance = variance.where(known["censored"] == 0, torch.inf)
-        return unscented.updated((loc, root), y, mean, variance, 2 * self.is_parametric)
+        left = 1 / subjects.sum(1 / variance) if subjects else variance
+
+        def pooled(values: Tensor) -> Tensor:
+            return subjects.sum(values / variance) * left if subjects else values
+
+        def mean(x: Tensor) -> Tensor:
+            x = x if lower is None else x.maximum(lower.to(x))
+            eta = self.predictor(x[:, own], None if z is None else z.double())
+            return pooled(eta) + self.conditioned(w, x.to(w), error, known)[0]
+
+        noise = left if self.groups is None else left + (2 * self.groups.log_sd).exp()
+        return unscented.updated((loc, root), pooled(y), mean, noise, 2 * self.is_parametric)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
-        """The model of x and w alone, for rows whose y is unknown."""
-        with plate_of_rows(w):
+        """The model of x and w alone, for rows whose y is unknown. z may be their context."""
+        with _plate(self.plate, w):
             return self._true_value(w, z, error)
 
     def learn(self, unknowns: Sequence[ErrorUnknowns]) -> None:
@@ -181,7 +225,7 @@ class RegressionModel(Part):
     def given(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Any:
         """What the prior is called on: z or None, and then the rows' error sds if it takes them."""
         if not isinstance(self.prior, GivenErrorSize):
-            return z if self.context else None
+            return z if z is not None and z.shape[-1] else None
         # Who was validated or read again may depend on y, so an estimated error must not count.
         sd = error.sd(w) if (stated := error.stated_sd(w)) is None else stated
         sd = sd if error.exact is None else sd * ~error.exact
@@ -226,10 +270,13 @@ class RegressionModel(Part):
     def prepare(self, rows: Rows, loc: Tensor, scale: Tensor) -> None:
         """Size the parts for these rows, whose w had `loc` taken off and was divided by `scale`."""
         self.to(rows.w)
+        self.plate = SUBJECTS if rows.subjects else PLATE
+        self.groups = RandomIntercept(rows.shares_groups) if rows.groups else None
         if self.prior is not None:
             self.prior.restart_in_standard_units()
-            given = self.given(rows.w, rows.z, rows.error)
-            moments = moments_of(rows.w, rows.error, rows.z if given is None else given)
+            own = rows.measured()
+            given = self.given(own.w, own.z, own.error)
+            moments = moments_of(own.w, own.error, own.z if given is None else given)
             self.prior.prepare(*moments, loc, scale)
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
         self.likelihood.expect_error(float(rows.error.complete.sd(rows.w).square().sum(1).median()))
@@ -308,21 +355,38 @@ class RegressionModel(Part):
 
     @torch.no_grad()
     def simulate(
-        self, x: Any = None, *, w: Tensor, y: Tensor, error: ErrorLaw, z: Tensor, **known: Tensor
+        self,
+        x: Any = None,
+        *,
+        w: Tensor,
+        y: Tensor,
+        error: ErrorLaw,
+        z: Tensor,
+        subjects: Membership | None = None,
+        groups: Membership | None = None,
+        context: Tensor | None = None,
+        **known: Tensor,
     ) -> dict[str, Tensor]:
-        """A fresh y given the true values x `(rows, d)`, and the arguments that change with it.
+        """A fresh y given the true values x, shaped like w, and the arguments that change with it.
 
-        x may come as the values of the latent sites, by name.
+        x may come as the values of the latent sites, by name. Groups get fresh intercepts.
         """
         if sites := {name: known.pop(name) for name in list(known) if name.startswith(EXPOSURE)}:
             x = joined(sites if x is None else sites | {"x": x})
         x = x if error.exact is None else x.where(~error.exact, w)
         shift, left = self.conditioned(w, x, error, known)
+        x = x[subjects.index] if subjects else x
+        if groups:
+            shift = (
+                shift
+                + groups.spread(x.new_empty(groups.count).normal_()) * self.groups.log_sd.exp()
+            )
         y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
         return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
     def penalty(self) -> Tensor:
-        parts: list[Any] = [self.likelihood, self.prior, self.effects, *(self.errors or ())]
+        parts: list[Any] = [self.likelihood, self.prior, self.effects, self.groups]
+        parts += self.errors or ()
         total: Any = sum(part.penalty() for part in parts if part is not None)
         if isinstance(self.network, Basis | Parametric):
             return total + self.network.penalty()

@@ -1,18 +1,19 @@
 """The data that the standard model takes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_me.core.membership import Membership
 from pyro_me.errors.base import ErrorLaw
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows in standard units.
+    """Rows in standard units. Those of a subject repeat its reading, error and context.
 
     Attributes:
         w: The measurements, `(rows, d)`.
@@ -20,6 +21,9 @@ class Rows:
         z: The exact covariates, `(rows, q)`; q may be 0.
         error: The law of w given x, conformed and floored.
         known: What the likelihood needs besides, such as `y_sd`, each `(rows,)`.
+        subjects: Which true value each row has; None if each has its own.
+        groups: Which random intercept it has, if any.
+        context: What the law of x is given in place of z, `(rows, columns)`, if there are either.
     """
 
     w: Tensor
@@ -27,17 +31,58 @@ class Rows:
     z: Tensor
     error: ErrorLaw
     known: dict[str, Tensor] = field(default_factory=dict)
+    subjects: Membership | None = None
+    groups: Membership | None = None
+    context: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.w)
 
-    def __getitem__(self, index: Tensor | slice) -> "Rows":
+    def _lone(self, index: Tensor | slice) -> "Rows":
         known = {name: value[index] for name, value in self.known.items()}
-        return Rows(self.w[index], self.y[index], self.z[index], self.error[index], known)
+        context = None if self.context is None else self.context[index]
+        columns = self.w[index], self.y[index], self.z[index]
+        return Rows(*columns, self.error[index], known, context=context)
+
+    def __getitem__(self, index: Tensor | slice) -> "Rows":
+        if not self.units:
+            return self._lone(index)
+        subjects, groups = (
+            e and Membership.of(e.index[index]) for e in (self.subjects, self.groups)
+        )
+        return replace(self._lone(index), subjects=subjects, groups=groups)
+
+    @property
+    def units(self) -> Membership | None:
+        """The independent unit of each row; None if that is the row itself."""
+        return self.groups or self.subjects
+
+    @property
+    def shares_groups(self) -> bool:
+        """Whether some group holds several true values."""
+        values = self.subjects.count if self.subjects else len(self)
+        return self.groups is not None and self.groups.count < values
+
+    def of_units(self, index: Tensor) -> "Rows":
+        """The rows of these units, unit by unit. A repeat is a further unit."""
+        if not self.units:
+            return self[index]
+        rows, own = self.units.take(index)
+        if not (self.subjects and self.groups):
+            subjects, groups = self.subjects and own, self.groups and own
+            return replace(self._lone(rows), subjects=subjects, groups=groups)
+        subjects = Membership.of(own.index * self.subjects.count + self.subjects.index[rows])
+        return replace(self._lone(rows), subjects=subjects, groups=own)
 
     def chunks(self, size: int) -> Iterator["Rows"]:
-        """Consecutive pieces of at most `size` rows."""
+        """Pieces of about `size` rows, which hold whole units. See `in_order`."""
+        if self.units:
+            return map(self.of_units, self.units.split(torch.arange(self.units.count), size))
         return (self[start : start + size] for start in range(0, len(self), size))
+
+    def in_order(self, values: Tensor) -> Tensor:
+        """`(rows, ...)` values of the joined `chunks`, in the order of the rows."""
+        return values[self.units.order.argsort()] if self.units else values
 
     def sample(self, size: int) -> "Rows":
         """`size` random rows, or all of them if there are no more."""
@@ -47,6 +92,20 @@ class Rows:
             return self[torch.randint(len(self), (size,))]
         return self[torch.randperm(len(self))[:size]]
 
+    def measured(self) -> "Rows":
+        """A row for each true value, whose z is what the law of x is given."""
+        own = self._lone(self.subjects.first) if self.subjects else self
+        return own if own.context is None else Rows(own.w, own.y, own.context, own.error, own.known)
+
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of the model and the guide."""
-        return {"w": self.w, "y": self.y, "z": self.z, "error": self.error, **self.known}
+        given = {"w": self.w, "y": self.y, "z": self.z, "error": self.error, **self.known}
+        if not self.units:
+            return given
+        own, design = self.measured(), {"subjects": self.subjects, "groups": self.groups}
+        given |= {"w": own.w, "error": own.error, "context": own.z}
+        return given | {name: members for name, members in design.items() if members}
+
+    def arguments_of(self, units: Tensor) -> dict[str, Any]:
+        """Those for some units."""
+        return self.of_units(units).arguments()

@@ -36,8 +36,9 @@ _VAGUE = 0.01
 def _information(target: Target, tensors: list[Tensor], rough: bool) -> Tensor:
     program, total, rows = target.program, torch.zeros((), dtype=torch.float64), 0
     particles, fewest = (ROUGH_PARTICLES, ROUGH_ROWS) if rough else (PARTICLES, FEWEST_ROWS)
-    index = program.sample(MOST_ROWS)
-    index = index.repeat(-(-max(fewest, ROWS_EACH * len(flatten(target.plain))) // len(index)))
+    index, size = program.sample(MOST_ROWS), len(flatten(tensors))
+    wanted = program.worth(max(fewest, ROWS_EACH * len(flatten(target.plain))), 4 * size)
+    index = index.repeat(-(-wanted // len(index)))
     for chunk in target.chunks(program.pieces(index, 2**15 // particles)):
         with torch.no_grad():
             given_w = Marginal.of(chunk, target.guide, 16, blind=True)

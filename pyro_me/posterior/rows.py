@@ -1,6 +1,6 @@
 """What follows for each row: its latent values, fresh responses and its log likelihood."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import closing
 
 import torch
@@ -8,22 +8,23 @@ from torch import Tensor
 
 from pyro_me.core.pyro_internals import is_deterministic
 from pyro_me.guides.sites import Site, Values, plate_of
-from pyro_me.marginal.chunk import Chunk, rows_first
+from pyro_me.marginal.chunk import Chunk, joined, rows_first
 from pyro_me.marginal.likelihood import Marginal
-from pyro_me.marginal.reweighting import take
+from pyro_me.marginal.reweighting import Weights, take
 from pyro_me.posterior.draws import Draws
 
 CHUNK = 1024
-PARTICLES = 256
+PARTICLES, CLUSTERED_PARTICLES = 256, 32
 
 
 def _deterministic(chunk: Chunk, sites: dict[str, Site]) -> tuple[Values, Values]:
     """The values of `pyro.deterministic` that have a line for each row, and the others."""
     per_row, others = {}, {}
+    nested = {len(members.index) for members in chunk.nested.values()}
     for name, site in sites.items():
         if site["type"] == "sample" and is_deterministic(site):
             value = site["value"]
-            if value.shape[:1] == (chunk.size,):
+            if value.dim() and len(value) in (chunk.size, *nested):
                 per_row[name] = value
             elif chunk.size in value.shape and plate_of(site) == chunk.program.plate:
                 per_row[name] = value.movedim(value.shape.index(chunk.size), 0)
@@ -32,13 +33,36 @@ def _deterministic(chunk: Chunk, sites: dict[str, Site]) -> tuple[Values, Values
     return per_row, others
 
 
+def _particles(
+    draws: Draws, chunk: Chunk, response: Collection[str]
+) -> tuple[Marginal, Callable[[Values], Weights], Tensor]:
+    """Some particles, what weighs them given the global sites, and the most that their ESS is."""
+    guide = draws.target.guide
+    if not chunk.clusters:
+        marginal, ess = Marginal.thinned(chunk, guide, response)
+        return marginal, lambda shared: marginal.weights(shared, response), ess
+    # Clusters cannot be thinned entry by entry, so x given w has particles of its own.
+    both, blind = (Marginal.of(chunk, guide, CLUSTERED_PARTICLES, blind=b) for b in (False, True))
+
+    def weigh(shared: Values) -> Weights:
+        given_w = blind.log_weights(blind.run(shared, blind=True), blind=True)
+        return Weights.apart(given_w, both.log_weights(both.run(shared)))
+
+    values = joined([blind.values, both.values])
+    return (
+        Marginal(chunk, values, torch.cat([blind.log_q, both.log_q])),
+        weigh,
+        torch.tensor(torch.inf),
+    )
+
+
 def _of_chunk(draws: Draws, chunk: Chunk, response: Collection[str]) -> dict[str, Values]:
-    marginal, pool_ess = Marginal.thinned(chunk, draws.target.guide, response)
+    marginal, weigh, pool_ess = _particles(draws, chunk, response)
     restored = {name: marginal.true_values(name) for name in marginal.values}
     found, derives = list[dict[str, Values]](), True
     with closing(iter(draws)) as each:  # type: ignore[type-var]
         for shared in each:
-            weights = marginal.weights(shared, response)
+            weights = weigh(shared)
             given_both, given_w = weights.resample()
             sites = chunk.trace(shared, marginal.at(given_both)) if derives else {}
             per_row, others = _deterministic(chunk, sites)
@@ -46,16 +70,18 @@ def _of_chunk(draws: Draws, chunk: Chunk, response: Collection[str]) -> dict[str
                 bool(per_row or others),
                 chunk.simulate(shared, marginal.at(given_w), response),
             )
+            ess = weights.ess().minimum(pool_ess)
             measures = {
-                "log_likelihood": weights.log_likelihood,
-                "log_density_w": weights.log_density_w,
+                "log_likelihood": chunk.by_unit(weights.log_likelihood),
+                "log_density_w": chunk.by_unit(weights.log_density_w),
+                "ess": chunk.clusters.least(ess) if chunk.clusters else ess,
             }
             found.append(
                 {
                     "derived": others,
                     "local": {n: take(v, given_both)[0] for n, v in restored.items()} | per_row,
                     "predictive": {name: fresh[name] for name in response if name in fresh},
-                    "measures": measures | {"ess": weights.ess().minimum(pool_ess)},
+                    "measures": measures,
                 }
             )
     stacked = {
@@ -74,12 +100,24 @@ def row_draws(draws: Draws, response: Collection[str], kept: Tensor) -> dict[str
     `local` values are given all the data, and `predictive` ones given all but the `response`. They
     and the `measures` are `(draws, rows, ...)`; `observed` is `(1, rows, ...)`; and `derived`, the
     deterministic values that belong to no row, is `(draws, ...)`.
+
+    Where `kept` are units of several rows, the measures are theirs, and nested values have a line
+    for each of their rows, unit by unit.
     """
     target, program = draws.target, draws.target.program
     with target.running():
         parts = [_of_chunk(draws, c, response) for c in target.chunks(program.pieces(kept, CHUNK))]
+
+    def picked(kind: str, name: str) -> Tensor:
+        pieces = [part[kind][name] for part in parts]
+        # Only a program that is run whole needs to be told which values are nested.
+        nested = (
+            kind != "measures" and name not in target.local and pieces[0].shape[1] == program.rows
+        )
+        return program.picked(pieces, kept, 1, nested)
+
     return {
-        kind: {n: program.picked([part[kind][n] for part in parts], kept, 1) for n in first}
+        kind: {name: picked(kind, name) for name in first}
         for kind, first in parts[0].items()
         if kind != "derived"
     } | {"derived": parts[0]["derived"]}

@@ -12,6 +12,7 @@ from pyro_me.data.responses import read_known
 from pyro_me.errors import Correlated
 from pyro_me.regression import intervals
 from pyro_me.regression.bars import with_skew
+from pyro_me.regression.groups import new_rows
 from pyro_me.regression.state import State
 
 # What a new row can be said to have, and what to pass where it does not apply.
@@ -23,7 +24,7 @@ _KNOWN = {
 
 
 def prediction_interval(
-    state: State, w: Any, error: Any, z: Any, level: float, known: dict[str, Any]
+    state: State, w: Any, error: Any, z: Any, level: float, groups: Any, known: dict[str, Any]
 ) -> Band:
     """The work of `Fit.prediction_interval`."""
     level = fraction("level", level)
@@ -37,8 +38,9 @@ def prediction_interval(
     _check_names(state, list(known), isinstance(measured[2].complete, Correlated))
     values = _read(state, with_skew(known), state.schema.x_cells(w, "w"))
     models, root = [state.model, *state.restarts], state.posterior.root
+    new = new_rows(state, w, measured[1], groups)
     with isolated(0):
-        ends = intervals.interval(models, state.guide, root, *measured, values, level)
+        ends = intervals.interval(models, state.guide, root, *measured, values, level, new)
     return Band(*state.response(state.possible(ends.T).T))
 
 

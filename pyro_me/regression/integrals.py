@@ -10,16 +10,18 @@ from pyro_me.core.part import unannounced
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.proposal import Proposal
+from pyro_me.likelihoods.grouped import hermite
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.likelihood import Marginal
 from pyro_me.marginal.program import EVERY, Program
-from pyro_me.model.regression import PLATE, RegressionModel, joined
+from pyro_me.model.regression import RegressionModel, joined
 from pyro_me.model.rows import Rows
 from pyro_me.networks.basis import Basis
 from pyro_me.regression.interpolation import interpolated
 
 PARTICLES = 128
 CHUNK = 512
+_NODES = 21  # for a random intercept
 # Up to this many rows, a prediction evaluates f itself and not the table it was trained on.
 _FEW_ROWS = 2000
 # What interpolating between rows may cost: in sds of the error, and in standard units of y.
@@ -38,13 +40,48 @@ class Weighted(NamedTuple):
         return self.log_weights.softmax(0)
 
 
+class Intercepts(NamedTuple):
+    """The posterior of some random intercepts.
+
+    Attributes:
+        mean: At the estimate, `(m,)`.
+        variance: Given the shared unknowns, `(m,)`.
+        drawn: The mean under some draws of those, `(draws, m)`.
+        deviations: These draws; None if no mean depends on them.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    drawn: Tensor
+    deviations: Tensor | None
+
+
+class NewRows(NamedTuple):
+    """What their subjects and groups add to m new rows.
+
+    Attributes:
+        context: What the law of x is given, `(m, c)`.
+        fresh: Which rows are of a new group, `(m,)`. Their law is a mixture.
+        offsets: What its components add to the context, `(components, c)`.
+        log_shares: Their log weights, up to a constant.
+        intercepts: Those of the rows, if there are groups.
+    """
+
+    context: Tensor
+    fresh: Tensor
+    offsets: Tensor
+    log_shares: Tensor
+    intercepts: Intercepts | None
+
+
 @torch.no_grad()
 def weighted(
     model: Callable[..., Any], guide: AutoEncoder, data: dict[str, Any], particles: int = PARTICLES
 ) -> Weighted:
     """Fixed particles, so that a row's answer depends on that row alone. `data` may lack y."""
     with unannounced():
-        chunk = Chunk(Program(model, data, PLATE, len(data["w"])), EVERY, {})
+        (plate,) = guide.layout["plates"]
+        chunk = Chunk(Program(model, data, plate, len(data["w"])), EVERY, {})
         marginal = Marginal.of(chunk, guide, particles, "lattice", blind="y" not in data)
         return Weighted(
             joined({name: marginal.true_values(name) for name in chunk.latent}),
@@ -55,10 +92,15 @@ def weighted(
 def weighted_chunks(
     model: RegressionModel, guide: AutoEncoder, rows: Rows
 ) -> Iterator[tuple[Rows, Weighted]]:
-    """Each chunk of the rows, with weighted particles of x given w and y."""
+    """Each chunk of the rows, with weighted particles of x given w and y.
+
+    The rows of a subject repeat its particles.
+    """
     for chunk in rows.chunks(CHUNK):
         with model.approximated():
             drawn = weighted(model, guide, chunk.arguments())
+        if chunk.subjects:
+            drawn = Weighted(*(each[:, chunk.subjects.index] for each in drawn))
         yield chunk, _where_defined(model, drawn, chunk.z)
 
 
@@ -80,6 +122,7 @@ def weighted_without_y(
     z: Tensor,
     error: ErrorLaw,
     flat: bool = False,
+    new: NewRows | None = None,
 ) -> Iterator[tuple[slice, Weighted]]:
     """Each chunk's positions, with weighted particles of x given w alone.
 
@@ -89,10 +132,28 @@ def weighted_without_y(
         part = slice(start, start + CHUNK)
         if flat and not error.berkson:
             drawn = _under_flat_prior(w[part], model.measuring(error[part]))
+        elif new:
+            drawn = _under_mixture(model, guide, w[part], error[part], new, part)
         else:
             data = {"w": w[part], "z": z[part], "error": error[part]}
             drawn = weighted(model.covariates, guide, data)
         yield part, _where_defined(model, drawn, z[part])
+
+
+def _under_mixture(
+    model: RegressionModel,
+    guide: AutoEncoder,
+    w: Tensor,
+    error: ErrorLaw,
+    new: NewRows,
+    part: slice,
+) -> Weighted:
+    particles, found = PARTICLES if len(new.offsets) == 1 else PARTICLES // 4, []
+    for offset, log_share in zip(new.offsets, new.log_shares, strict=True):
+        data = {"w": w, "z": new.context[part] + offset * new.fresh[part, None], "error": error}
+        x, log_weights = weighted(model.covariates, guide, data, particles)
+        found.append((x, log_weights + log_share))
+    return Weighted(*map(torch.cat, zip(*found, strict=True)))
 
 
 @torch.no_grad()
@@ -115,7 +176,7 @@ def true_values(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> tuple
         given = Rows(pairs[:, :-1], pairs[:, -1], pairs[:, :0], rows.error)
         return _moments(model, guide, given)
 
-    alike = not (rows.error.per_row or rows.known or model.context or model.binary)
+    alike = not (rows.error.per_row or rows.known or model.context or model.binary or rows.units)
     if not alike or model.likelihood.response != "real":
         moments = _moments(model, guide, rows)
     else:
@@ -125,6 +186,19 @@ def true_values(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> tuple
     return mean, sd
 
 
+def true_values_at(
+    model: RegressionModel, guide: AutoEncoder, rows: Rows, positions: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`true_values` of some rows, given the whole of their units."""
+    if not rows.units:
+        return true_values(model, guide, rows[positions])
+    units = rows.units.index
+    whole = torch.isin(units, units[positions]).nonzero()[:, 0]
+    mean, sd = true_values(model, guide, rows[whole])
+    place = torch.searchsorted(whole, positions.to(whole))
+    return mean[place], sd[place]
+
+
 def _moments(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> Tensor:
     """The means, then the sds, `(rows, 2 d)`."""
     means, sds = [], []
@@ -132,29 +206,47 @@ def _moments(model: RegressionModel, guide: AutoEncoder, rows: Rows) -> Tensor:
         weights = drawn.weights[..., None]
         means.append((weights * drawn.x).sum(0))
         sds.append((weights * (drawn.x - means[-1]).square()).sum(0).sqrt())
-    return torch.cat([torch.cat(means), torch.cat(sds)], 1)
+    return rows.in_order(torch.cat([torch.cat(means), torch.cat(sds)], 1))
 
 
 @torch.no_grad()
 def predict(
-    model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+    model: RegressionModel,
+    guide: AutoEncoder,
+    w: Tensor,
+    z: Tensor,
+    error: ErrorLaw,
+    flat: bool,
+    new: NewRows | None = None,
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
-    if error.per_row or model.context or model.binary:
-        return _means(model, guide, w, z, error, flat)
+    if error.per_row or model.context or model.binary or new:
+        return _means(model, guide, w, z, error, flat, new)
     return interpolated(
         lambda at: _means(model, guide, at, at[:, :0], error, flat)[:, None], w, _Y_TOLERANCE
     )[:, 0]
 
 
 def _means(
-    model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+    model: RegressionModel,
+    guide: AutoEncoder,
+    w: Tensor,
+    z: Tensor,
+    error: ErrorLaw,
+    flat: bool,
+    new: NewRows | None = None,
 ) -> Tensor:
     means, network = w.new_empty(len(w)), model.network
-    for part, drawn in weighted_without_y(model, guide, w, z, error, flat):
+    for part, drawn in weighted_without_y(model, guide, w, z, error, flat, new):
         covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
         with model.approximated(covered and len(w) > _FEW_ROWS):
-            values = model.likelihood.mean(model.predictor(drawn.x, z[part]))
+            eta = model.predictor(drawn.x, z[part])
+        if new and (u := new.intercepts):
+            eta, sd = eta + u.mean[part], u.variance[part].sqrt()
+            rule = hermite(_NODES).T.tolist()
+            values: Any = sum(share * model.likelihood.mean(eta + t * sd) for t, share in rule)
+        else:
+            values = model.likelihood.mean(eta)
         means[part] = (drawn.weights * values).sum(0)
     return means
 

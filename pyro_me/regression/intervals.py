@@ -18,8 +18,8 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.scores import by_columns, prior_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
-from pyro_me.regression.curves import predictor_gradients
-from pyro_me.regression.integrals import Weighted, weighted_without_y
+from pyro_me.regression.curves import predictor, predictor_draws, predictor_gradients
+from pyro_me.regression.integrals import Intercepts, NewRows, Weighted, weighted_without_y
 from pyro_me.regression.mixtures import quantiles
 
 
@@ -31,6 +31,7 @@ def _variance_of_mean(
     w: Tensor,
     z: Tensor,
     error: ErrorLaw,
+    context: Tensor,
 ) -> Tensor:
     """The posterior variance of Σₖ weights[k] eta[k], `(rows,)`."""
     x, weights = drawn.x, drawn.weights
@@ -39,7 +40,7 @@ def _variance_of_mean(
     # ∂ E[η | w] = Cov(η, ∂ log p(x, w) | w), and the prior's parameters come last.
     factors = weights * (eta - (weights * eta).sum(0))
     if model.prior is not None and not error.berkson:
-        by_prior = prior_gradients(model.prior, x, model.given(w, z, error), factors).double()
+        by_prior = prior_gradients(model.prior, x, model.given(w, context, error), factors).double()
         loadings += by_prior @ root[len(root) - by_prior.shape[1] :]
     law = model.measuring(error)
     if tensors := [tensor for each in law.used() for tensor in learned(each).values()]:
@@ -51,6 +52,20 @@ def _variance_of_mean(
     if isinstance(model.network, Basis):
         variance += model.network.missed_variance(model.inputs((weights[..., None] * x).sum(0), z))
     return variance
+
+
+def _variance_with_intercept(
+    model: RegressionModel, root: Tensor, drawn: Weighted, z: Tensor, u: Intercepts, part: slice
+) -> Tensor:
+    """That of eta plus the random intercept. A known group's offsets the error in the level."""
+    x = (drawn.weights[..., None] * drawn.x).sum(0).double()
+    if u.deviations is None:
+        variance = (predictor_draws(model, root.T, x, z) - predictor(model, x, z)).square().sum(0)
+    else:
+        variance = (predictor_draws(model, u.deviations, x, z) + u.drawn[:, part]).var(0)
+    if isinstance(model.network, Basis):
+        variance += model.network.missed_variance(model.inputs(x, z.double()))
+    return variance + u.variance[part]
 
 
 def _shifts(weights: Tensor, d: int) -> Tensor:
@@ -74,6 +89,7 @@ def interval(
     error: ErrorLaw,
     known: dict[str, Tensor],
     level: float,
+    new: NewRows | None = None,
 ) -> Tensor:
     """The equal-tailed interval's ends, `(2, rows)`; NaN for a row that no x could give.
 
@@ -86,15 +102,21 @@ def interval(
         error: Their law.
         known: What the likelihood needs of them, each `(rows,)`.
         level: The probability of covering.
+        new: What their subjects and groups add.
     """
     model = models[0]
     levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = levels.new_empty(2, len(w))
-    samplers = (weighted_without_y(each, guide, w, z, error) for each in models)
+    samplers = (weighted_without_y(each, guide, w, z, error, new=new) for each in models)
     for (part, drawn), *others in zip(*samplers, strict=True):
         eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
-        variance = _variance_of_mean(model, root, drawn, eta + shift, w[part], z[part], error[part])
+        if new and new.intercepts:
+            shift = shift + new.intercepts.mean[part]
+            variance = _variance_with_intercept(model, root, drawn, z[part], new.intercepts, part)
+        else:
+            rows = w[part], z[part], error[part], (new.context if new else z)[part]
+            variance = _variance_of_mean(model, root, drawn, eta + shift, *rows)
         for other, (_, theirs) in zip(models[1:], others, strict=True):
             gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)

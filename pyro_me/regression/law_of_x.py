@@ -9,15 +9,19 @@ from pyro_me import priors
 from pyro_me.data import Scaling, Table, listed
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.rows import Rows
-from pyro_me.priors import GivenErrorSize, Prior
+from pyro_me.priors import Fixed, GivenErrorSize, Prior
 from pyro_me.priors.error_size import tells_of_x
 from pyro_me.priors.exposures import WithExposures
+from pyro_me.regression.context import Context
 
 _SIZES = 1024  # error bars, over which a density is averaged
+_CLUSTERED = 0.1  # a share of the variance between groups that matters
 
 
 def telling_columns(table: Table, law: ErrorLaw) -> list[str]:
     """The names of the columns whose error bars are seen to depend on x."""
+    if table.subjects:
+        table, law = table.take(table.subjects.first), law[table.subjects.first]
     w = torch.from_numpy(table.w)
     if not law.complete.per_row or (sd := law.stated_sd(w)) is None:
         return []
@@ -70,6 +74,25 @@ def ignored_dependence(prior: Prior | None, table: Table, law: ErrorLaw) -> tupl
     return (
         f"The error bars of {listed(names)} depend on the true value, but the law of x is the "
         f"same for every size of bar, which can bias the effect either way. {remedy}",
+    )
+
+
+def ignored_clustering(
+    prior: Prior | None, table: Table, context: Context | None
+) -> tuple[str, ...]:
+    """A warning if x is alike within groups, and this law of x cannot follow that."""
+    fixed = isinstance(prior.base if isinstance(prior, WithExposures) else prior, Fixed)
+    if not (fixed and context and len(context.share) and table.groups):
+        return ()
+    values, groups = len(table.subjects.labels if table.subjects else table.y), table.count
+    chance = 3 * (2 * groups / (values * (values - groups))) ** 0.5  # three standard errors
+    shares = zip(table.schema.w_names, context.share.tolist(), strict=True)
+    if not (names := [name for name, share in shares if share > max(_CLUSTERED, chance)]):
+        return ()
+    return (
+        f"The true values of {listed(names)} are alike within groups, but the prior gives every "
+        "group the same law, so the effect may be too flat. Leave prior out, and the law of x "
+        "follows the groups.",
     )
 
 

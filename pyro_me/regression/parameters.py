@@ -21,7 +21,7 @@ from pyro_me.regression.units import to_numpy
 Key = tuple[str, str]
 LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
 ERROR = "error"
-_LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0, "shape": 0.0}
+_LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0, "shape": 0.0, "groups.sd": 0.0}
 _ERROR_BOUNDS = {
     "error.sd": (0.0, math.inf),
     "error.correlation": (-1.0, 1.0),
@@ -79,6 +79,9 @@ def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]
     sigma = model.likelihood.sigma(model.offset.new_zeros(1, len(units.w.loc)))
     if sigma is not None:  # at the mean of w, if it varies
         others = others | {"sigma": sigma.double() * float(units.y.scale)}
+    if model.groups is not None:
+        sds = model.groups.reported().items()
+        others = others | {name: sd.double() * float(units.y.scale) for name, sd in sds}
     yield from (((NOISE, name), value) for name, value in others.items())
     for unknowns in model.errors or ():
         yield from (((ERROR, name), value) for name, value in unknowns.reported().items())

@@ -143,7 +143,8 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
     if bad.any() and model.prior is not None:  # whose support may leave those values out
         trial, rows = deepcopy(model), units.rows(table, law)
         trial.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
-        prior = trial.prior(trial.given(rows.w, rows.z, rows.error))  # type: ignore[misc]
+        given = trial.given(rows.w, rows.z if rows.context is None else rows.context, rows.error)
+        prior = trial.prior(given)  # type: ignore[misc]
         bad = too_few(lambda x: prior.log_prob(units.tensor(units.w.forward(x))).isfinite().cpu())
     if bad.any():
         first = ", ".join(f"{value:.4g}" for value in centre[bad][0].tolist())

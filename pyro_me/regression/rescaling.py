@@ -28,6 +28,7 @@ def rescaled(state: State, multiple: float) -> State:
             FitWarning,
             stacklevel=2,
         )
-        plan = replace(state.plan, batch_size=min(state.plan.batch_size, count))
-        state = replace(state, table=table.take(kept.numpy()), error=law[kept.numpy()], plan=plan)
+        table = table.take(kept.numpy())
+        plan = replace(state.plan, batch_size=min(state.plan.batch_size, table.count))
+        state = replace(state, table=table, error=law[kept.numpy()], plan=plan)
     return refit(state, 0.0)

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from pyro_me import networks
@@ -174,7 +175,10 @@ def make_plan(
 ) -> Plan:
     """The default plan, with whichever sizes were given."""
     n, d = table.w.shape
-    plan = Plan.default(n, [model.network]).given(n, steps, particles, batch_size)
+    plan = Plan.default(n, [model.network])
+    if table.units:
+        plan = plan.for_units(torch.from_numpy(np.bincount(table.units.codes)))
+    plan = plan.given(table.count, steps, particles, batch_size)
     if plan.particles * plan.batch_size * d > MAX_DRAWS:
         raise ValueError(
             f"particles × batch_size × the columns of w is {plan.particles:,} × "

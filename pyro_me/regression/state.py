@@ -15,8 +15,9 @@ from pyro_me.errors import Berkson
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
+from pyro_me.marginal.ragged import Ragged
 from pyro_me.marginal.target import Target
-from pyro_me.model.regression import PLATE, RegressionModel
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.posterior.found import Posterior
 from pyro_me.posterior.methods import Request
@@ -29,7 +30,9 @@ from pyro_me.training.plan import Plan
 
 def program_of(model: RegressionModel, rows: Rows) -> Program:
     """The model with these rows, as the engine takes it."""
-    return Program(model, rows.arguments(), PLATE, len(rows))
+    data, units = rows.arguments(), rows.units
+    ragged = units and Ragged(units, len(data["w"]), rows.arguments_of)
+    return Program(model, data, model.plate, units.count if units else len(rows), ragged=ragged)
 
 
 @dataclass(eq=False)

@@ -1,15 +1,17 @@
 """Between the user's units and the standard units in which the model lives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me.core.membership import Membership
 from pyro_me.data import Scaling, Table, choose
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.rows import Rows
+from pyro_me.regression.context import Context
 
 # The sd given to an exact entry, in standard units: too small to matter, yet a density.
 EXACT = 1e-3
@@ -19,13 +21,17 @@ PRECISE = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The scalings of w, y and z, and the precision and device of the model."""
+    """The scalings of w, y and z, and the precision and device of the model.
+
+    Rows of subjects or groups have a `context` too.
+    """
 
     w: Scaling
     y: Scaling
     z: Scaling
     dtype: torch.dtype
     device: torch.device
+    context: Context | None = None
 
     @classmethod
     def of(cls, table: Table, response: str, dtype: Any, device: Any) -> "Units":
@@ -36,6 +42,10 @@ class Units:
         if dtype is None and np.median(table.known.get("y_sd", np.inf)) < PRECISE * y.scale:
             dtype = "float64"
         return cls(w, y, Scaling.of(table.z), read_dtype(dtype), read_device(device))
+
+    def with_context(self, table: Table, error: ErrorLaw) -> "Units":
+        """With that of these training rows, if they need one."""
+        return replace(self, context=Context.of(self.rows(table, error))) if table.units else self
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """A copy of the values in the model's precision, on its device."""
@@ -66,7 +76,12 @@ class Units:
         }
         pairs = (self.w, table.w), (self.y, table.y), (self.z, table.z)
         w, y, z = (self.tensor(scaling.forward(values)) for scaling, values in pairs)
-        return Rows(w, y, z, self.law(error, w), known)
+        subjects, groups = (
+            each and Membership(torch.tensor(each.codes, device=self.device), len(each.labels))
+            for each in (table.subjects, table.groups)
+        )
+        rows = Rows(w, y, z, self.law(error, w), known, subjects, groups)
+        return replace(rows, context=self.context(rows)) if self.context else rows
 
 
 def read_dtype(dtype: Any) -> torch.dtype:

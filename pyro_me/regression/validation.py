@@ -17,6 +17,7 @@ from pyro_me.errors.incomplete import with_gaps, without_gaps
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.replicated import Replicated
 from pyro_me.errors.validated import Validated
+from pyro_me.regression import subjects as by_subject
 from pyro_me.regression.bars import with_skew
 
 MOST_EXPOSURES = 3  # the fewest particles in use, 8, take each of their joint states once
@@ -41,6 +42,8 @@ def admit(  # type: ignore[misc]
     missing: str = "raise",
     need_error: bool = True,
     parameters: Callable[[int], int] | None = None,
+    subjects: Any = None,
+    groups: Any = None,
 ) -> tuple[Table, ErrorLaw | None]:
     """Check training data and its error law. The other arguments are those of `read_table`.
 
@@ -59,7 +62,7 @@ def admit(  # type: ignore[misc]
     """
     known = with_skew(known or {})
     options: dict[str, Any] = {"z": z, "known": known, "response": response, "missing": missing}
-    options["parameters"] = parameters
+    options |= {"parameters": parameters, "subjects": subjects, "groups": groups}
     if error is None and not need_error:
         return data.read_table(w, y, **options), None
     law, w = as_law(error), data.read_covariates(w, "w")
@@ -74,14 +77,20 @@ def admit(  # type: ignore[misc]
     arguments = [_read_arguments(*piece, piece[1].names) for piece in pieces]
     per_row = [cells for each in arguments for cells in each.values() if cells.rows != 1]
     table = data.read_table(w, y, aligned={str(k): v for k, v in enumerate(per_row)}, **options)
-    laws = []
+    laws, w, owners = [], w.take(table.kept), table.subjects
+    if owners:
+        by_subject.require_one_reading(owners, w.numbers().reshape(w.rows, -1))
     for (each, cells), own in zip(pieces, arguments, strict=True):
         conformed = _conform(each, own, cells, table.kept)
         if isinstance(each, Validated) and isinstance(conformed, Validated):
-            conformed = conformed.given(each.pairs, table.z, table.schema, table.kept)
+            z, first = by_subject.mean_z(table), owners and owners.first
+            conformed = conformed.given(each.pairs, z, table.schema, table.kept, first)
+        if owners and isinstance(conformed, Replicated):
+            conformed = by_subject.counted_once(conformed, owners, cells.take(table.kept).absent())
         laws.append(conformed)
-    w = w.take(table.kept)
     values, law = _as_modelled(ByColumn(laws) if isinstance(law, ByColumn) else laws[0], w)
+    if owners:
+        by_subject.require_one_error(owners, law, values)
     _require_signal(law, values, w)
     schema = replace(table.schema, binary=law.binary, gaps=law.absent is not None)
     return replace(table, w=values, schema=schema), law

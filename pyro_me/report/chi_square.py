@@ -72,9 +72,14 @@ def chi_square(state: State) -> ChiSquare | None:
     """Against the errors in w, `y_sd` and a known sigma; None if they are not stated for every row.
 
     Limits have no residual, and the rows that are left would be a biased sample: None then too.
+    So also for subjects or groups, whose residuals are correlated.
     """
     model, table = state.model, state.table
-    if table is None or ("censored" in table.known and table.known["censored"].any()):
+    if (
+        table is None
+        or table.units
+        or ("censored" in table.known and table.known["censored"].any())
+    ):
         return None
     if "y_sd" not in table.known and getattr(model.likelihood, "held", None) is None:
         return None

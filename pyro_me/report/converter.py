@@ -24,7 +24,7 @@ class Variable(NamedTuple):
     values: np.ndarray
 
 
-def _storable(labels: Any) -> np.ndarray:
+def storable(labels: Any) -> np.ndarray:
     """Labels that netCDF can hold: numbers and plain dates as they are, the rest as text."""
     import pandas as pd
 
@@ -68,7 +68,7 @@ def convert(
     members = {group: list(variables) for group, variables in groups.items() if variables}
     labels = {}
     for dim, given in coords.items():
-        values = _storable(given)
+        values = storable(given)
         if len(np.unique(values)) == len(values):
             labels[dim] = values
         else:

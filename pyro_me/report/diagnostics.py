@@ -120,10 +120,11 @@ def error_sizes(state: State) -> tuple[np.ndarray, np.ndarray]:
 
 
 def row_weights(solution: Solution, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The effective sample size and Pareto k of every row, or of a sample of `most` rows."""
+    """The effective sample size and Pareto k of every true value, or of a sample of `most`."""
     program = solution.target.program
     with isolated(solution.seed):
-        ess, k = weights.weight_diagnostics(solution.target, program.sample(most or program.count))
+        index = program.sample(most) if most else torch.arange(program.count)
+        ess, k = weights.weight_diagnostics(solution.target, index)
     return ess.numpy(), k.numpy()
 
 
@@ -133,13 +134,14 @@ def diagnose(
     index: Any,
     reliability: dict[str, float],
     found: list[str],
+    places: Any = slice(None),
 ) -> Diagnostics:
-    """The diagnostics of all the rows, which have the labels `index`."""
+    """The diagnostics of all the rows, with the labels `index` and these `places` in the plate."""
     import pandas as pd
 
     ess, k = row_weights(solution)
     return Diagnostics(
-        rows=pd.DataFrame({"ess": ess, "pareto_k": k}, index=index),
+        rows=pd.DataFrame({"ess": ess[places], "pareto_k": k[places]}, index=index),
         particles=weights.PARTICLES,
         reliability=pd.Series(reliability, name="reliability", dtype=float),
         finished=history.finished,
@@ -153,7 +155,12 @@ def diagnostics(state: State) -> Diagnostics:
     """Those of a regression."""
     index = state.training_data()[0].index.copy()
     reliability = dict(zip(state.schema.w_names, error_sizes(state)[1], strict=True))
-    return diagnose(state.solution, state.history, index, reliability, problems(state))
+    rows, places = state.rows, torch.arange(state.size)
+    if rows.units:
+        subjects = rows.of_units(torch.arange(rows.units.count)).subjects
+        places = rows.in_order(subjects.index if subjects else places)
+    found = reliability, problems(state), places.cpu().numpy()
+    return diagnose(state.solution, state.history, index, *found)
 
 
 def _poor_weights(solution: Solution, plan: Plan) -> list[str]:

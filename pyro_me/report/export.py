@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me.core.membership import Membership
 from pyro_me.core.results import FitWarning
 from pyro_me.data import whole_number
 from pyro_me.guides.sites import Values
@@ -32,25 +33,41 @@ def _diverging(posterior: Posterior, which: Tensor) -> np.ndarray:
 class Export:
     """The checked options of one export, and the rows that it keeps.
 
+    Args:
+        size: The number of independent units.
+        members: Their rows, if each is not one.
+        unit: The name of their dimension, if so.
+
     Attributes:
         draws: The number of draws.
-        kept: The positions of the rows, in order. They depend only on the number of rows,
-            `max_rows` and `seed`, so that fits to the same data can be compared row by row.
+        kept: The positions of the units, in order. They depend only on the numbers of units and
+            rows, `max_rows` and `seed`, so that fits to the same data can be compared.
+        rows: The positions of their rows, unit by unit.
         notes: What to warn of, by the attribute that records it.
     """
 
-    def __init__(self, size: int, draws: Any, max_rows: Any, seed: Any) -> None:
-        self.size, self.seed = size, whole_number("seed", seed)
+    def __init__(
+        self,
+        size: int,
+        draws: Any,
+        max_rows: Any,
+        seed: Any,
+        members: Membership | None = None,
+        unit: str = ROW,
+    ) -> None:
+        self.unit, self.seed = unit, whole_number("seed", seed)
         self.draws = whole_number("draws", draws, 1)
-        count = min(size, whole_number("max_rows", max_rows, 1))
+        total = len(members.index) if members else size
+        count = min(size, max(1, whole_number("max_rows", max_rows, 1) * size // total))
         self.kept = np.sort(np.random.default_rng(self.seed).choice(size, count, replace=False))
+        self.rows = members.take(torch.tensor(self.kept))[0].cpu().numpy() if members else self.kept
         self.notes: dict[str, str] = {}
         self._chains, self._sizes = 1, (0, 0)
-        self._attrs: dict[str, Any] = {"rows_fitted": size, "rows_kept": count}
+        self._attrs: dict[str, Any] = {"rows_fitted": total, "rows_kept": len(self.rows)}
         self._more: dict[str, list[Variable]] = {"posterior": [], "sample_stats": []}
         if count < size:
             self.notes["left_out"] = (
-                f"The export holds a random {count:,} of the {size:,} rows and leaves out the "
+                f"The export holds a random {count:,} of the {size:,} {unit}s and leaves out the "
                 f"other {size - count:,}, so az.loo sums over those {count:,}. The parameters "
                 "still rest on all rows. Raise max_rows to keep more."
             )
@@ -62,10 +79,10 @@ class Export:
 
     def _require_room(self, draws: int) -> None:
         per_row, besides = self._sizes
-        numbers = draws * (len(self.kept) * (per_row + 3) + besides)
+        numbers = draws * (len(self.rows) * (per_row + 3) + besides)
         if numbers > MAX_NUMBERS:
             raise ValueError(
-                f"{draws:,} draws of {len(self.kept):,} rows and {besides:,} other values "
+                f"{draws:,} draws of {len(self.rows):,} rows and {besides:,} other values "
                 f"make {numbers:,} numbers, and the limit is {MAX_NUMBERS:,}. Lower draws or "
                 "max_rows, or use a smaller grid."
             )
@@ -113,22 +130,23 @@ class Export:
         """
         if (lost := ~np.isfinite(measures["log_likelihood"]).all(0)).any():
             raise FloatingPointError(
-                f"Under some draws of the parameters, the rows at {self.kept[lost][:5].tolist()} "
-                "have no latent value that the model allows. Look for extreme values there."
+                f"Under some draws of the parameters, the {self.unit}s at "
+                f"{self.kept[lost][:5].tolist()} have no latent value that the model allows. Look "
+                "for extreme values there."
             )
         if poor := int((np.median(measures["ess"], 0) < FEW_PARTICLES).sum()):
             self.notes["poor_weights"] = (
-                f"{poor:,} of {len(self.kept):,} rows have fewer than {FEW_PARTICLES} effective "
-                "particles, so their true values and log likelihood are rough. Find them in "
-                "sample_stats['particle_ess'], and look for outliers or train for longer."
+                f"{poor:,} of {len(self.kept):,} {self.unit}s have fewer than {FEW_PARTICLES} "
+                "effective particles, so their true values and log likelihood are rough. Find them "
+                "in sample_stats['particle_ess'], and look for outliers or train for longer."
             )
         for note in self.notes.values():
             warnings.warn(note, FitWarning, stacklevel=4)
         names = {"ess": "particle_ess", "log_density_w": "log_density_w"}
         made = {
-            "log_likelihood": [Variable(response, (ROW,), measures["log_likelihood"])],
+            "log_likelihood": [Variable(response, (self.unit,), measures["log_likelihood"])],
             "sample_stats": [
-                Variable(name, (ROW,), measures[key])
+                Variable(name, (self.unit,), measures[key])
                 for key, name in names.items()
                 if key in measures
             ],

@@ -16,6 +16,7 @@ from pyro_me.report.converter import ROW, Variable
 from pyro_me.report.export import Export
 from pyro_me.report.model_parameters import parameter_draws
 
+UNIT = "unit"
 MOST_UNDIVIDED = 20_000  # rows, of a model that can only be run on all of them
 LARGEST_CONSTANT = 100_000  # numbers, in an argument that is not per row
 
@@ -75,7 +76,9 @@ class _Namer:
             array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
             dims = [f"{name}_axis_{k}" for k in range(array.ndim)]
             if array.shape[:1] == (self.program.count,):
-                array, dims[0] = array[export.kept], ROW
+                array, dims[0] = array[export.kept], export.unit
+            elif array.shape[:1] == (self.program.rows,):
+                array, dims[0] = array[export.rows], ROW
             elif array.size > LARGEST_CONSTANT:
                 large.append(name)
                 continue
@@ -94,7 +97,8 @@ def export_model(
 ) -> Any:
     """`me.to_arviz`, inside `isolated`. `options` are draws, max_rows and seed."""
     target, program = solution.target, solution.target.program
-    export = Export(program.count, *options)
+    members = program.ragged.members if program.ragged else None
+    export = Export(program.count, *options, members, UNIT if members else ROW)
     if program.size_near(1) > MOST_UNDIVIDED:
         raise ValueError(
             f"The model can only be run on {program.size_near(1):,} rows at once, and the limit is "
@@ -112,21 +116,26 @@ def export_model(
     draws, found = export.draw(solution, names)
     observed = {name: values[0] for name, values in found["observed"].items()}
 
-    def group(values: Values, *lead: str, drawn: bool = True) -> list[Variable]:
-        return [namer.variable(name, each, lead, drawn) for name, each in values.items()]
+    def group(values: Values, drawn: bool = True) -> list[Variable]:
+        def lead(name: str, length: int) -> str:
+            in_plate = name in chunk.sites and name not in chunk.nested
+            return ROW if not in_plate and length == len(export.rows) else export.unit
+
+        return [namer.variable(n, v, (lead(n, v.shape[drawn]),), drawn) for n, v in values.items()]
 
     shared = draws.sites | found["derived"]
     # A point estimate is no draw, and the notes tell of it.
     varied = {n: v for n, v in parameter_draws(draws).items() if (v != v[0]).any()}
     groups = {
-        "posterior": group(varied | shared) + group(found["local"], ROW),
-        "posterior_predictive": group(found["predictive"], ROW),
-        "observed_data": group(observed, ROW, drawn=False),
+        "posterior": [namer.variable(n, v, (), True) for n, v in (varied | shared).items()]
+        + group(found["local"]),
+        "posterior_predictive": group(found["predictive"]),
+        "observed_data": group(observed, drawn=False),
         "constant_data": namer.constants(export, observed),
     }
-    index = labels.indexes.get(program.count)
+    axes = (ROW, program.rows, export.rows), (export.unit, program.count, export.kept)
     coords = {
-        ROW: export.kept if index is None else index[export.kept],
+        **{dim: labels.indexes[n][at] if n in labels.indexes else at for dim, n, at in axes},
         **{f"{name}_column": columns for name, columns in labels.columns.items()},
     }
     measures = {n: found["measures"][n].double().cpu().numpy() for n in ("log_likelihood", "ess")}

@@ -58,7 +58,9 @@ def summary(result: Result) -> Summary:
         "Parameters": model_parameters.table(shown).rename(columns=ENDS),
         "Measurement": pd.Series(_reliability(result), dtype=float).to_frame("reliability"),
     }
-    facts = {"Rows": f"{target.program.count:,}"}
+    facts = {"Rows": f"{target.program.rows:,}"}
+    if target.program.ragged:
+        facts["Rows"] += f", in {target.program.count:,} units of {target.program.plate!r}"
     if target.unknowns.modules:
         facts["Modules"] = ", ".join(type(module).__name__ for module in target.unknowns.modules)
     facts |= training_facts(result.history, result.solution)

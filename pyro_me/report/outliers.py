@@ -105,7 +105,8 @@ def _off_the_curve(state: State, gap: float) -> np.ndarray:
     model, guide = state.model, state.guide
     positions = torch.arange(0, state.size, -(-state.size // _RESIDUAL_ROWS))
     rows = state.rows[positions]
-    without_y = {"w": rows.w, "z": rows.z, "error": rows.error}
+    context = rows.z if rows.context is None else rows.context
+    without_y = {"w": rows.w, "z": context, "error": rows.error}
     calibrated = weighted(model.covariates, guide, without_y, particles=1).x[0]
     suspects = torch.from_numpy(beyond_gap(_residuals(model, rows, calibrated), gap))
     if not len(suspects):
@@ -113,6 +114,7 @@ def _off_the_curve(state: State, gap: float) -> np.ndarray:
     suspects = suspects[:_MOST_SUSPECTS]
     chunk, drawn = next(weighted_chunks(model, guide, rows[suspects]))
     typical = (to_numpy(drawn.weights) * _residuals(model, chunk, drawn.x)).sum(0)
+    typical = rows[suspects].in_order(torch.from_numpy(typical)).numpy()
     return positions[suspects].numpy()[typical > 3]
 
 

@@ -12,7 +12,7 @@ from pyro_me.posterior.draws import Draws
 from pyro_me.regression import curves, parameters
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
-from pyro_me.report.converter import ROW, Variable
+from pyro_me.report.converter import ROW, Variable, storable
 from pyro_me.report.export import Export
 
 POINT, COVARIATE, TERM = "point", "covariate", "term"
@@ -76,22 +76,34 @@ def _constants(state: State, kept: np.ndarray, grid: np.ndarray) -> list[Variabl
         *(Variable(name, (ROW,), column) for name, column in zip(names, columns, strict=True)),
         _over_covariates("error_sd", (ROW,), to_numpy(sd).copy()),
         *(Variable(name, (ROW,), values[kept]) for name, values in table.known.items()),
+        *(
+            Variable(name, (ROW,), storable(design.labels[design.codes[kept]]))
+            for name, design in (("subjects", table.subjects), ("groups", table.groups))
+            if design
+        ),
         _over_covariates("grid", (POINT,), grid),
     ]
 
 
 def _measures(state: State, kept: np.ndarray, drawn: dict[str, Tensor]) -> dict[str, np.ndarray]:
     """The log densities per unit of the user's y and w, and the effective sample sizes."""
-    known, units = state.training_data()[0].known, state.units
+    table, units = state.training_data()[0], state.units
+    known, own = table.known, table.take(kept)
+
+    def total(values: Any) -> Any:
+        return np.bincount(own.units.codes, values * np.ones(len(kept))) if own.units else values
+
     # A censored row has a probability, which no unit changes.
     is_density = known["censored"][kept] == 0 if "censored" in known else True
     measures = {
-        "log_likelihood": to_numpy(drawn["log_likelihood"]) - is_density * np.log(units.y.scale),
+        "log_likelihood": to_numpy(drawn["log_likelihood"])
+        - total(is_density * np.log(units.y.scale)),
         "ess": to_numpy(drawn["ess"]),
     }
     if state.model.prior is not None:
         of_w = units.log_scale_of(state.rows.error[torch.tensor(kept)])
-        measures["log_density_w"] = to_numpy(drawn["log_density_w"]) - of_w
+        repeats = np.bincount(own.subjects.codes)[own.subjects.codes] if own.subjects else 1
+        measures["log_density_w"] = to_numpy(drawn["log_density_w"]) - total(of_w / repeats)
     return measures
 
 
@@ -99,16 +111,19 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
     """See `Fit.to_arviz`."""
     table, law = state.training_data()
     model, schema = state.model, state.schema
-    export = Export(len(table.y), draws, max_rows, seed)
+    unit = "group" if table.groups else "subject" if table.subjects else ROW
+    export = Export(table.count, draws, max_rows, seed, state.rows.units, unit)
     grid = _default_grid(state) if grid is None else schema.read_x(grid, "grid").copy()
     if not len(grid):
         raise ValueError("grid has no points. Give at least one, or leave grid out.")
     export.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
-    kept, points = export.kept, state.points(grid)
+    kept, points = export.rows, state.points(grid)
     with isolated(export.seed):
         shared, drawn = export.draw(state.solution, ["y"])
         drawn_shared = _parameters(state, *points, shared)
     x = state.units.w.inverse(to_numpy(joined(drawn["local"])))
+    if table.subjects and (subjects := state.rows.of_units(torch.tensor(export.kept)).subjects):
+        x = x[:, np.asarray(subjects)]
     if (exact := law[torch.tensor(kept)].exact) is not None:
         x = np.where(exact.numpy(), table.w[kept], x)
     # ArviZ tells counts from measurements by their type.
@@ -123,6 +138,8 @@ def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> A
         "constant_data": _constants(state, kept, grid),
     }
     coords = {ROW: table.index[kept], COVARIATE: schema.w_names, TERM: schema.z_names}
+    if table.units:
+        coords[unit] = table.units.labels[export.kept]
     if grid.shape[1] == 1:
         coords[POINT] = grid[:, 0]
     return export.finish(groups, coords, y.name, _measures(state, kept, drawn["measures"]))

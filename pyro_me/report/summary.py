@@ -14,6 +14,7 @@ from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.by_column import ByColumn
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
 from pyro_me.posterior.solution import Solution
+from pyro_me.priors import Fixed
 from pyro_me.regression import parameters
 from pyro_me.regression.state import Fitted, State
 from pyro_me.report import diagnostics, tables
@@ -144,6 +145,13 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Rows"] += f", with {np.count_nonzero(known['event']):,} events"
         if "entry" in known:
             facts["Rows"] += f" and {np.count_nonzero(known['entry']):,} delayed entries"
+    for name in ("subjects", "groups") if state.table else ():
+        if design := getattr(state.table, name):
+            sizes = np.bincount(design.codes)
+            ends = " to ".join(f"{size:,}" for size in np.unique([sizes.min(), sizes.max()]))
+            facts[name.capitalize()] = f"{len(sizes):,}, of {ends} rows each"
+    if model.groups is not None:
+        facts["Intercepts"] = "random: curves are of a typical group, predictions of a new one"
     facts["Function"] = type(model.network).__name__
     if model.by:
         facts["Function"] = "Linear" if model.is_line else "GaussianProcess"
@@ -158,6 +166,14 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Event"] = f"{state.schema.y_name} = {event!r}, against {other!r}"
     if model.prior is not None:
         facts["Law of x"] = type(model.prior).__name__ + " given z" * bool(model.context)
+        if (
+            state.units.context
+            and len(state.units.context.share)
+            and not isinstance(model.prior, Fixed)
+        ):
+            facts["Law of x"] += (
+                f" {'and' if model.context else 'given'} the group's other readings"
+            )
     if state.error is None:
         facts["Error"] = "different in each row"
     else:

@@ -82,9 +82,13 @@ def mean_slopes(state: State, deviations: Tensor | None) -> "pd.DataFrame":
     model, unit, drawn = state.model, state.units.y.scale / state.units.w.scale, None
     with isolated(state.seed):
         rows = state.rows.sample(_SAMPLE)
-        rows = rows[torch.arange(len(rows)).repeat(_SAMPLE // len(rows))]
+        count = rows.units.count if rows.units else len(rows)
+        rows = rows.of_units(torch.arange(count).repeat(_SAMPLE // len(rows)))
         chunks = integrals.weighted_chunks(model, state.guide, rows)
-        x, z = torch.cat([_draw(each) for _, each in chunks]).double(), rows.z.double()
+        x, z = (
+            rows.in_order(torch.cat([_draw(each) for _, each in chunks])).double(),
+            rows.z.double(),
+        )
         slopes = curves.derivative(model, x, z)
         if model.is_parametric:  # at the edge of a formula's domain, the slope may be infinite
             steps = curves.difference_step(model) * torch.eye(x.shape[1]).to(x)

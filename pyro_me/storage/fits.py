@@ -13,10 +13,12 @@ from pyro_me.core.distributions import under
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import Scaling, Schema, Table, choose
+from pyro_me.data.identifiers import Identifiers
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import with_gaps
 from pyro_me.errors.reading import as_law
 from pyro_me.errors.saving import from_state
+from pyro_me.regression.context import Context
 from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, read_dtype
 from pyro_me.storage import files
@@ -38,6 +40,7 @@ from pyro_me.storage.parts import (
 
 # Without the rows, the range of w is widened to multiples of this many sds from its mean.
 COARSE = 0.5
+_DESIGN = "subjects", "groups"
 
 
 def save(state: State, path: PathLike, data: bool = True) -> None:
@@ -72,7 +75,9 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
     run, losses = pack_run(state.history, state.plan, state.seed, state.notes)
     guide, tensors = pack_guide(state.guide)
     posterior, draws = pack_posterior(state.method, state.saved)
-    tensors |= losses | draws
+    tensors |= (
+        losses | draws | prefixed("units.context.", vars(units.context) if units.context else {})
+    )
     details: dict[str, Any] = (
         run
         | posterior
@@ -104,6 +109,10 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
         columns |= {f"known.{name}": values for name, values in table.known.items()}
         arrays |= {f"rows.{name}": values for name, values in columns.items()}
         details["index"], tensors["rows.index"] = pack_labels(table.index)
+        for name in _DESIGN:
+            if design := getattr(table, name):
+                arrays[f"rows.{name}"] = design.codes
+                details[name], tensors[f"rows.{name}.labels"] = pack_labels(design.labels)
     return details, tensors | {name: torch.from_numpy(np.array(a)) for name, a in arrays.items()}
 
 
@@ -115,13 +124,21 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
 
     schema, size, dropped = Schema.from_json(details["schema"]), details["size"], details["dropped"]
     w, y, z = (Scaling(**arrays(f"units.{name}.")) for name in "wyz")
-    units = Units(w, y, z, read_dtype(details["dtype"]), device)
+    context = {name: value.to(device) for name, value in under("units.context.", tensors).items()}
+    units = Units(
+        w, y, z, read_dtype(details["dtype"]), device, Context(**context) if context else None
+    )
     table = None
     if columns := arrays("rows."):
         known = {name: columns[f"known.{name}"] for name in details["known"]}
         index = unpack_labels(details["index"], tensors["rows.index"])
         values = columns["w"], columns["y"], columns["z"]
-        table = Table(*values, known, index, columns["kept"], dropped, schema)
+        design = {
+            name: Identifiers(columns[name], unpack_labels(kind, tensors[f"rows.{name}.labels"]))
+            for name in _DESIGN
+            if (kind := details.get(name))
+        }
+        table = Table(*values, known, index, columns["kept"], dropped, schema, **design)
     law = _unpack_law(details, under("error.", tensors), given["error"], units, table)
     rows = None if table is None or law is None else units.rows(table, law)
     by = tuple(details.get("by", ()))

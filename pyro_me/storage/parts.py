@@ -24,7 +24,8 @@ from pyro_me.errors import Normal
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.errors.saving import UNKNOWNS
 from pyro_me.guides import AutoEncoder
-from pyro_me.model.regression import RegressionModel
+from pyro_me.likelihoods.grouped import RandomIntercept
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
@@ -165,6 +166,11 @@ class Serialiser:
             if part is not None:
                 saved[role], inner = self._pack_part(role, part)
                 tensors |= prefixed(f"{role}.", inner)
+        if model.plate != PLATE:
+            saved["plate"] = model.plate
+        if model.groups is not None:
+            saved["groups"] = model.groups.options()
+            tensors |= prefixed("groups.", model.groups.state_dict())
         if model.errors:
             saved["errors"] = [
                 {"class": type(e).__name__, "options": e.options()} for e in model.errors
@@ -183,6 +189,10 @@ class Serialiser:
         context = len(self.units.z.loc)
         options = context, self.z_inside, saved["weight_penalty"], self.known, self.by
         model = RegressionModel(*parts, *options)  # type: ignore[call-arg]
+        model.plate = saved.get("plate", PLATE)
+        if "groups" in saved:
+            model.groups = RandomIntercept(**saved["groups"]).to(self.units.dtype)
+            model.groups.load_state_dict(under("groups.", tensors))
         model.learn(
             [UNKNOWNS[each["class"]](**each["options"]) for each in saved.get("errors", ())]
         )
@@ -265,6 +275,7 @@ class Serialiser:
             likelihood.prepare(rows.y, d, **rows.known)
             return likelihood
         prior = priors.resolve(given, d).to(rows.w)
+        rows = rows.measured()
         measured = moments_of(rows.w, rows.error, rows.z)
         prior.prepare(*measured, torch.tensor(units.w.loc), torch.tensor(units.w.scale))
         return prior
@@ -290,7 +301,10 @@ class Serialiser:
         }
         if "event" in known:
             y = y + 2  # a time, after any entry
-        return Rows(w, y, z, Normal(0.3).conform(count, d).to(w.dtype, w.device), known)
+        error, context = Normal(0.3).conform(count, d).to(w.dtype, w.device), None
+        if self.units.context:
+            context = torch.cat([z, w.roll(1, 0)[:, : len(self.units.context.share)]], 1)
+        return Rows(w, y, z, error, known, context=context)
 
     def _answers(self, role: str, part: Any) -> Tensor:
         rows = self._made_up
@@ -302,7 +316,7 @@ class Serialiser:
                     return torch.cat([values, part.penalty()[None]])
                 return values
             if role == "prior":
-                x, z = rows.w.clone(), rows.z
+                x, z = rows.w.clone(), rows.measured().z
                 if isinstance(part, priors.GivenErrorSize):
                     z = torch.cat([z, x.flip(0).abs()], 1)
                 if isinstance(part, WithExposures):

@@ -43,7 +43,8 @@ class Information(NamedTuple):
         """On these tensors, from about so many rows. Few rows are each simulated several times."""
         index = target.program.sample(rows)
         pieces: list[list[Tensor]] = [[], [], []]
-        for marginal in target.marginals(index.repeat(-(-rows // (2 * len(index)))), particles):
+        wanted = target.program.worth(-(-rows // 2), 2 * len(flatten(tensors)))
+        for marginal in target.marginals(index.repeat(-(-wanted // len(index))), particles):
             observed, log_weights = scores(target, marginal, tensors)
             x, expected = marginal.draw(log_weights), observed
             if fresh := marginal.chunk.resimulated(x):
@@ -138,7 +139,8 @@ class NaturalSteps:
         weights.adapt(trust * seen * information, centre, seen * gradient, search, floor)
 
     def _row_information(self) -> float:
-        return float(self.weights.information.diagonal()[self.weights.widest].sum()) / self.rows
+        total = float(self.weights.information.diagonal()[self.weights.widest].sum())
+        return total / self.target.program.rows
 
     def _prepared(self) -> tuple[Tensor, Tensor]:
         """Roots of the posterior covariance, and of the damped one that scales a step."""

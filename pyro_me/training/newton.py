@@ -68,7 +68,7 @@ class NewtonSteps:
         grads = (torch.zeros_like(t) if t.grad is None else t.grad for t in self.target.plain)
         rows = self.target.program.count
         step = -rate * rows * (flatten(grads) @ self._root)
-        longest = max(1.0, TRUST * rows) ** 0.5
+        longest = max(1.0, TRUST * self.target.program.rows) ** 0.5
         self.mean += self._root @ step * (longest / step.norm().clamp(min=longest))
 
     def apply(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from pyro_me.core.tensors import learned
 from pyro_me.data import MAX_PARTICLES, whole_number
@@ -15,6 +15,7 @@ LONGEST = 10  # the default cap on the steps of a small table, in easy runs
 LAST = 0.25  # the last window's share of a run
 MAX_STEPS = 10**7
 TOLERANCE = 0.4
+FEWEST_UNITS = 20  # in a batch
 ROUGH_SHARE, ROUGH_TOLERANCE = 0.26, 1.5
 
 
@@ -29,7 +30,7 @@ class Plan:
     Attributes:
         steps: The most that it may take.
         particles: Draws of each row's latent values in a step.
-        batch_size: Rows in a step.
+        batch_size: Rows in a step, or units if those hold several.
         easy: The steps that an easy problem takes, over which the rates come down.
         tolerance: The movement, in standard errors, that counts as none.
     """
@@ -55,6 +56,13 @@ class Plan:
         batches = max(1, round(rows / max(batch_size * growth, 10 * plain)))
         size, easy = math.ceil(rows / batches), round(easy * growth**0.5)
         return cls(easy, min(particles * finer, 64), size, easy).given(rows, None)
+
+    def for_units(self, sizes: Tensor) -> "Plan":
+        """The plan for rows that come in units of these sizes. No unit outweighs a whole batch."""
+        units, rows = len(sizes), int(sizes.sum())
+        most = min(units // FEWEST_UNITS, rows // int(sizes.max()))
+        batches = max(1, min(round(rows / self.batch_size), most))
+        return replace(self, batch_size=math.ceil(units / batches))
 
     def rough(self) -> "Plan":
         """For a run that need only come near the answer, as the posterior goes on from there."""

@@ -149,7 +149,7 @@ def _score(
 
 def _by_descent(target: Target, networks: list[nn.Module], batches: list[Marginal]) -> None:
     tensors = [tensor for network in networks for tensor in learned(network).values()]
-    adam, rows = Adam([(tensors, NETWORK_RATE)], DESCENT_STEPS), sum(b.chunk.size for b in batches)
+    adam, rows = Adam([(tensors, NETWORK_RATE)], DESCENT_STEPS), sum(b.chunk.count for b in batches)
     modes = {module: module.training for network in networks for module in network.modules()}
     try:
         for module in modes:  # dropout and batch statistics act only here

@@ -190,6 +190,7 @@ def _generator(state: State, conditional: bool | None) -> Generator:
     if conditional:
         with isolated(0):
             x = integrals.true_values(state.model, state.guide, rows)[0]
+        x = x[rows.subjects.first] if rows.subjects else x
     plan = state.plan.given(len(rows), max(1, len(state.history.losses)))
     errors = None
     if state.model.errors:

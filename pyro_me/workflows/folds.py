@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.data import MIN_ROWS, Table
+from pyro_me.data.identifiers import FEWEST_GROUPS
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
@@ -25,11 +26,21 @@ SCORES = {"bound": 1, "weighted_rss": -1}
 
 
 def deal(table: Table, folds: int, seed: int, needed: int = MIN_ROWS) -> np.ndarray:
-    """Each row's fold, `(n,)`. Rows are sorted by their rarest group and dealt like cards."""
+    """Each row's fold, `(n,)`. Rows are sorted by their rarest group and dealt like cards.
+
+    Subjects and groups are dealt whole, each as its first row would be.
+    """
+    if units := table.units:
+        name, least = ("groups", FEWEST_GROUPS) if table.groups else ("subjects", needed)
+        return _deal(table.take(units.first), folds, seed, least, name)[units.codes]
+    return _deal(table, folds, seed, needed, "rows")
+
+
+def _deal(table: Table, folds: int, seed: int, needed: int, name: str) -> np.ndarray:
     n = len(table.y)
     if (fewest := n - math.ceil(n / folds)) < needed:
         raise ValueError(
-            f"folds={folds} leaves {fewest} of the {n} rows to train on, and a fit needs "
+            f"folds={folds} leaves {fewest} of the {n} {name} to train on, and a fit needs "
             f"{needed}. Use more folds, or more data."
         )
     size, group = np.full(n, n), np.zeros(n, dtype=int)
@@ -72,6 +83,7 @@ def held_out(
     """
     seen, unseen = table.take(~test), table.take(test)
     units = Units.of(seen, template.likelihood.response, units.dtype, units.device)
+    units = units.with_context(seen, law[~test])
     with isolated(seed):
         template = in_units(template, seen, law[~test], units)
     state = train_state(template, seen, law[~test], units, plan, seed, restarts)
@@ -86,17 +98,23 @@ def held_out(
 
 @torch.no_grad()
 def row_scores(state: State, rows: Rows, score: str) -> np.ndarray:
-    """Each row's score in the user's units, `(rows,)`."""
+    """Each row's score in the user's units, `(rows,)`; or each subject's or group's total."""
+    scores = _shares(state, rows, score)
+    return np.bincount(rows.units, scores) if rows.units else scores
+
+
+def _shares(state: State, rows: Rows, score: str) -> np.ndarray:
     units, chunks = state.units, weighted_chunks(state.model, state.guide, rows)
     if score == "weighted_rss":
         squares = torch.cat([_weighted_squares(state.model, *each) for each in chunks])
-        return to_numpy(squares) * units.y.scale**2
+        return to_numpy(rows.in_order(squares)) * units.y.scale**2
     log_sums = torch.cat([drawn.log_weights.logsumexp(0) for _, drawn in chunks])
-    bound = to_numpy(log_sums) - math.log(PARTICLES)
+    bound = to_numpy(rows.in_order(log_sums)) - math.log(PARTICLES)
     # Densities change with the units, and probabilities do not. A Berkson w is given, not drawn.
     exact_y = to_numpy(rows.known["censored"]) == 0 if "censored" in rows.known else 1
     of_w = 0 if rows.error.berkson else units.log_scale_of(rows.error)
-    return bound - of_w - exact_y * np.log(units.y.scale)
+    repeats = to_numpy(rows.subjects.spread(rows.subjects.sizes)) if rows.subjects else 1
+    return (bound - of_w) / repeats - exact_y * np.log(units.y.scale)
 
 
 def _weighted_squares(model: RegressionModel, rows: Rows, drawn: Weighted) -> Tensor:

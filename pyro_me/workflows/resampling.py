@@ -33,7 +33,7 @@ class Generator:
         guide: Its guide.
         rows: The training rows, whose z, error sizes and known quantities every replicate keeps.
         plan: How the fit was trained, with the steps that it took.
-        x: `(rows, d)` true values to hold fixed, or None to draw them.
+        x: The true values to hold fixed, one for each reading; or None to draw them.
         errors: Posterior draws of the error law's unknowns, `(draws, size)`; None if it has none.
     """
 
@@ -47,27 +47,28 @@ class Generator:
     @torch.no_grad()
     def simulate(self) -> Rows:
         """The rows with a fresh w and y. Under a Berkson error w is the design, and stays."""
-        rows, error = self.rows, self.model.measuring(self.rows.error)
+        rows, own = self.rows, self.rows.measured()
+        error = self.model.measuring(own.error)
         if error.berkson:
-            w = rows.w
+            w = own.w
             x = self._possible(lambda: self._keeping_exact(error(w).sample(), w))
         else:
             x = self._from_prior() if self.x is None else self.x
             w = self._keeping_exact(error(x).sample(), x)
-            w = w if error.absent is None else w.where(~error.absent, rows.w)
+            w = w if error.absent is None else w.where(~error.absent, own.w)
         # Through the same table of f as training uses, so that the two agree far out too.
         with self.model.approximated():
-            rows = replace(rows, w=w)
+            rows = replace(rows, w=w[rows.subjects.index] if rows.subjects else w)
             fresh = self.model.simulate(x, **rows.arguments())
         return replace(rows, y=fresh.pop("y"), known=rows.known | fresh)
 
     def _keeping_exact(self, drawn: Tensor, given: Tensor) -> Tensor:
-        exact = self.rows.error.exact
+        exact = self.rows.measured().error.exact
         return drawn if exact is None else drawn.where(~exact, given)
 
     def _from_prior(self) -> Tensor:
         """A draw of each row's x given its z."""
-        model, rows = self.model, self.rows
+        model, rows = self.model, self.rows.measured()
         assert model.prior is not None
         prior = model.prior(model.given(rows.w, rows.z, rows.error)).expand((len(rows),))
         return self._possible(prior.sample)
@@ -75,6 +76,7 @@ class Generator:
     def _possible(self, draw: Callable[[], Tensor]) -> Tensor:
         """A draw of x, among the values that the error law and the curve allow."""
         model, rows, x = self.model, self.rows, draw()
+        rows = rows[rows.subjects.first] if rows.subjects else rows
         lower = -torch.inf if rows.error.lower is None or rows.error.berkson else rows.error.lower
         for _ in range(_REDRAWS):
             allowed = (x > lower).all(1, keepdim=True)

@@ -23,7 +23,7 @@ KNOWN = {
     "negative_binomial": {"exposure": SIZES},
 }
 TIMED = ("weibull", "proportional_hazards")
-KNOWN |= dict.fromkeys(TIMED, {"event": (SIZES > SIZES.min()).double(), "entry": SIZES / 2})
+KNOWN |= {name: {"event": (SIZES.min() < SIZES).double(), "entry": SIZES / 2} for name in TIMED}
 every_likelihood = pytest.mark.parametrize("name", likelihoods.NAMED)
 
 

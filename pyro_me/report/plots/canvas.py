@@ -121,6 +121,6 @@ def wanted(state: State, argument: str, value: Any) -> bool:
 def true_values(state: State, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and sd of the x of some rows, each `(rows, d)`, in the user's units."""
     with isolated(0):
-        some = state.rows[torch.from_numpy(rows)]
-        mean, sd = map(to_numpy, integrals.true_values(state.model, state.guide, some))
+        some = state.rows, torch.from_numpy(rows)
+        mean, sd = map(to_numpy, integrals.true_values_at(state.model, state.guide, *some))
     return state.units.w.inverse(mean), sd * state.units.w.scale

@@ -25,7 +25,7 @@ def _marginal(state: State, column: int, grid: np.ndarray) -> np.ndarray:
     with isolated(0), torch.no_grad():
         z = None
         if model.prior.context:
-            rows = state.rows.sample(_CONTEXTS)
+            rows = state.rows.measured().sample(_CONTEXTS)
             z = model.given(rows.w, rows.z, rows.error)
         law = model.prior(z)
         count = _DRAWS // 10 // law.batch_shape.numel()
@@ -37,8 +37,11 @@ def _marginal(state: State, column: int, grid: np.ndarray) -> np.ndarray:
 
 
 def _measured(state: State, rows: np.ndarray, column: int) -> np.ndarray:
-    """Those of the rows that have a reading in this column."""
-    absent = state.training_data()[1].absent
+    """Those of the rows that have a reading in this column, and one for each subject."""
+    table, law = state.training_data()
+    if table.subjects:
+        rows = rows[table.subjects.take(rows).first]
+    absent = law.absent
     return rows if absent is None else rows[~absent[rows, column].numpy()]
 
 

@@ -64,6 +64,8 @@ class View:
             held[3:] = [f"{len(held) - 3} more fixed"]
         if self.state.model.context:
             held.append("the mean of z" if self.z is None else "the given z")
+        if self.state.model.groups is not None:
+            held.append("a typical group")
         return f"At {', '.join(held)}" if held else ""
 
     @property
