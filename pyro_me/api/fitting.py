@@ -23,6 +23,7 @@ from pyro_me.regression.units import Units
 from pyro_me.regression.validation import admit
 from pyro_me.report.chi_square import excess_scatter
 from pyro_me.report.diagnostics import warn_of_problems
+from pyro_me.report.heterogeneity import unexplained_subjects
 
 SMALL_LINE = 10  # columns
 
@@ -168,5 +169,6 @@ def fit(
     state.settle(request)
     state.notes += excess_scatter(state) + ignored_dependence(state.model.prior, table, law)
     state.notes += ignored_clustering(state.model.prior, table, units.context)
+    state.notes += unexplained_subjects(state)
     warn_of_problems(state)
     return Fit(state)

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pyro.distributions import constraints
+from pyro.distributions import Normal, constraints
 from torch import Tensor, nn
 
 from pyro_me.core.membership import Membership
@@ -26,6 +26,7 @@ Law = Callable[[Tensor, Tensor], Any]  # from eta and x to the distribution of y
 Height = Callable[[Tensor], Tensor]  # from `(points, ..., groups)` intercepts to log likelihoods
 _FREEDOM, _SCALE = 3.0, 2.5  # of the half-t prior on the sd, in standard units
 _REACH, _FIRST_STEP, _MOST_STEPS = 1.5, 0.5, 30  # of a parabola: in sds, in standard units
+_NEGLIGIBLE = 1e-30  # a particle's weight
 
 
 @cache
@@ -116,8 +117,26 @@ class Grouped(Clustered):
     def _fineness(self) -> int:
         return max(3, self.eta.shape[:-1].numel().bit_length() - 1)
 
-    def _rows(self, y: Tensor, u: Tensor) -> Tensor:
-        return self.law(self.eta + self.groups.spread(u.to(self.eta)), self.x).log_prob(y)
+    def _by_subject(self, values: Tensor) -> Tensor:
+        return self.subjects.sum(values) if self.subjects else values
+
+    def _of_subjects(self, y: Tensor, plus: Tensor | float = 0.0) -> Height:
+        """From the groups' intercepts to the log density of each subject's y, `plus` a constant."""
+        eta, law = self.eta, self.law(self.eta, self.x)
+
+        def general(u: Tensor) -> Tensor:
+            shifted = self.law(eta + self.groups.spread(u.to(eta)), self.x)
+            return self._by_subject(shifted.log_prob(y)) + plus
+
+        if type(law) is not Normal:
+            return general
+        # A subject's rows make one parabola in u.
+        weights = law.scale.square().reciprocal()
+        precision = self._by_subject(weights)
+        mode = self._by_subject(weights * (y - law.loc)) / precision
+        rest = y - self.subjects.spread(mode) if self.subjects else law.loc
+        top, bend = self._by_subject(law.log_prob(rest)) + plus, -precision / 2
+        return lambda u: (self.owners.spread(u.to(eta)) - mode).pow_(2).mul_(bend).add_(top)
 
     @torch.no_grad()
     def _rough(self, y: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,8 +147,11 @@ class Grouped(Clustered):
         def height(u: Tensor) -> Tensor:
             return groups.sum(self.law(eta + groups.spread(u.to(eta)), x).log_prob(y).double())
 
+        if type(law := self.law(eta, x)) is Normal:
+            weights = law.scale.double().pow(-2)
+            return groups.sum(weights * (y - law.loc)), groups.sum(weights)
         start = groups.mean(y - eta).double()
-        if self.law(eta, x).support is not constraints.real:
+        if law.support is not constraints.real:
             start = torch.zeros_like(start)
         start = start.maximum(-4 * variance.sqrt()).minimum(4 * variance.sqrt())
         step = (_REACH * variance.sqrt()).clamp(max=_FIRST_STEP).expand_as(start)
@@ -140,16 +162,18 @@ class Grouped(Clustered):
         """Each group's nodes, and their log weights under the prior, from a rough likelihood."""
         variance, fineness = self.sd_squared, self._fineness
         sd = (precision + 1 / variance.detach()).rsqrt().expand_as(natural)
-        centre, sd = _peak(height, natural * sd**2, _REACH * sd, variance, (fineness - 1) // 2)
-        t, weights = hermite(max(7, 2 * fineness - 1)).to(sd).view(2, -1, *[1] * sd.dim())
+        centre, sd = _peak(height, natural * sd**2, _REACH * sd, variance, fineness // 2 - 1)
+        t, weights = hermite(max(5, 2 * fineness - 3)).to(sd).view(2, -1, *[1] * sd.dim())
         u = centre + sd * t
         return u, (weights * sd).log() + (t.square() - u.square() / variance - variance.log()) / 2
 
     def _each_particle(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The nodes and the integrand's log, `(nodes, ..., groups)`, with x known."""
 
+        of_subjects = self._of_subjects(y)
+
         def height(u: Tensor) -> Tensor:
-            return self.groups.sum(self._rows(y, u)).double()
+            return self.owners.sum(of_subjects(u)).double()
 
         eta = self.eta.detach().nan_to_num()
         typical = eta.reshape(-1, eta.shape[-1]).mean(0)
@@ -161,13 +185,15 @@ class Grouped(Clustered):
     def _all_particles(self, y: Tensor, log_weights: Tensor) -> tuple[Tensor, ...]:
         """The nodes and the integrand's log, `(nodes, groups)`, with x summed over.
 
-        Then the log density of each subject's y, `(nodes, particles, subjects)`, and that sum.
+        Then the particles' weights at each node, `(nodes, particles, subjects)`, up to a factor.
         """
+        weighted = self._of_subjects(y, log_weights)
 
         def of_subjects(u: Tensor) -> tuple[Tensor, Tensor]:
-            each = self._rows(y, u[:, None])
-            each = self.subjects.sum(each) if self.subjects else each
-            return each, (each + log_weights).logsumexp(1)
+            each = weighted(u[:, None])  # the largest tensor by far, so it is used in place
+            top = each.detach().amax(1, keepdim=True)
+            each = each.sub_(top).exp_()
+            return each, self.owners.sum(each.sum(1).log().double() + top[:, 0])
 
         eta, weights = self.eta.detach().nan_to_num(), log_weights.detach().softmax(0)
         weights = self.subjects.spread(weights) if self.subjects else weights
@@ -175,23 +201,25 @@ class Grouped(Clustered):
         # Not knowing x blurs the intercept.
         blur = self.groups.mean((weights * (eta - typical).square()).sum(0)) / self.owners.sizes
         kept = 1 / (1 + precision * blur)
-        u, log_prior = self._nodes(
-            lambda u: self.owners.sum(of_subjects(u)[1].double()), kept * natural, kept * precision
-        )
-        each, summed = of_subjects(u)
-        return u, log_prior + self.owners.sum(summed.double()), each, summed
+        u, log_prior = self._nodes(lambda u: of_subjects(u)[1], kept * natural, kept * precision)
+        each, heights = of_subjects(u)
+        return u, log_prior + heights, each
 
     def log_prob(self, value: Tensor) -> Tensor:
         total = self._each_particle(value)[1].logsumexp(0)
         return self.groups.spread((total / self.groups.sizes).to(self.eta))
 
     def given(self, value: Tensor, log_weights: Tensor) -> Tensor:
-        _, integrand, each, summed = self._all_particles(value, log_weights)
+        _, integrand, each = self._all_particles(value, log_weights)
         total = integrand.logsumexp(0)
         with torch.no_grad():  # each subject's y, given its x and the rest of its group
-            others = self.owners.spread((integrand - total).to(summed)) - summed
-            predictive = (each + others[:, None]).logsumexp(0)
-        share = self.owners.spread((total / self.owners.sizes).to(summed))
+            nodes = self.owners.spread((integrand - total).exp().to(each)) / each.sum(1)
+            weights = sum(at_node * share for at_node, share in zip(each, nodes, strict=True))
+            predictive = weights.clamp(min=_NEGLIGIBLE).log() - log_weights
+            predictive = predictive.where(log_weights.isfinite(), 0.0)
+            ruled_out = self._by_subject(self.rules_out(value).to(each)) > 0
+            predictive = predictive.masked_fill(ruled_out, -math.inf)
+        share = self.owners.spread((total / self.owners.sizes).to(each))
         return predictive + (share - (log_weights + predictive).logsumexp(0))
 
     @torch.no_grad()

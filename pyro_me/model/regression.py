@@ -170,7 +170,7 @@ class RegressionModel(Part):
     @property
     def _locates_by_y(self) -> bool:
         """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
-        if type(self.likelihood).forward is not Normal.forward:
+        if type(self.likelihood).forward is not Normal.forward or self.binary:
             return False
         precise = self.likelihood.held is not None or self.plate == SUBJECTS
         return self.is_parametric or (self.is_line and precise)
