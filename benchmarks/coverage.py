@@ -98,7 +98,7 @@ def table(new: pd.DataFrame, old: pd.DataFrame) -> str:
     """A line for each setting, and one for all: shares in percent, with their standard errors."""
 
     def share(values: pd.Series) -> str:
-        return f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" * values.notna().any()
+        return f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" if values.count() else ""
 
     smooth = new["setting"].map(lambda name: SETTINGS[name].smooth)
     new, lines = new.assign(derivative=new["derivative"].where(smooth)), []

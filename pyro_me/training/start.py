@@ -26,7 +26,7 @@ ENOUGH = 4  # starts that end at the best optimum
 def _in_separate_basins(points: Tensor, value: Callable[[Tensor], float]) -> list[Tensor]:
     """A few of the best points. Those with a ridge between them and every better one come first."""
     ranked = sorted(((value(point), point) for point in points), key=lambda pair: pair[0])
-    apart, others = [ranked[0][1]], []
+    apart, others = [ranked[0][1]], list[Tensor]()
     for level, point in ranked[1 : CANDIDATES // 3]:
         separate = len(apart) < TRIED and all(value((point + each) / 2) > level for each in apart)
         (apart if separate else others).append(point)
