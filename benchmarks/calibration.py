@@ -1,6 +1,6 @@
 """Simulation-based calibration: draw the unknowns, simulate, fit, and see whether intervals hold.
 
-    python -m benchmarks.calibration --data-sets 100
+    python -m benchmarks.calibration
 
 Data sets already in the results are skipped, so a run can be stopped and started again.
 """
@@ -112,7 +112,7 @@ def table(lines: pd.DataFrame) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
-    parser.add_argument("--data-sets", type=ledger.count, default=100, help="for each line")
+    parser.add_argument("--data-sets", type=ledger.count, default=60, help="for each line")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="tune below the default")
     options = parser.parse_args(arguments)
     seeds = range(options.first_seed, options.first_seed + options.data_sets)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import own_models, paired
+from benchmarks import calibration, coverage, own_models, paired
 
 
 def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
@@ -25,3 +25,17 @@ def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
 @pytest.mark.parametrize("method", ["fit", "train"])
 def test_an_own_model_is_scored_in_the_benchmarks_units(method):
     assert own_models.measure("Example 1, Gaussian process", method, 0, 60)["ise"] < 0.03
+
+
+def test_the_coverage_table_pairs_the_releases_and_leaves_blanks():
+    shares = {"pointwise": [1, 0.8], "simultaneous": [1, 0], "derivative": 1.0, "warned": 0}
+    old = pd.DataFrame({"setting": "corner", "score": [1.0, 3.0], "width": 1.0} | shares)
+    new = old.assign(score=old["score"] / 2, coefficient=float("nan"))
+    expected = "| All | 2 | 0.50 (0.00) | 1.00 | 90.0 (10.0) | 50.0 (50.0) |  |  | 0% |"
+    assert coverage.table(new, old).strip().splitlines()[-1] == expected
+
+
+def test_calibration_counts_the_ranks_inside_each_interval():
+    ranks = {"rank of x": [0.5, 0.99], "rank of sigma": [0.1, 0.6]}
+    lines = pd.DataFrame({"model": "line", "rows": 12, "warned": 0} | ranks)
+    assert "| 75.0 (17.7) | 100.0 (0.0) | 50.0 (0.0) |" in calibration.table(lines)
