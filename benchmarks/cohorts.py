@@ -88,9 +88,9 @@ def report(results: pd.DataFrame) -> list[str]:
         "Fits that warned",
     ]
     return [
-        f"{results['seed'].nunique()} sets of each design, with x ~ N(0, 1), an error sd of {ERROR} "
-        f"and a slope of {SLOPE}, fitted as a line with the defaults. Intervals are at 95%, and the "
-        "standard error over the sets is in brackets.",
+        f"{results['seed'].nunique()} sets of each design, with x ~ N(0, 1), an error sd of "
+        f"{ERROR} and a slope of {SLOPE}, fitted as a line with the defaults. Intervals are at "
+        "95%, and the standard error over the sets is in brackets.",
         markdown(heads, lines),
     ]
 

@@ -10,7 +10,8 @@ So a row costs J · K densities, whatever the size of its group.
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import Any, ClassVar
 
 import numpy as np
@@ -214,7 +215,7 @@ class Grouped(Clustered):
         total = integrand.logsumexp(0)
         with torch.no_grad():  # each subject's y, given its x and the rest of its group
             nodes = self.owners.spread((integrand - total).exp().to(each)) / each.sum(1)
-            weights = sum(at_node * share for at_node, share in zip(each, nodes, strict=True))
+            weights = reduce(add, map(torch.mul, each, nodes))
             predictive = weights.clamp(min=_NEGLIGIBLE).log() - log_weights
             predictive = predictive.where(log_weights.isfinite(), 0.0)
             ruled_out = self._by_subject(self.rules_out(value).to(each)) > 0

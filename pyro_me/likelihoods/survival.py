@@ -61,7 +61,7 @@ class EventTime(TorchDistribution):
 
     def __init__(self, baseline: Baseline, eta: Tensor, event: Any, entry: Tensor | None) -> None:
         self.baseline, self.eta, self.event, self.entry = baseline, eta, event, entry
-        shapes = (np.shape(each) for each in (eta, event, entry))
+        shapes = (getattr(each, "shape", ()) for each in (eta, event, entry))
         super().__init__(torch.broadcast_shapes(*shapes), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "EventTime":

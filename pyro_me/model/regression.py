@@ -35,8 +35,9 @@ PLATE, SUBJECTS = "rows", "subjects"
 EXPOSURE = "exposure_"  # and its column: the site of a yes-or-no x
 
 
-def _plate(name: str, values: Tensor) -> pyro.plate:
-    return pyro.plate(name, len(values), device=str(values.device))
+def plate_of_rows(w: Tensor, name: str = PLATE) -> pyro.plate:
+    """The plate of the rows of `w`."""
+    return pyro.plate(name, len(w), device=str(w.device))
 
 
 def _continuous(w: Tensor, prior: Any, error: ErrorLaw, lower: Tensor | None) -> Tensor:
@@ -134,12 +135,12 @@ class RegressionModel(Part):
 
         `context` is what the law of x is given, if that is not z.
         """
-        with (plate := _plate(self.plate, w)):
+        with (plate := plate_of_rows(w, self.plate)):
             x = self._true_value(w, z if context is None else context, error)
         infer: Any = {"nested": Nested(self.plate, subjects)} if subjects else {}
         if self._locates_by_y:
             infer["updates"] = {"x": partial(self._given_y, w, z, error, known, subjects)}
-        with _plate(PLATE, subjects.index) if subjects else plate:
+        with plate_of_rows(subjects.index) if subjects else plate:
             law = self.law_of_y(x, w, error, z, subjects, groups, **known)
             return pyro.sample("y", law, obs=y, infer=infer)
 
@@ -211,7 +212,7 @@ class RegressionModel(Part):
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown. z may be their context."""
-        with _plate(self.plate, w):
+        with plate_of_rows(w, self.plate):
             return self._true_value(w, z, error)
 
     def learn(self, unknowns: Sequence[ErrorUnknowns]) -> None:

@@ -20,8 +20,8 @@ _CLUSTERED = 0.1  # a share of the variance between groups that matters
 
 def telling_columns(table: Table, law: ErrorLaw) -> list[str]:
     """The names of the columns whose error bars are seen to depend on x."""
-    if table.subjects:
-        table, law = table.take(table.subjects.first), law[table.subjects.first]
+    if subjects := table.subjects:
+        table, law = table.take(subjects.first), law[subjects.first]
     w = torch.from_numpy(table.w)
     if not law.complete.per_row or (sd := law.stated_sd(w)) is None:
         return []

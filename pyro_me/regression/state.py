@@ -31,7 +31,7 @@ from pyro_me.training.plan import Plan
 def program_of(model: RegressionModel, rows: Rows) -> Program:
     """The model with these rows, as the engine takes it."""
     data, units = rows.arguments(), rows.units
-    ragged = units and Ragged(units, len(data["w"]), rows.arguments_of)
+    ragged = Ragged(units, len(data["w"]), rows.arguments_of) if units else None
     return Program(model, data, model.plate, units.count if units else len(rows), ragged=ragged)
 
 

@@ -77,7 +77,7 @@ class Units:
         pairs = (self.w, table.w), (self.y, table.y), (self.z, table.z)
         w, y, z = (self.tensor(scaling.forward(values)) for scaling, values in pairs)
         subjects, groups = (
-            each and Membership(torch.tensor(each.codes, device=self.device), len(each.labels))
+            Membership.of(torch.tensor(each.codes, device=self.device)) if each else None
             for each in (table.subjects, table.groups)
         )
         rows = Rows(w, y, z, self.law(error, w), known, subjects, groups)

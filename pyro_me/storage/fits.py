@@ -133,7 +133,7 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
         known = {name: columns[f"known.{name}"] for name in details["known"]}
         index = unpack_labels(details["index"], tensors["rows.index"])
         values = columns["w"], columns["y"], columns["z"]
-        design = {
+        design: dict[str, Any] = {
             name: Identifiers(columns[name], unpack_labels(kind, tensors[f"rows.{name}.labels"]))
             for name in _DESIGN
             if (kind := details.get(name))
