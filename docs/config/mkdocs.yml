@@ -14,6 +14,7 @@ nav:
   - Fitting:
       - choosing.md
       - measurement.md
+      - cohorts.md
       - parameters.md
       - parametric.md
       - input.md

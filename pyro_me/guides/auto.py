@@ -122,10 +122,9 @@ class AutoEncoder(Part):
         frames, plates = first.row_frames(), {}
         for site in first.sites.values():
             mistakes.check_role(site, frames, [frame.size for frame in frames.values()])
-        nested = {plate: names for plate in frames if (names := first.nested(plate, call))}
-        if nested:
-            with unannounced():
-                first = Survey().of(_marking(nested, call))
+        with unannounced():
+            nested = {plate: names for plate in frames if (names := first.nested(plate, call))}
+            first = Survey().of(_marking(nested, call)) if nested else first
         for plate, frame in frames.items():
             local = {name: site for name, site in latent.items() if plate_of(site) == plate}
             plates[plate] = layout_of(local, first.inputs(frame, call))

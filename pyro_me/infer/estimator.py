@@ -58,6 +58,9 @@ class TraceGraph_DReG(ELBO):
     and the path through the guide's draws takes `αv + (1-α)v²` (Tucker et al., 2019). Sites that
     cannot be reparameterised get a score-function gradient with a leave-one-out baseline.
 
+    An observed site in another plate is local too if one index, as in `x[..., person]`, gives each
+    of its rows the values of one unit of the plate of rows. Its terms are summed by unit.
+
     Args:
         num_particles: K, the number of draws for each row.
         alpha: The Rényi order: 0 gives the importance-weighted bound, and 1 the ordinary ELBO

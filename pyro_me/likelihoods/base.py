@@ -75,7 +75,7 @@ class Likelihood(Part):
     def learn_level(self) -> None:
         """After `prepare`: be told that the curve is a formula, which need have no intercept."""
 
-    def intercept(self, level: Tensor) -> Tensor | None:
+    def reported_intercept(self, level: Tensor) -> Tensor | None:
         """What a line's table gives as its intercept, if anything, when that is its `level`."""
         return level
 

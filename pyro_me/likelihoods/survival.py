@@ -158,7 +158,7 @@ class Hazard(Likelihood):
         first = torch.cat([y, entry[entry > 0]]).min()
         self._start(events, (math.log(first), math.log(y.max())))
         self.span.copy_(torch.stack([entry.min(), y.max()]))
-        self.level.zero_(), self.constant.zero_()
+        self.level.requires_grad_(False).zero_(), self.constant.zero_()
         self.constant.copy_((len(events) / self.baseline().between(entry, y).sum()).log())
         return 0.0
 
@@ -209,7 +209,7 @@ class Weibull(Hazard):
 
         return curve, lambda integral: centre + (shape * integral).log() / shape
 
-    def intercept(self, level: Tensor) -> Tensor:
+    def reported_intercept(self, level: Tensor) -> Tensor:
         """That of H(t) = exp(intercept + ...) · t^shape."""
         log_shape = self.log_shape.double()
         return level + self.constant + self.level - log_shape.exp() * self.centre - log_shape
@@ -317,7 +317,7 @@ class ProportionalHazards(Hazard):
 
         return curve, inverse
 
-    def intercept(self, level: Tensor) -> None:
+    def reported_intercept(self, level: Tensor) -> None:
         """None: the baseline has no formula to go with one."""
 
     def penalty(self) -> Tensor:

@@ -58,7 +58,8 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
     first = torch.cat([weights[-1:] + model.offset, effects])
     matrix = torch.cat([first[None], torch.cat([weights[:d, None], products], 1)])
     matrix = float(units.y.scale) * _affine(units.w, weights).T @ matrix @ _affine(units.z, weights)
-    if (intercept := model.likelihood.intercept(matrix[0, 0] + float(units.y.loc))) is not None:
+    intercept = model.likelihood.reported_intercept(matrix[0, 0] + float(units.y.loc))
+    if intercept is not None:
         yield (LINE, "intercept"), intercept
     yield from (((W, name), matrix[1 + i, 0]) for i, name in enumerate(names))
     yield from (((Z, term), matrix[0, 1 + j]) for j, term in enumerate(terms))

@@ -288,3 +288,36 @@ def test_an_own_model_with_two_plates_is_trained_in_batches_of_people(exact, tmp
     )
     y = predictive(torch.tensor([2.0]), torch.tensor([0, 0]))["y"]
     assert y.mean().item() == pytest.approx(exact[0][0] + exact[0][1] * 2 / 1.36, abs=0.15)
+
+
+def test_an_own_model_whose_plate_of_people_subsamples_is_refused():
+    def model(w, y):
+        with pyro.plate("people", 60, subsample_size=10) as some:
+            x = me.true_value("x", w[some], prior=STANDARD, error=0.6)
+        with pyro.plate("rows", 20):
+            pyro.sample("y", dist.Normal(x[..., torch.arange(20) // 2], 1.0), obs=y[:20])
+
+    with pytest.raises(ValueError, match="Leave subsample_size out"):
+        me.train(model, {"w": W, "y": Y})
+
+
+def test_the_bound_of_a_grouped_model_and_its_gradient_are_the_normal_ones():
+    group = np.arange(60) % 4
+    w = W + 2 * group - 3
+    with pytest.warns(me.FitWarning) as caught:
+        fit = me.fit(w, X + group, 0.6, groups=group, prior=dist.Normal(0.0, 3.0), steps=1, **LINE)
+    assert any("alike within groups" in str(each.message) for each in caught)
+    model, data, unit = fit.model, fit.data, w.std()
+    slope, level = model.network.weights.double()
+    error, spread = (0.6 / unit) ** 2, (3 / unit) ** 2
+    of_w = dist.Normal(-w.mean() / unit, (error + spread) ** 0.5)
+    x = of_w.mean + spread / (error + spread) * (data["w"][:, 0] - of_w.mean)
+    noise = model.likelihood.sigma(data["w"]) ** 2 + slope**2 / (1 / error + 1 / spread)
+    shared = torch.tensor(group[:, None] == group) * (2 * model.groups.log_sd).exp()
+    of_y = dist.MultivariateNormal(model.offset + level + slope * x, noise.diag() + shared)
+    exact = of_w.log_prob(data["w"]).sum() + of_y.log_prob(data["y"].double()) - model.penalty()
+    bound = -me.infer.TraceGraph_DReG(256).differentiable_loss(model, fit.guide, **data)
+    assert bound.item() == pytest.approx(exact.item(), abs=0.05)
+    tensors = [model.network.weights, model.groups.log_sd]
+    found, expected = (torch.autograd.grad(each, tensors) for each in (bound, exact))
+    torch.testing.assert_close(found, expected, atol=0.1, rtol=0.02)

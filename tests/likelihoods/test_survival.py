@@ -22,7 +22,7 @@ def test_weibull_is_scipys_with_the_intercept_and_shape_that_it_reports():
     hazard.prepare(TIMES, 1)
     hazard.requires_grad_(False)
     shape = hazard.reported()["shape"].item()
-    law = stats.weibull_min(shape, scale=(-hazard.intercept(eta) / shape).exp())
+    law = stats.weibull_min(shape, scale=(-hazard.reported_intercept(eta) / shape).exp())
     time, event, entry = torch.tensor([[5.0, 30, 80], [1, 0, 1], [0, 10, 70]]).double()
     expected = np.where(event, law.logpdf(time), law.logsf(time)) - law.logsf(entry)
     np.testing.assert_allclose(hazard(eta, event=event, entry=entry).log_prob(time), expected)
