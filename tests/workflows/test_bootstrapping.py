@@ -68,7 +68,8 @@ def test_replicates_move_all_the_way_and_scatter_as_laplace_says(fit):
 
 def test_replicates_of_a_curve_move_as_far_as_fresh_fits_to_their_data():
     # A line is solved in a step or two. A curve is not, and if it lags the band is too narrow.
-    options, x = {"function": "gaussian_process", "steps": None}, np.linspace(-1.5, 1.5, 31)
+    options = {"function": "gaussian_process", "steps": None, "posterior": "laplace"}
+    x = np.linspace(-1.5, 1.5, 31)
     fit = line(X + 0.3 * U, np.sin(2 * X) + 0.3 * NOISE, 0.3, **options)
     state, moved, expected = fit._state, [], []
     generator = _generator(state, None)
