@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import pyro
 import pyro.distributions as dist
@@ -30,6 +30,9 @@ from pyro_me.priors.exposures import WithExposures
 
 PLATE = "rows"
 EXPOSURE = "exposure_"  # and its column: the site of a yes-or-no x
+# Of a Cauchy prior on a logistic line's slopes. The error blurs a step, so the likelihood does not
+# fall as a slope grows, and with few rows a vague prior would put the posterior far out.
+LOG_ODDS_SCALE = 2.5
 
 
 def plate_of_rows(w: Tensor) -> pyro.plate:
@@ -322,6 +325,9 @@ class RegressionModel(Part):
     def penalty(self) -> Tensor:
         parts: list[Any] = [self.likelihood, self.prior, self.effects, *(self.errors or ())]
         total: Any = sum(part.penalty() for part in parts if part is not None)
+        if self.is_line and self.likelihood.ratio == "odds ratio":
+            slopes = cast(Basis, self.network).weights[:-1]
+            total = total + (slopes / LOG_ODDS_SCALE).square().log1p().sum()
         if isinstance(self.network, Basis | Parametric):
             return total + self.network.penalty()
         squares = sum(weights.square().sum() for weights in self.network.parameters())

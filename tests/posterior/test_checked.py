@@ -187,3 +187,14 @@ def test_an_interrupted_posterior_leaves_a_fit_that_says_so(ten_rows, monkeypatc
 def test_bad_requests_are_refused_before_training(ten_rows, options, message):
     with pytest.raises(ValueError, match=message):
         me.fit(*ten_rows[:2], 0.1, **options)
+
+
+def test_a_separated_logistic_line_has_the_posterior_of_its_cauchy_prior():
+    w = np.linspace(-1, 1, 12) / np.linspace(-1, 1, 12).std()
+    fit = line(w, w > 0, 0.4, likelihood="bernoulli", prior=dist.Normal(0.0, 1.0))
+    b, a = np.linspace(-5, 40, 226), np.linspace(-15, 15, 61)
+    x = w[:, None] / 1.16 + 0.4 / 1.16**0.5 * stats.norm.ppf(np.arange(0.5, 20) / 20)
+    eta = a[:, None, None] + b[:, None, None, None] * x
+    of_y = np.log(special.expit(np.sign(w)[:, None] * eta).mean(-1)).sum(-1)
+    prior = stats.cauchy.logpdf(b, 0, 2.5)[:, None] - (a**2 + b[:, None] ** 2) / 200
+    np.testing.assert_allclose(fit.parameters.loc["x", ENDS], quantiles(b, of_y + prior), rtol=0.15)
