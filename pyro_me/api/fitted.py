@@ -13,6 +13,7 @@ from pyro_me.core.results import (
     Band,
     Contrast,
     Moments,
+    Survival,
     coefficient_table,
     posterior_table,
 )
@@ -20,9 +21,9 @@ from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
-from pyro_me.priors import GivenErrorSize
-from pyro_me.regression import contrasts, curves, integrals, parameters
-from pyro_me.regression.law_of_x import contexts_over_sizes
+from pyro_me.regression import contrasts, curves, integrals, parameters, survival
+from pyro_me.regression.density import density
+from pyro_me.regression.groups import effects, new_rows
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 
@@ -34,15 +35,14 @@ if TYPE_CHECKING:
     from pyro_me.workflows.bootstrapping import Bootstrap
     from pyro_me.workflows.sensitivity import Sensitivity
 
-_DENSITY_ROWS = 256
-
 
 class Fit:
     """A regression corrected for measurement error. `me.fit` and `me.load` make these.
 
     Points x are `(m,)` for one covariate and otherwise `(m, d)` or a frame with w's columns. z is
     one row or m, with the columns it had in training, and defaults to its training mean. Results
-    are numpy arrays in the units of the data.
+    are numpy arrays in the units of the data. With `groups`, curves, bands and contrasts are those
+    of a typical group, whose intercept is 0.
     """
 
     def __init__(self, state: State) -> None:
@@ -85,7 +85,10 @@ class Fit:
         return self._state.dropped
 
     def curve(self, x: Any, z: Any = None) -> np.ndarray:
-        """E[y | true x, z], `(m,)`: for counts, per trial or per unit of exposure."""
+        """E[y | true x, z], `(m,)`: for counts, per trial or per unit of exposure.
+
+        For times to an event it is the log hazard ratio against the baseline hazard.
+        """
         eta = curves.predictor(self.model, *self._state.points(x, z))
         return self._state.response(self.model.likelihood.mean(eta))
 
@@ -125,8 +128,8 @@ class Fit:
     def contrast(self, x: Any, reference: Any, z: Any = None, *, level: float = 0.95) -> Contrast:
         """f(x) - f(reference) on the link scale, with a pointwise interval, each `(m,)`.
 
-        That is a change in the mean of y; or a log odds ratio or a log rate ratio, whose `np.exp`
-        is the ratio.
+        That is a change in the mean of y; or a log odds, rate or hazard ratio, whose `np.exp` is
+        the ratio.
 
         Args:
             x: The true values to compare.
@@ -136,8 +139,28 @@ class Fit:
         """
         return contrasts.contrast(self._state, x, reference, z, fraction("level", level))
 
+    def survival(
+        self, times: Any, x: Any, z: Any = None, *, start: float | None = None, level: float = 0.95
+    ) -> Survival:
+        """The chance of no event by each time, with a pointwise interval, each `(m, len(times))`.
+
+        Args:
+            times: On the scale of y.
+            x: The true values.
+            z: The exact covariates.
+            start: The chance is for someone at risk at this time. By default, the earliest entry.
+            level: The posterior probability of the interval.
+        """
+        return survival.survival(self._state, times, x, z, start, fraction("level", level))
+
     def predict(
-        self, w: Any, error: Any = None, z: Any = None, *, prior: str = "learned"
+        self,
+        w: Any,
+        error: Any = None,
+        z: Any = None,
+        *,
+        prior: str = "learned",
+        groups: Any = None,
     ) -> np.ndarray:
         """E[y | noisy w, z], `(m,)`: the curve averaged over what x may be.
 
@@ -148,15 +171,25 @@ class Fit:
             z: The exact covariates.
             prior: `"learned"` takes the new x to come from the population of the training rows.
                 `"flat"` assumes nothing of them.
+            groups: The label of a group of the fit, or one for each row. None, for all the rows or
+                in place of a label, is a new group, over whose intercept the mean is taken.
         """
         flat = choose("prior", prior, ("learned", "flat")) == "flat"
         measured = self._state.measurements(w, error, z)
+        new = new_rows(self._state, w, measured[1], groups)
         with isolated(0):
-            means = integrals.predict(self.model, self.guide, *measured, flat)
+            means = integrals.predict(self.model, self.guide, *measured, flat, new)
         return self._state.response(self._state.possible(means))
 
     def prediction_interval(
-        self, w: Any, error: Any = None, z: Any = None, *, level: float = 0.95, **known: Any
+        self,
+        w: Any,
+        error: Any = None,
+        z: Any = None,
+        *,
+        level: float = 0.95,
+        groups: Any = None,
+        **known: Any,
     ) -> Band:
         """An interval for the y of a new row, given its noisy w.
 
@@ -165,10 +198,13 @@ class Fit:
         """
         from pyro_me.regression.forecasting import prediction_interval
 
-        return prediction_interval(self._state, w, error, z, level, known)
+        return prediction_interval(self._state, w, error, z, level, groups, known)
 
     def true_values(self) -> Moments:
-        """The `mean` and `sd` of each training row's x given its w and y, shaped `(n[, d])`."""
+        """The `mean` and `sd` of each training row's x given its w and y, shaped `(n[, d])`.
+
+        The rows of a subject repeat its one value.
+        """
         state = self._state
         table, law = state.training_data()
         with isolated(0):
@@ -177,33 +213,23 @@ class Fit:
         mean = np.where(exact, table.w, state.units.w.inverse(mean))
         return Moments(by_column(mean), by_column(np.where(exact, 0.0, sd * state.units.w.scale)))
 
+    def group_effects(self) -> "pd.DataFrame":
+        """Each group's intercept by its label: `estimate`, `se`, and a 95% normal interval.
+
+        They are on the link scale, as departures from a typical group.
+        """
+        return effects(self._state)
+
     def density(self, x: Any, z: Any = None) -> np.ndarray:
         """The deconvolved density of x, `(m,)`: given z, or by default over all the rows' z.
 
         It is over all sizes of error bar. For a yes-or-no column it is a probability, at 0 and 1.
         """
-        state = self._state
-        if self.model.prior is None:
-            raise ValueError(
-                "A fit with a Berkson error learns no density of x, which is w plus the error. "
-                "See true_values()."
-            )
-        at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
-        with isolated(0):
-            if isinstance(self.model.prior, GivenErrorSize):
-                rows = state.rows
-                each = self.model.given(rows.w, rows.z, rows.error)
-                contexts = contexts_over_sizes(rows, each, None if z is None else given)
-            elif z is None and self.model.context:
-                contexts = state.rows.sample(_DENSITY_ROWS).z[:, None]
-            else:
-                contexts = given[None]
-            density = integrals.density(self.model, at, contexts)
-        return to_numpy(density) / state.units.w.scale.prod()
+        return density(self._state, x, z)
 
     @property
     def sigma(self) -> float | None:
-        """The sd of the noise in y, beyond any `y_sd`; None for a binary y or a count.
+        """The sd of the noise in y, beyond any `y_sd`; None for a binary y, a count or a time.
 
         Where it varies with x, this is its value at the mean of w; see `sigma_at`.
         """
@@ -226,9 +252,9 @@ class Fit:
         """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
 
         The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
-        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df` or `dispersion`; then
-        an estimated error law's, such as `error.sd`. They are in the units of the data, and on the
-        link scale.
+        product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df`, `dispersion` or
+        `shape`; then `groups.sd`, and an estimated error law's, such as `error.sd`. They are in the
+        units of the data, and on the link scale.
         """
         from pyro_me.report.tables import parameters_of
 
@@ -253,7 +279,7 @@ class Fit:
     def coefficients(self) -> "pd.DataFrame":
         """z's linear effects by name: `estimate`, `se`, and the 95% interval `lower`, `upper`.
 
-        They are on the link scale: log odds ratios for a binary y, log rate ratios for a count.
+        They are on the link scale: log odds, rate or hazard ratios for a binary y, count or time.
         """
         state = self._state
         terms, estimate = list(state.schema.z_names), self.model.coefficients.detach().double()
@@ -317,8 +343,8 @@ class Fit:
         """Draw the fit on matplotlib axes, and return them.
 
         Args:
-            kind: `"curve"`, `"derivative"`, `"contrast"`, `"density"`, `"true_values"`,
-                `"training"` or `"weights"`.
+            kind: `"curve"`, `"derivative"`, `"contrast"`, `"survival"`, `"density"`,
+                `"true_values"`, `"training"` or `"weights"`.
             ax: The axes to draw on. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """

@@ -12,6 +12,7 @@ from pyro_me.data.responses import read_known
 from pyro_me.errors import Correlated
 from pyro_me.regression import intervals
 from pyro_me.regression.bars import with_skew
+from pyro_me.regression.groups import new_rows
 from pyro_me.regression.state import State
 
 # What a new row can be said to have, and what to pass where it does not apply.
@@ -23,17 +24,23 @@ _KNOWN = {
 
 
 def prediction_interval(
-    state: State, w: Any, error: Any, z: Any, level: float, known: dict[str, Any]
+    state: State, w: Any, error: Any, z: Any, level: float, groups: Any, known: dict[str, Any]
 ) -> Band:
     """The work of `Fit.prediction_interval`."""
     level = fraction("level", level)
+    if state.model.likelihood.response == "time":
+        raise ValueError(
+            "A time to an event has no prediction interval, as its upper end would lie beyond the "
+            "follow-up. Use fit.survival(times, x) for the chance of lasting to each time."
+        )
     measured = state.measurements(w, error, z)
     known = {name: value for name, value in known.items() if value is not None}
     _check_names(state, list(known), isinstance(measured[2].complete, Correlated))
     values = _read(state, with_skew(known), state.schema.x_cells(w, "w"))
     models, root = [state.model, *state.restarts], state.posterior.root
+    new = new_rows(state, w, measured[1], groups)
     with isolated(0):
-        ends = intervals.interval(models, state.guide, root, *measured, values, level)
+        ends = intervals.interval(models, state.guide, root, *measured, values, level, new)
     return Band(*state.response(state.possible(ends.T).T))
 
 

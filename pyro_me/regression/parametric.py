@@ -143,7 +143,8 @@ def _require_finite(model: RegressionModel, table: Table, law: ErrorLaw, units: 
     if bad.any() and model.prior is not None:  # whose support may leave those values out
         trial, rows = deepcopy(model), units.rows(table, law)
         trial.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
-        prior = trial.prior(trial.given(rows.w, rows.z, rows.error))  # type: ignore[misc]
+        given = trial.given(rows.w, rows.z if rows.context is None else rows.context, rows.error)
+        prior = trial.prior(given)  # type: ignore[misc]
         bad = too_few(lambda x: prior.log_prob(units.tensor(units.w.forward(x))).isfinite().cpu())
     if bad.any():
         first = ", ".join(f"{value:.4g}" for value in centre[bad][0].tolist())
@@ -203,6 +204,10 @@ def _least_squares(
     z = torch.tensor(table.z[rows, :q] / units.z.scale[:q])
     sizes = np.ones(len(table.y)) * table.known.get("trials", 1) * table.known.get("exposure", 1)
     y = torch.tensor(units.y.forward(table.y / np.where(sizes > 0, sizes, 1))[rows])
+    if timed := model.likelihood.response == "time":
+        # The working residuals under a constant hazard, which say nothing of the curve's level.
+        event, followed = table.known["event"], table.y - table.known.get("entry", 0.0)
+        y = torch.tensor((event / event.mean() - followed / followed.mean())[rows])
     spread = float(y.std(correction=0)) or 1.0
 
     def eta(point: Tensor) -> Tensor:
@@ -210,7 +215,8 @@ def _least_squares(
         return (values - curve.y_units[0]) / curve.y_units[1] + z @ point[p:]
 
     def residuals(point: Tensor) -> Tensor:
-        misfit = ((model.likelihood.mean(eta(point)) - y) / spread).nan_to_num(_FAR, _FAR, -_FAR)
+        misfit = (model.likelihood.mean(eta(point)) - y) / spread
+        misfit = (misfit - misfit.mean() if timed else misfit).nan_to_num(_FAR, _FAR, -_FAR)
         # A weak pull keeps a parameter from running off to its bound.
         return torch.cat([misfit, 0.01 * point[:p][has_prior]])
 

@@ -64,6 +64,8 @@ class View:
             held[3:] = [f"{len(held) - 3} more fixed"]
         if self.state.model.context:
             held.append("the mean of z" if self.z is None else "the given z")
+        if self.state.model.groups is not None:
+            held.append("a typical group")
         return f"At {', '.join(held)}" if held else ""
 
     @property
@@ -118,6 +120,8 @@ class View:
         schema, known = self.state.schema, self.state.model.known
         if schema.labels is not None:
             return f"P({schema.y_name} = {schema.labels[1]})"
+        if "event" in known:
+            return "Log hazard ratio"
         per = " per trial" * ("trials" in known) + " per unit of exposure" * ("exposure" in known)
         return schema.y_name + per
 
