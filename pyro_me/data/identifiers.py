@@ -5,10 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyro_me.data.cells import Cells
-from pyro_me.data.columns import as_factor
+from pyro_me.data.columns import Factor, as_factor
 from pyro_me.data.messages import listed
 
 FEWEST_GROUPS = 3
+
+
+def _factor(cells: Cells) -> Factor:
+    column = cells.columns[0]
+    floats = column if isinstance(column, np.ndarray) and column.dtype.kind == "f" else np.zeros(0)
+    if (abs(floats) >= 2.0 ** (np.finfo(floats.dtype).nmant + 1)).any():
+        raise ValueError(
+            f"{cells.argument} has numbers too long for floating point, in which a column with "
+            "gaps is held, so labels may have merged. Read and pass them as text."
+        )
+    return as_factor(column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +32,7 @@ class Identifiers:
     @classmethod
     def of(cls, cells: Cells) -> "Identifiers":
         """From one complete column. The labels are sorted, or in their declared order."""
-        column = as_factor(cells.columns[0])
+        column = _factor(cells)
         place = {label: code for code, label in enumerate(column.seen())}
         codes = column.spread([place.get(label, -1) for label in column.levels], -1)
         return cls(codes.astype(np.int64), np.fromiter(place, dtype=object))
@@ -44,7 +55,7 @@ class Identifiers:
 
     def find(self, cells: Cells) -> np.ndarray:
         """The code of each label in one column, or -1 where it is blank."""
-        column, place = as_factor(cells.columns[0]), {v: k for k, v in enumerate(self.labels)}
+        column, place = _factor(cells), {v: k for k, v in enumerate(self.labels)}
         if unseen := [label for label in column.seen() if label not in place]:
             raise ValueError(
                 f"{cells.argument} has labels that the fit never saw: {listed(unseen)}. It has "

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.pyro_internals import is_deterministic, outside_handlers
 from pyro_me.guides import mistakes
-from pyro_me.guides.sites import Site, plate_of, row_frame, typical_value
+from pyro_me.guides.sites import Site, is_discrete, plate_of, row_frame, typical_value
 from pyro_me.infer.nesting import Nesting, members_of
 
 
@@ -126,7 +127,26 @@ class Survey(Messenger):
             return []
         with torch.random.fork_rng(devices=[]):
             again = Survey(indices=self.indices).of(Nesting(plate, names)(run)).sites
-        return [name for name in names if members_of(again[name], plate)]
+            names = [name for name in names if members_of(again[name], plate)]
+            reached = {plate_of(self.sites[name]) for name in self._reached(plate, run, names)}
+        return [name for name in names if plate_of(self.sites[name]) in reached]
+
+    def _reached(self, plate: str, run: Callable[[], Any], names: list[str]) -> list[str]:
+        """Those of the sites that may depend on the plate's latent values, and not only its data.
+
+        NaN shows that even through a coefficient that starts at zero.
+        """
+        own = [site for site in self.latent().values() if plate_of(site) == plate]
+        if not names or any(map(is_discrete, own)):
+            return names
+
+        def choose(site: Site) -> Tensor:
+            return typical_value(site) * (torch.nan if plate_of(site) == plate else 1)
+
+        with suppress(ValueError, RuntimeError, IndexError), pyro.validation_enabled(False):
+            sites = Survey(choose, self.indices).of(run).sites
+            return [name for name in names if not log_density(sites[name]).isfinite().all()]
+        return names
 
     def _pooled(self, plate: str, call: ModelCall) -> dict[str, Tensor]:
         """The number of each unit's nested rows, and the means of their data."""

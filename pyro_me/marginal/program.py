@@ -59,18 +59,22 @@ class _Batch(Messenger):
 
 
 class _Units(_Batch):
-    """Marks the nested `sites` of some units, and scales all their sites."""
+    """Marks the nested `sites` of some units; or with a `scale`, scales all the units' sites.
 
-    def __init__(self, nested: Nested, sites: tuple[str, ...], scale: float = 1.0) -> None:
+    That is for the estimator, which marks by itself those that depend on the units.
+    """
+
+    def __init__(self, nested: Nested, sites: tuple[str, ...], scale: float | None) -> None:
         super().__init__()
         self.nested, self.sites, self.scale = nested, sites, scale
 
     def _pyro_sample(self, site: Any) -> None:
         super()._pyro_sample(site)
-        if site["name"] in self.sites:
-            nest(site, self.nested)
-        plate = self.nested.plate
-        if self.scale != 1 and (plate_of(site) == plate or members_of(site, plate)):
+        plate, listed = self.nested.plate, site["name"] in self.sites
+        if self.scale is None:
+            if listed:
+                nest(site, self.nested)
+        elif self.scale != 1 and (listed or plate_of(site) == plate or members_of(site, plate)):
             site["scale"] = site["scale"] * self.scale
 
 
@@ -335,12 +339,10 @@ class Program:
     def part(self, index: Index, scaled: bool = False) -> tuple[dict[str, Any], Messenger]:
         """The arguments for these rows, and a handler; with `scaled` they stand for all rows."""
         if ragged := self.ragged:
-            sites = () if scaled else ragged.sites  # the estimator marks them by itself
-            if isinstance(index, slice):
-                return self.data, _Units(Nested(self.plate, ragged.members), sites)
-            nested = Nested(self.plate, ragged.members.take(index)[1])
-            scale = self.count / len(index) if scaled else 1.0
-            return ragged.cut(index), _Units(nested, sites, scale)
+            members = ragged.members if isinstance(index, slice) else ragged.members.take(index)[1]
+            scale = self.count / members.count if scaled else None
+            handler = _Units(Nested(self.plate, members), ragged.sites, scale)
+            return self.data if isinstance(index, slice) else ragged.cut(index), handler
         if isinstance(index, slice):
             return self.data, _Batch()
         if self.own_batch:

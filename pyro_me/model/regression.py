@@ -162,9 +162,12 @@ class RegressionModel(Part):
         x = x.index_select(-2, subjects.index) if subjects else x
         eta = self.predictor(x, z) + shift
         defined = ~eta.isnan() if self.is_parametric else None
+        plain = type(self.likelihood).forward is Normal.forward
 
         def law(eta: Tensor, at: Tensor) -> Any:
             found = self.likelihood(eta, at, **known)
+            if groups and type(found) is dist.Normal and not plain:
+                found = found.mask(True)  # or it would be taken for a normal about eta itself
             # A random intercept is first placed at one typical x for each row.
             return found if defined is None or at is not x else Restricted(found, defined)
 

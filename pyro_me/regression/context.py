@@ -28,6 +28,10 @@ def _z_of_subjects(rows: Rows) -> Tensor:
     return (subjects.sum(z * weights[:, None], 0) / subjects.sum(weights)[:, None])[subjects.index]
 
 
+def _with_constant(z: Tensor) -> Tensor:
+    return nn.functional.pad(z, (0, 1), value=1.0)
+
+
 def _readings(rows: Rows) -> tuple[Tensor, Tensor, Tensor, Membership]:
     """For each true value: its reading, where it has one, (z, 1), and its group."""
     first = rows.subjects.first if rows.subjects else slice(None)
@@ -35,7 +39,7 @@ def _readings(rows: Rows) -> tuple[Tensor, Tensor, Tensor, Membership]:
     w, z = own.error.center(own.w).double(), _z_of_subjects(rows)[first]
     assert own.groups
     seen = torch.ones_like(w) if absent is None else (~absent).to(w)
-    return w, seen, nn.functional.pad(z, (0, 1), value=1.0), own.groups
+    return w, seen, _with_constant(z), own.groups
 
 
 def _regression(design: Tensor, values: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ class Context:
 
     Attributes:
         varies: `(q,)`, 0 for a column of z whose mean is the same in every subject, and else 1.
-        expected: `(q, q)`, the regression of a subject's z on that of one row.
+        expected: `(q + 1, q)`, the regression of a subject's z on that of one row and a constant.
         regression: `(q + 1, p)`, of the readings on z and a constant.
         share: `(p,)`, the part of its residual variance that lies between groups.
         scale: `(p,)`, the sd of the predictions of the groups' means.
@@ -75,7 +79,7 @@ class Context:
         """Estimated from the training rows."""
         z = _z_of_subjects(rows)
         varies = ((z - z.mean(0)).square().mean(0).sqrt() > _ROUNDING).to(z)
-        expected, none = _regression(rows.z.double(), z * varies), z.new_zeros(0)
+        expected, none = _regression(_with_constant(rows.z.double()), z * varies), z.new_zeros(0)
         if not rows.shares_groups or rows.error.berkson:
             return cls(varies, expected, z.new_zeros(z.shape[1] + 1, 0), none, none.clone())
         w, seen, design, groups = _readings(rows)
@@ -112,4 +116,4 @@ class Context:
 
     def of_new(self, z: Tensor) -> Tensor:
         """For rows with this z, each of a new subject in an average group."""
-        return nn.functional.pad(z @ self.expected.to(z), (0, len(self.share)))
+        return nn.functional.pad(_with_constant(z) @ self.expected.to(z), (0, len(self.share)))

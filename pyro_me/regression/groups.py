@@ -96,6 +96,12 @@ def new_rows(state: State, w: Any, z: Tensor, groups: Any) -> NewRows | None:
     zeros = given.new_zeros(len(codes), dtype=torch.float64)
     found = Intercepts(zeros, zeros + (2 * model.groups.log_sd).exp(), zeros[None], None)
     if not fresh.all():
+        if state.rows.subjects and not model.groups.shared:
+            raise ValueError(
+                "groups names known subjects, but a prediction is for a new true value, and each "
+                "group here has only one. Leave groups out. What is known of those subjects is in "
+                "fit.true_values() and fit.group_effects()."
+            )
         which, place = codes.clamp(min=codes[~fresh].min()).unique(return_inverse=True)
         known = intercepts(state, which.cpu())
         pairs = zip(known[:3], found[:3], strict=True)

@@ -39,12 +39,15 @@ def require_one_error(subjects: Identifiers, law: ErrorLaw, w: np.ndarray) -> No
 
 
 def mean_z(table: Table) -> np.ndarray:
-    """z, with each subject's mean on all its rows."""
+    """z, with each subject's mean on all its rows. Of spells at risk, only the first counts."""
     if not table.subjects:
         return table.z
     codes, totals = table.subjects.codes, np.zeros((len(table.subjects.labels), table.z.shape[1]))
-    np.add.at(totals, codes, table.z)
-    return (totals / np.bincount(codes)[:, None])[codes]
+    entry, first = table.known.get("entry", np.zeros(len(codes))), np.full(len(totals), np.inf)
+    np.minimum.at(first, codes, entry)
+    counted = entry == first[codes]
+    np.add.at(totals, codes[counted], table.z[counted])
+    return (totals / np.bincount(codes[counted])[:, None])[codes]
 
 
 def counted_once(law: Replicated, subjects: Identifiers, absent: np.ndarray) -> Replicated:
