@@ -110,12 +110,12 @@ def table(new: pd.DataFrame, old: pd.DataFrame) -> str:
                 title,
                 str(rows.sum()),
                 "{:.2f} ({:.2f})".format(*ratio(new[rows], old[rows])),
-                f"{ratio(new[rows], old[rows], 'width')[0]:.2f}",
+                *(f"{ratio(new[rows], old[rows], each)[0]:.2f}" for each in ("width", "mse")),
                 *(share(new.loc[rows, column]) for column in shares),
                 f"{new.loc[rows, 'warned'].mean():.0%}",
             ]
         )
-    header = ["Setting", "Sets", "Interval score / release 1's", "Width / release 1's"]
+    header = ["Setting", "Sets", "Interval score ratio", "Width ratio", "Squared error ratio"]
     header += ["Pointwise %", "Simultaneous %", "Derivative %", "Coefficient %", "Warned"]
     return markdown(header, lines)
 

@@ -30,8 +30,9 @@ def test_an_own_model_is_scored_in_the_benchmarks_units(method):
 def test_the_coverage_table_pairs_the_releases_and_leaves_blanks():
     shares = {"pointwise": [1, 0.8], "simultaneous": [1, 0], "derivative": 1.0, "warned": 0}
     old = pd.DataFrame({"setting": "corner", "score": [1.0, 3.0], "width": 1.0} | shares)
-    new = old.assign(score=old["score"] / 2, coefficient=float("nan"))
-    expected = "| All | 2 | 0.50 (0.00) | 1.00 | 90.0 (10.0) | 50.0 (50.0) |  |  | 0% |"
+    new = old.assign(score=old["score"] / 2, coefficient=float("nan"), mse=1.0)
+    old["mse"] = 4.0
+    expected = "| All | 2 | 0.50 (0.00) | 1.00 | 0.25 | 90.0 (10.0) | 50.0 (50.0) |  |  | 0% |"
     assert coverage.table(new, old).strip().splitlines()[-1] == expected
 
 
