@@ -5,16 +5,13 @@
 Runs already in the results are skipped, so it can be stopped and started again.
 """
 
-import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import pyro_me as me
-from benchmarks import ledger
+from benchmarks import slopes
 from benchmarks.report import markdown
 
 FIRST_SEED, SLOPE, ERROR = 9000, 0.5, 0.6
@@ -56,14 +53,8 @@ def simulate(design: str, seed: int) -> dict[str, Any]:
 
 
 def fitted(data: dict[str, Any], seed: int, steps: int) -> dict[str, Any]:
-    """The slope's row of the table, whether the fit warned, and its CPU time."""
-    start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", me.FitWarning)
-        options = {"seed": seed, "steps": steps or None, "progress": False}
-        slope = me.fit(**data, error=ERROR, function="linear", **options).parameters.loc["x"]
-    warned = any(issubclass(each.category, me.FitWarning) for each in caught)
-    return {**slope, "warned": warned, "seconds": time.process_time() - start}
+    """`slopes.fitted`, with the error of these designs."""
+    return slopes.fitted(data | {"error": ERROR}, seed, steps)
 
 
 def measure(design: str, seed: int, steps: int) -> dict[str, Any]:
@@ -96,17 +87,7 @@ def report(results: pd.DataFrame) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = ledger.parser(__doc__)
-    parser.add_argument("--seeds", type=ledger.count, default=100)
-    parser.add_argument("--steps", type=ledger.count, default=0, help="a cap; default: none")
-    options = parser.parse_args(arguments)
-    runs = [
-        {"design": design, "seed": seed, "steps": options.steps}
-        for seed in range(FIRST_SEED, FIRST_SEED + options.seeds)
-        for design in DESIGNS
-    ]
-    book = ledger.Ledger("cohorts", options)
-    book.publish(*report(book.complete(runs, measure)))
+    slopes.run("cohorts", __doc__, DESIGNS, FIRST_SEED, measure, report, arguments)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@
 Runs already in the results are skipped, so it can be stopped and started again.
 """
 
-import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 import pyro_me as me
-from benchmarks import ledger
+from benchmarks import slopes
 from benchmarks.report import markdown
 
 FIRST_SEED, ROWS, SLOPE = 7000, 2000, 0.5
@@ -45,21 +43,15 @@ def simulate(design: str, seed: int) -> dict[str, Any]:
 
 
 def measure(design: str, seed: int, steps: int) -> dict[str, Any]:
-    start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", me.FitWarning)
-        options = {"seed": seed, "steps": steps or None, "progress": False}
-        fit = me.fit(**simulate(design, seed), function="linear", **options)
-    warned = any(issubclass(each.category, me.FitWarning) for each in caught)
-    return {**fit.parameters.loc["x"], "warned": warned, "seconds": time.process_time() - start}
+    return slopes.fitted(simulate(design, seed), seed, steps)
 
 
 def report(results: pd.DataFrame) -> list[str]:
     lines = []
     for design, rows in results.groupby("design", sort=False):
         covered = ((rows["lower"] < SLOPE) & (rows["upper"] > SLOPE)).mean()
-        slopes = rows["estimate"].mean(), rows["estimate"].std(), rows["se"].mean()
-        figures = [f"{covered:.0%}", *(f"{value:.3f}" for value in slopes)]
+        moments = rows["estimate"].mean(), rows["estimate"].std(), rows["se"].mean()
+        figures = [f"{covered:.0%}", *(f"{value:.3f}" for value in moments)]
         lines.append([DESIGNS[str(design)], *figures, str(rows["warned"].sum())])
     heads = ["Design", "Covered", "Mean slope", "Its sd", "Mean se", "Fits that warned"]
     return [
@@ -70,17 +62,7 @@ def report(results: pd.DataFrame) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = ledger.parser(__doc__)
-    parser.add_argument("--seeds", type=ledger.count, default=100)
-    parser.add_argument("--steps", type=ledger.count, default=0, help="a cap; default: none")
-    options = parser.parse_args(arguments)
-    runs = [
-        {"design": design, "seed": seed, "steps": options.steps}
-        for seed in range(FIRST_SEED, FIRST_SEED + options.seeds)
-        for design in DESIGNS
-    ]
-    book = ledger.Ledger("measurement", options)
-    book.publish(*report(book.complete(runs, measure)))
+    slopes.run("measurement", __doc__, DESIGNS, FIRST_SEED, measure, report, arguments)
 
 
 if __name__ == "__main__":

@@ -5,12 +5,12 @@ from functools import cache, reduce
 from itertools import combinations
 from operator import add
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_me.core.lattice import lattice
 from pyro_me.guides.sites import Values, is_discrete, transform_of
+from pyro_me.likelihoods.grouped import hermite
 from pyro_me.marginal.chunk import Chunk, Run
 from pyro_me.marginal.likelihood import Marginal
 from pyro_me.marginal.reweighting import take
@@ -80,9 +80,9 @@ def _gauss_hermite(d: int) -> tuple[Tensor, Tensor]:
         nodes = torch.cat([torch.eye(d), -torch.eye(d)]).double() * d**0.5
         log_weights = nodes.new_full((2 * d,), -math.log(2 * d))
     else:
-        line, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(7 - 2 * d))
+        line, weights = hermite(7 - 2 * d)
         nodes = torch.cartesian_prod(*[line] * d).view(-1, d)
-        log_weights = torch.cartesian_prod(*[weights / weights.sum()] * d).view(-1, d).log().sum(1)
+        log_weights = torch.cartesian_prod(*[weights] * d).view(-1, d).log().sum(1)
     return nodes, log_weights + (nodes.square().sum(1) + d * math.log(2 * math.pi)) / 2
 
 

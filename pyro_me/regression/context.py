@@ -17,15 +17,17 @@ _LEAST_SHARE, _MOST_SHARE = 0.05, 0.99  # of the readings' variance, between gro
 _ROUNDING = 1e-4
 
 
-def _z_of_subjects(rows: Rows) -> Tensor:
+def subject_means(z: Tensor, subjects: Membership, entry: Tensor | None) -> Tensor:
     """Each subject's z, on its rows. Later spells at risk would tell how long it had lasted."""
-    z = rows.z.double()
-    if not (subjects := rows.subjects):
-        return z
-    weights = torch.ones_like(rows.y, dtype=z.dtype)
-    if (entry := rows.known.get("entry")) is not None:
+    weights = z.new_ones(len(z))
+    if entry is not None:
         weights = (entry == subjects.spread(subjects.least(entry))).to(z)
     return (subjects.sum(z * weights[:, None], 0) / subjects.sum(weights)[:, None])[subjects.index]
+
+
+def _z_of_subjects(rows: Rows) -> Tensor:
+    z = rows.z.double()
+    return subject_means(z, rows.subjects, rows.known.get("entry")) if rows.subjects else z
 
 
 def _with_constant(z: Tensor) -> Tensor:

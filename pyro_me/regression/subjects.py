@@ -3,11 +3,13 @@
 import numpy as np
 import torch
 
+from pyro_me.core.membership import Membership
 from pyro_me.data import Table
 from pyro_me.data.identifiers import Identifiers
 from pyro_me.errors import Correlated
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.replicated import Replicated
+from pyro_me.regression.context import subject_means
 
 
 def require_one_reading(subjects: Identifiers, readings: np.ndarray) -> None:
@@ -42,12 +44,9 @@ def mean_z(table: Table) -> np.ndarray:
     """z, with each subject's mean on all its rows. Of spells at risk, only the first counts."""
     if not table.subjects:
         return table.z
-    codes, totals = table.subjects.codes, np.zeros((len(table.subjects.labels), table.z.shape[1]))
-    entry, first = table.known.get("entry", np.zeros(len(codes))), np.full(len(totals), np.inf)
-    np.minimum.at(first, codes, entry)
-    counted = entry == first[codes]
-    np.add.at(totals, codes[counted], table.z[counted])
-    return (totals / np.bincount(codes[counted])[:, None])[codes]
+    subjects = Membership.of(torch.tensor(table.subjects.codes))
+    entry = torch.tensor(table.known["entry"]) if "entry" in table.known else None
+    return subject_means(torch.tensor(table.z), subjects, entry).numpy()
 
 
 def counted_once(law: Replicated, subjects: Identifiers, absent: np.ndarray) -> Replicated:
