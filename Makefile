@@ -3,6 +3,8 @@ BIN := .venv/bin
 READY := .venv/.ready
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
+# The install compiles nothing. Were bytecode not kept, each test's process would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo quick test lint tutorials docs
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,11 @@ import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The libraries and the tests stay to the end, so spare each garbage collection their scan."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
