@@ -29,6 +29,7 @@ class Check:
         text: What to say if it fails: the finding, its consequence and the remedy.
         rows: The positions of the rows to blame.
         alone: Whether it is of what the data can tell, which is no fault of the model.
+        specific: Whether it has one cause, which other checks would fail for too. It goes first.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Check:
     text: str
     rows: tuple[int, ...] = ()
     alone: bool = False
+    specific: bool = False
 
     @property
     def failed(self) -> bool:
@@ -74,11 +76,12 @@ class Findings:
 
     @property
     def failed(self) -> list[Check]:
-        """With the strongest evidence first. A spread that is wrong also explains wrong tails."""
+        """The specific ones first, then by evidence; but a wrong spread explains wrong tails."""
         scores = {check.name: check.score for check in self.checks if check.failed}
         if "tails" in scores:
             scores["tails"] = min(scores["tails"], scores.get("dispersion", math.inf) - 1e-6)
-        return sorted((c for c in self.checks if c.failed), key=lambda check: -scores[check.name])
+        failed = (check for check in self.checks if check.failed)
+        return sorted(failed, key=lambda check: (not check.specific, -scores[check.name]))
 
     def problems(self, labels: Any, said: Container[str] = ()) -> list[str]:
         """The warnings that have not been `said`. One fault often fails several checks."""

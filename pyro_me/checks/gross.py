@@ -90,7 +90,17 @@ def _check(name: str, title: str, rows: np.ndarray, remedy: str) -> Check:
         f"correct or drop such rows. {remedy}"
     )
     blamed = tuple(rows.tolist())
-    return Check(name, "rows beyond a gap", len(rows), 0, math.nan, math.inf, text.strip(), blamed)
+    return Check(
+        name,
+        "rows beyond a gap",
+        len(rows),
+        0,
+        math.nan,
+        math.inf,
+        text.strip(),
+        blamed,
+        specific=True,
+    )
 
 
 def gross_outliers(state: State, remedy: str) -> list[Check]:

@@ -69,4 +69,4 @@ def unexplained_subjects(state: State) -> list[Check]:
     z = max(score_of_intercepts(state), 0.0)
     p, size = math.erfc(z / 2**0.5), z / min(len(table.y), ROWS) ** 0.5
     # Its fault is also in the residuals' moments, and is the more likely cause of theirs.
-    return [Check("subjects", "variance of intercepts", size, 0.0, p, 100 + z, text)]
+    return [Check("subjects", "variance of intercepts", size, 0.0, p, z, text, specific=True)]

@@ -44,9 +44,8 @@ def error_size(table: Table, law: ErrorLaw) -> list[Check]:
         f"its size, and see fit.sensitivity([{math.floor(90 * ratio) / 100:g}, 1]). If it is "
         "shared with y's, use me.errors.Correlated."
     )
-    # The bound rests on no model, so it goes before the checks that the same fault trips.
-    score = 100 - float(ndtri(max(p, 1e-300)))
-    return [Check("stated error", name, max(0.0, 1 - ratio**2), _SHORTFALL, p, score, text)]
+    size, score = max(0.0, 1 - ratio**2), -float(ndtri(max(p, 1e-300)))
+    return [Check("stated error", name, size, _SHORTFALL, p, score, text, specific=True)]
 
 
 def signal(table: Table, law: ErrorLaw) -> list[Check]:
@@ -80,4 +79,8 @@ def readings_of_groups(table: Table, law: ErrorLaw) -> list[Check]:
         ", as if they belonged to one subject. The fit gives each a true value and an error of its "
         "own, so the correction is wrong. Pass the same labels as subjects= too."
     )
-    return [Check("repeated readings", "groups with one", share, 0.99, math.nan, 100.0, text)]
+    return [
+        Check(
+            "repeated readings", "groups with one", share, 0.99, math.nan, 0.0, text, specific=True
+        )
+    ]

@@ -136,3 +136,14 @@ def test_only_departures_beyond_both_chance_and_tolerance_are_told_and_the_stron
     assert [text[:9] for text in found.problems(["p", "q"])] == ["d", "c row 'q'"]
     assert found.problems(None, said=["d"]) == ["c 1 row"]
     assert found.describe() == "failed: plain, rows; 2 passed"
+
+
+def test_a_check_with_one_cause_goes_before_any_amount_of_other_evidence():
+    found = Findings.of(
+        [
+            Check("tails", "", 0.5, 0.1, 0.0, 900, "a"),
+            Check("dispersion", "", 0.5, 0.1, 0.0, 300, "b"),
+            Check("stated error", "", 0.5, 0.1, 1e-4, 4, "c", specific=True),
+        ]
+    )
+    assert [check.name for check in found.failed] == ["stated error", "dispersion", "tails"]
