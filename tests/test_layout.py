@@ -1,4 +1,5 @@
 import ast
+from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -141,6 +142,21 @@ def test_a_cycle_of_folders_is_found_where_their_modules_have_none():
 def test_no_module_imports_a_private_name():
     names = [name for tree in TREES.values() for name in our_imports(ast.walk(tree))]
     assert [name for name in names if "._" in name and not name.endswith("__")] == []
+
+
+def test_two_classes_share_a_name_only_if_both_are_public():
+    """`me.errors.Normal` and `me.likelihoods.Normal` are told apart where they are written."""
+    homes = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef) and room(module) not in ("baselines", "datasets"):
+                homes[node.name].append(room(module))
+
+    def is_public(name, home):
+        return home in me.__all__ and name in getattr(me, home).__all__
+
+    shared = {name: rooms for name, rooms in homes.items() if len(rooms) > 1}
+    assert [n for n, rooms in shared.items() if not all(is_public(n, r) for r in rooms)] == []
 
 
 def test_only_the_public_modules_promise_names():

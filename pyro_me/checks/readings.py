@@ -10,7 +10,7 @@ from pyro_me.checks import moments, residuals, selection
 from pyro_me.checks.finding import Check, Findings
 from pyro_me.checks.moments import KURTOSIS, LOCATION, SCALE, SKEWNESS, Reference, polynomials
 from pyro_me.checks.residuals import Residuals, Response
-from pyro_me.checks.terms import Setting, Term, arguments, checks_of
+from pyro_me.checks.terms import MomentCondition, Setting, arguments, checks_of
 from pyro_me.core.membership import Membership
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.target import Target
@@ -50,13 +50,17 @@ def _ranks(chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
     return rows[members.first.cpu()] if members else rows, ranks, sd
 
 
-def _terms(name: str, exact: dict[str, Tensor], ones: Tensor, setting: Setting) -> Iterator[Term]:
+def _terms(
+    name: str, exact: dict[str, Tensor], ones: Tensor, setting: Setting
+) -> Iterator[MomentCondition]:
     check, cost = f"law of {name}", "The correction rests on that law, so it may be biased."
     for shape, (order, tolerance) in _SHAPES.items():
         found = (
             f"The law of x and the error do not reproduce the {shape} of the readings of {name}."
         )
-        yield Term(check, shape, order, ones, tolerance, f"{found} {cost} {setting.remedy('law')}")
+        yield MomentCondition(
+            check, shape, order, ones, tolerance, f"{found} {cost} {setting.remedy('law')}"
+        )
     for column, values in exact.items():
         found = f"{name} depends on {column} in a way that the law of x leaves out."
         line, *square = each if len(each := polynomials(values, 2).T) else (None,)
@@ -66,10 +70,10 @@ def _terms(name: str, exact: dict[str, Tensor], ones: Tensor, setting: Setting) 
             f"{found} {cost} {setting.remedy(fault, name, column)}"
             for fault in ("law", "law's bend", "law's spread")
         )
-        yield Term(check, f"mean by {column}", LOCATION, line, _MEAN, mean)
-        yield Term(check, f"variance by {column}", SCALE, line, _TREND, spread)
+        yield MomentCondition(check, f"mean by {column}", LOCATION, line, _MEAN, mean)
+        yield MomentCondition(check, f"variance by {column}", SCALE, line, _TREND, spread)
         for weight in square:
-            yield Term(check, f"mean by {column}²", LOCATION, weight, _MEAN, bend)
+            yield MomentCondition(check, f"mean by {column}²", LOCATION, weight, _MEAN, bend)
 
 
 def law_of_x(target: Target, index: Tensor, setting: Setting, studied: bool) -> Findings:

@@ -11,7 +11,7 @@ from pyro_me.checks import moments
 from pyro_me.checks.finding import Check
 from pyro_me.checks.moments import KURTOSIS, LOCATION, SCALE, SKEWNESS, Reference, polynomials
 from pyro_me.checks.residuals import Response
-from pyro_me.checks.terms import Setting, Term, arguments, checks_of
+from pyro_me.checks.terms import MomentCondition, Setting, arguments, checks_of
 from pyro_me.core.membership import Membership
 
 # Harmless sizes: a mean that is off by 5% of the noise's sd; a variance that is off by a tenth, or
@@ -26,7 +26,7 @@ def _unit(weight: Tensor) -> Tensor:
     return weight / weight.square().mean().sqrt()
 
 
-def _dispersion(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
+def _dispersion(real: Response, kind: str, setting: Setting) -> Iterator[MomentCondition]:
     y, remedy = setting.y, setting.remedy
     more = (
         f"{y} is more scattered than its likelihood allows. The fit puts the excess down to the "
@@ -36,13 +36,17 @@ def _dispersion(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
         f"{y} is less scattered than its likelihood and the stated errors imply, so the data "
         f"contradict those, and the effect may be biased. {remedy('less')}"
     )
-    yield Term("dispersion", "variance", SCALE, torch.ones_like(real.below), VARIANCE, more, less)
+    yield MomentCondition(
+        "dispersion", "variance", SCALE, torch.ones_like(real.below), VARIANCE, more, less
+    )
     if kind == "count" and real.centre.std() > 0:
         size = _unit(real.centre.clamp(max=3 * real.centre.mean()))
-        yield Term("dispersion", "variance of large counts", SCALE, size, VARIANCE, more, less)
+        yield MomentCondition(
+            "dispersion", "variance of large counts", SCALE, size, VARIANCE, more, less
+        )
 
 
-def _noise(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
+def _noise(real: Response, kind: str, setting: Setting) -> Iterator[MomentCondition]:
     along = dict(zip(setting.columns, real.x.T, strict=True))
     if kind == "real" and (setting.exact or len(along) != 1):
         along["the fitted value"] = real.centre
@@ -52,10 +56,12 @@ def _noise(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
             found = f"The hazards are not proportional: the effect of {name} changes with time."
         text = f"{found} {setting.remedy('noise', name)}"
         for k, weight in enumerate(polynomials(values, 2).T, 1):
-            yield Term("noise", f"variance by {name}{'²' * (k > 1)}", SCALE, weight, TREND, text)
+            yield MomentCondition(
+                "noise", f"variance by {name}{'²' * (k > 1)}", SCALE, weight, TREND, text
+            )
 
 
-def _shape(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
+def _shape(real: Response, kind: str, setting: Setting) -> Iterator[MomentCondition]:
     y, ones, remedy = setting.y, torch.ones_like(real.below), setting.remedy
     if kind == "real":
         skewed = f"The noise in {y} is skewed, unlike the model's. {_BIAS} {remedy('skewed')}"
@@ -67,29 +73,31 @@ def _shape(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
             f"The distribution of {y} has another shape than its {law} gives it. {_BIAS} "
             + remedy("shape")
         )
-    yield Term("tails", "skewness", SKEWNESS, ones, SKEW, skewed)
-    yield Term("tails", "kurtosis", KURTOSIS, ones, TAILS, heavy, light)
+    yield MomentCondition("tails", "skewness", SKEWNESS, ones, SKEW, skewed)
+    yield MomentCondition("tails", "kurtosis", KURTOSIS, ones, TAILS, heavy, light)
 
 
-def _bend(real: Response, setting: Setting) -> Iterator[Term]:
+def _bend(real: Response, setting: Setting) -> Iterator[MomentCondition]:
     for name, values in zip(setting.columns, real.x.T, strict=True):
         text = (
             f"The fitted form misses a bend: {setting.y} departs from it along {name}, so its "
             f"parameters may mislead. {setting.remedy('bend', name)}"
         )
         for power, weight in zip("²³⁴", polynomials(values, 4).T[1:], strict=False):
-            yield Term("bend", name + power, LOCATION, weight, MEAN, text)
+            yield MomentCondition("bend", name + power, LOCATION, weight, MEAN, text)
 
 
-def _omitted(real: Response, setting: Setting) -> Iterator[Term]:
+def _omitted(real: Response, setting: Setting) -> Iterator[MomentCondition]:
     """The squares of the exact covariates, and the products of a true value with another column."""
     x = {n: polynomials(v, 1) for n, v in zip(setting.columns, real.x.T, strict=True)}
     exact = setting.exact_of(real.rows)
     z = {name: polynomials(exact[name], 2) for name in exact if name in setting.additive}
     x, z = ({n: each for n, each in group.items() if each.shape[1]} for group in (x, z))
 
-    def term(name: str, weight: Tensor, found: str, remedy: str) -> Term:
-        return Term("omitted term", name, LOCATION, _unit(weight), MEAN, f"{found} {remedy}")
+    def term(name: str, weight: Tensor, found: str, remedy: str) -> MomentCondition:
+        return MomentCondition(
+            "omitted term", name, LOCATION, _unit(weight), MEAN, f"{found} {remedy}"
+        )
 
     for name in (name for name, each in z.items() if each.shape[1] > 1):
         found = (
@@ -107,7 +115,7 @@ def _omitted(real: Response, setting: Setting) -> Iterator[Term]:
             )
 
 
-def _bars(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
+def _bars(real: Response, kind: str, setting: Setting) -> Iterator[MomentCondition]:
     """If the errors are misstated, rows with large ones give another answer than the rest."""
     for name, x, sd in zip(setting.columns, real.x.T, real.sd.T, strict=True):
         if not (sd > 0).any():
@@ -121,9 +129,13 @@ def _bars(real: Response, kind: str, setting: Setting) -> Iterator[Term]:
             f"contradict the stated errors, and the effect may be biased. {setting.remedy('bars')}"
         )
         slope = _unit(size[:, 0] * along[:, 0])
-        yield Term("error bars", f"slope by error of {name}", LOCATION, slope, MEAN, text)
+        yield MomentCondition(
+            "error bars", f"slope by error of {name}", LOCATION, slope, MEAN, text
+        )
         if kind == "real":
-            yield Term("error bars", f"variance by error of {name}", SCALE, size[:, 0], TREND, text)
+            yield MomentCondition(
+                "error bars", f"variance by error of {name}", SCALE, size[:, 0], TREND, text
+            )
 
 
 def _evened(real: Response, reference: Reference) -> tuple[Tensor, Reference]:

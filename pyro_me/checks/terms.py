@@ -45,7 +45,7 @@ class Setting:
         return self.remedies[fault].replace("<x>", x).replace("<z>", z)
 
 
-class Term(NamedTuple):
+class MomentCondition(NamedTuple):
     """One moment of a check, and what to say if it is the one that fails.
 
     Attributes:
@@ -67,12 +67,12 @@ class Term(NamedTuple):
     if_low: str | None = None
 
 
-def arguments(terms: Sequence[Term]) -> tuple[list[int], Tensor]:
+def arguments(terms: Sequence[MomentCondition]) -> tuple[list[int], Tensor]:
     """Their orders and weights, as `moments.test` takes them."""
     return [term.order for term in terms], torch.stack([term.weight for term in terms], 1)
 
 
-def checks_of(terms: Sequence[Term], tested: moments.Tested) -> list[Check]:
+def checks_of(terms: Sequence[MomentCondition], tested: moments.Tested) -> list[Check]:
     """Each check's worst term, with Bonferroni's allowance for the others."""
     results = zip(terms, *(each.tolist() for each in tested), strict=True)
     usable = [result for result in results if math.isfinite(result[1])]

@@ -24,7 +24,7 @@ def _total(run: Run) -> Tensor:
     return reduce(add, run.terms.values()).nan_to_num(-math.inf, neginf=-math.inf)
 
 
-class Fixed:
+class FixedParticles:
     """Importance sampling on the guide's particles, which stay where they are."""
 
     def __init__(self, marginal: Marginal) -> None:

@@ -17,7 +17,7 @@ from torch import Tensor
 from pyro_me.posterior import hamiltonian
 from pyro_me.posterior.hamiltonian import TURN, Dice, Point, chosen
 from pyro_me.posterior.hyperparameters import Walk
-from pyro_me.posterior.surrogate import Conditional, Surrogate
+from pyro_me.posterior.surrogate import ConditionalNormal, Surrogate
 
 Gradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 FIRST_STEP = 0.35
@@ -45,7 +45,7 @@ class Chains:
         self.given = surrogate.given(hyperparameters)
         self.point = self._at(self.given, self.given.noise_of(deviations))
 
-    def _at(self, given: Conditional, noise: Tensor) -> Point:
+    def _at(self, given: ConditionalNormal, noise: Tensor) -> Point:
         surrogate, white = given.surrogate, given.white(noise)
         level, slope = self.gradient(deviations := surrogate.offset + white @ surrogate.basis.T)
         level = level.where(slope.isfinite().all(1), -math.inf)
@@ -63,7 +63,9 @@ class Chains:
         part = copy(self)
         part.dice, part.step = self.dice.part(own), self.step[own]
         part.point = Point(*(each[own] for each in self.point))
-        part.given = Conditional(self.given.surrogate, *(each[own] for each in self.given[1:]))
+        part.given = ConditionalNormal(
+            self.given.surrogate, *(each[own] for each in self.given[1:])
+        )
         part.hyperparameters = self.hyperparameters[own]
         return part
 
@@ -73,7 +75,7 @@ class Chains:
 
     def restore(self, state: tuple[Any, ...]) -> None:
         self.dice, self.point, self.hyperparameters, given = state
-        self.given = Conditional(self.given.surrogate, *given)
+        self.given = ConditionalNormal(self.given.surrogate, *given)
 
     def move_unknowns(self, most_steps: int, rate: float = 0.0) -> Tensor:
         """One trajectory, which tunes the steps at this `rate`. It says which chains diverged."""
@@ -99,4 +101,4 @@ class Chains:
         self.hyperparameters, *rest = chosen(
             taken, (tried, *new[1:]), (self.hyperparameters, *old[1:])
         )
-        self.given = Conditional(surrogate, *rest)
+        self.given = ConditionalNormal(surrogate, *rest)

@@ -28,7 +28,7 @@ CORRELATED = 0.2  # with those, a direction of the law of x is explored too
 # In densities: of one value of the posterior, of the check, of a round of draws; and the most of
 # one value at which rounds, and chains, are affordable.
 ALL_ROWS, CHECK, ROUND, ROUNDS_UP_TO, CHAINS_UP_TO = 2**20, 2**22, 2**20, 2**17, 2**16
-FALLBACK = sampling.Effort(chains=16, warm_up=36, block=50, blocks=3, most_steps=6, moves=0)
+FALLBACK = sampling.ChainSizes(chains=16, warm_up=36, block=50, blocks=3, most_steps=6, moves=0)
 FAILED = (
     "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
     "the draws effective), so intervals may be off. For a right answer at more cost, use "

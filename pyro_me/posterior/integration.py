@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_me.marginal.likelihood import Marginal
 from pyro_me.marginal.potential import Integral, Potential
-from pyro_me.marginal.quadrature import Adaptive, Fixed
+from pyro_me.marginal.quadrature import Adaptive, FixedParticles
 from pyro_me.marginal.target import Target
 
 POINTS = 2**16  # densities in one run of the model, for one value of the unknowns
@@ -80,7 +80,7 @@ class Integration:
                 )
                 integrals.append(Adaptive(guided, blind, particles))
             else:
-                integrals.append(Fixed(Marginal.of(chunk, target.guide, particles)))
+                integrals.append(FixedParticles(Marginal.of(chunk, target.guide, particles)))
         return Potential(target, integrals)
 
     def _levels(self, rule: Rule, probes: Tensor) -> Tensor:

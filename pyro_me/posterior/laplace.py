@@ -18,7 +18,7 @@ from pyro_me.core.tensors import flatten, gradient, learned, positions
 from pyro_me.marginal.curvature import Pattern, inverse_root, positive
 from pyro_me.marginal.likelihood import Marginal
 from pyro_me.marginal.potential import Potential
-from pyro_me.marginal.quadrature import Fixed
+from pyro_me.marginal.quadrature import FixedParticles
 from pyro_me.marginal.scores import is_pointwise, scores
 from pyro_me.marginal.target import Target
 from pyro_me.networks.mlp import MLP, WEIGHT_PENALTY
@@ -144,7 +144,7 @@ def _with_walls(target: Target, precision: Tensor) -> Tensor:
     if not (where and target.is_complete):
         return precision
     marginals = target.marginals(target.program.sample(500), ROUGH_PARTICLES)
-    potential, gains = Potential(target, [*map(Fixed, marginals)]), 2.0 ** torch.arange(10)
+    potential, gains = Potential(target, [*map(FixedParticles, marginals)]), 2.0 ** torch.arange(10)
     for k in where:
         steps = precision.new_zeros(len(gains), len(precision))
         steps[:, k] = 2 / (gains.to(steps) * precision[k, k]).sqrt()

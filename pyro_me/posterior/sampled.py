@@ -14,11 +14,11 @@ from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.found import Posterior
 from pyro_me.posterior.hamiltonian import Point
 from pyro_me.posterior.integration import CHECKED_ROWS
-from pyro_me.posterior.sampling import Effort, Record
+from pyro_me.posterior.sampling import ChainSizes, Record
 from pyro_me.posterior.surrogate import Kernels, Surrogate
 
-SHORT = Effort(chains=12, warm_up=24, block=36, blocks=1, most_steps=3, moves=2)
-LONG = Effort(chains=8, warm_up=54, block=50, blocks=6, most_steps=8, moves=5)
+SHORT = ChainSizes(chains=12, warm_up=24, block=36, blocks=1, most_steps=3, moves=2)
+LONG = ChainSizes(chains=8, warm_up=54, block=50, blocks=6, most_steps=8, moves=5)
 NUDGE = 0.1  # in posterior sds, for a finite difference
 FAR = 50.0  # in the log posterior
 LOST = (
@@ -77,7 +77,7 @@ class Sampler:
         return total
 
     def run(
-        self, effort: Effort, starts: Tensor | None, progress: bool, jobs: int = 1
+        self, effort: ChainSizes, starts: Tensor | None, progress: bool, jobs: int = 1
     ) -> Posterior:
         """The chains start at these deviations, or else near the estimate."""
         target, kernels = self.potential.target, Kernels.of(self.potential.target)

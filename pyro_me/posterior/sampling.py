@@ -24,7 +24,7 @@ HIGH_R_HAT, LOW_ESS, DIVERGENT_SHARE = 1.1, 100, 0.01
 GOOD_R_HAT, GOOD_ESS = 1.02, 600
 
 
-class Effort(NamedTuple):
+class ChainSizes(NamedTuple):
     """The sizes of a run.
 
     Attributes:
@@ -75,7 +75,7 @@ def _judged(chains: Chains, levels: Tensor) -> Tensor:
     return own.where(stays, own // 2 * 2)
 
 
-def _warm_up(chains: Chains, effort: Effort, refit: Refit, bar: Any) -> None:
+def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit, bar: Any) -> None:
     """Tune the chains' steps and their coordinates."""
     points, third = [], effort.warm_up // 3
     for number in range(1, 1 + effort.warm_up):
@@ -95,7 +95,7 @@ def _warm_up(chains: Chains, effort: Effort, refit: Refit, bar: Any) -> None:
         bar.update()
 
 
-def _advance(chains: Chains, effort: Effort, kept: list[Record], bar: Any = None) -> None:
+def _advance(chains: Chains, effort: ChainSizes, kept: list[Record], bar: Any = None) -> None:
     for _ in range(effort.block):
         diverged = chains.move_unknowns(effort.most_steps)
         chains.move_hyperparameters(effort.moves)
@@ -110,14 +110,14 @@ def _joined(records: list[Record], axis: int) -> Record:
 
 
 @torch.no_grad()
-def _in_worker(chains: Chains, effort: Effort, store: Any) -> tuple[Record, Any]:
+def _in_worker(chains: Chains, effort: ChainSizes, store: Any) -> tuple[Record, Any]:
     kept: list[Record] = []
     with private_store(store), unannounced():
         _advance(chains, effort, kept)
     return _joined(kept, 1), chains.state()
 
 
-def _advance_apart(groups: list[Chains], effort: Effort) -> Record:
+def _advance_apart(groups: list[Chains], effort: ChainSizes) -> Record:
     from joblib import parallel_config
 
     tasks = [(group, effort, pyro.get_param_store().get_state()) for group in groups]
@@ -140,7 +140,7 @@ def mixing(values: Tensor) -> tuple[float, float]:
 
 def run(
     chains: Chains,
-    effort: Effort,
+    effort: ChainSizes,
     refit: Refit,
     watched: Callable[[Record], Tensor],
     progress: bool = False,

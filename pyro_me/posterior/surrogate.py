@@ -160,7 +160,7 @@ class Surrogate:
         changes = _solved(root[0], _solved(root[0], (prior[1:] - prior[0]) / NUDGE).mT).flatten(1)
         return changes @ changes.T / 2 + identity
 
-    def given(self, hyperparameters: Tensor) -> "Conditional":
+    def given(self, hyperparameters: Tensor) -> "ConditionalNormal":
         """The posterior given each of `(count, size)` hyperparameters."""
         prior, root, evidence = self._observed(hyperparameters)
         covariance = torch.cholesky_solve(prior, root)
@@ -168,10 +168,10 @@ class Surrogate:
         jitter = (1e-9 * covariance.diagonal(dim1=1, dim2=2) + 1e-13).diag_embed()
         root, failed = torch.linalg.cholesky_ex(covariance + jitter)
         mean = covariance @ self.seen - self.fitted
-        return Conditional(self, mean, root, evidence.masked_fill(failed > 0, -math.inf))
+        return ConditionalNormal(self, mean, root, evidence.masked_fill(failed > 0, -math.inf))
 
 
-class Conditional(NamedTuple):
+class ConditionalNormal(NamedTuple):
     """A surrogate given some hyperparameters: the `mean` and `root` of factor.T @ u - fitted."""
 
     surrogate: Surrogate

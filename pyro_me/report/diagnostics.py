@@ -61,7 +61,7 @@ class Diagnostics:
     problems: tuple[str, ...]
     checks: "pd.DataFrame" = field(default_factory=lambda: Findings().table())
     checked: str = ""
-    conditional_reliability: "pd.Series" = field(default_factory=lambda: _by_column({}))
+    conditional_reliability: "pd.Series" = field(default_factory=lambda: _reliabilities({}))
 
     def __repr__(self) -> str:
         ratios = ", ".join(f"{name} {value:.2f}" for name, value in self.reliability.items())
@@ -75,7 +75,7 @@ class Diagnostics:
         return "\n".join([*lines, *(f"Warning: {problem}" for problem in self.problems)])
 
 
-def _by_column(reliability: dict[str, float]) -> "pd.Series":
+def _reliabilities(reliability: dict[str, float]) -> "pd.Series":
     import pandas as pd
 
     return pd.Series(reliability, name="reliability", dtype=float)
@@ -161,7 +161,7 @@ def diagnose(
     return Diagnostics(
         rows=pd.DataFrame({"ess": ess[places], "pareto_k": k[places]}, index=index),
         particles=weights.PARTICLES,
-        reliability=_by_column(reliability),
+        reliability=_reliabilities(reliability),
         finished=history.finished,
         converged=history.converged,
         recovered=history.recovered,
@@ -182,7 +182,7 @@ def diagnostics(state: State) -> Diagnostics:
     found = reliability, problems(state), of_fit.findings(state), places.cpu().numpy()
     given = zip(state.schema.w_names, conditional_reliability(*state.training_data()), strict=True)
     whole = diagnose(state.solution, state.history, index, *found)
-    return replace(whole, conditional_reliability=_by_column(dict(given)))
+    return replace(whole, conditional_reliability=_reliabilities(dict(given)))
 
 
 def _poor_weights(solution: Solution, plan: Plan) -> list[str]:

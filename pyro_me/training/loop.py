@@ -22,7 +22,7 @@ SAVE_EVERY = 3.0  # seconds
 NEGLIGIBLE_FALL = 0.02  # in loss per row
 
 
-class Learner(Protocol):
+class Trainable(Protocol):
     """What the loop trains."""
 
     @property
@@ -66,7 +66,7 @@ class History:
 class _Run:
     """The steps of one run, in windows. `at` changes only between windows, in one assignment."""
 
-    def __init__(self, learner: Learner, steps: int) -> None:
+    def __init__(self, learner: Trainable, steps: int) -> None:
         self.learner, self.steps = learner, steps
         self.losses = np.full(steps, np.nan)
         state = self._snapshot()
@@ -159,7 +159,7 @@ class _Run:
 
 
 def run(
-    learner: Learner,
+    learner: Trainable,
     steps: int,
     *,
     progress: bool = False,

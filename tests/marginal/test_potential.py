@@ -9,7 +9,7 @@ import torch
 import pyro_me as me
 from pyro_me.core.tensors import moved
 from pyro_me.marginal.potential import Potential
-from pyro_me.marginal.quadrature import Fixed
+from pyro_me.marginal.quadrature import FixedParticles
 from pyro_me.posterior import sampled
 from pyro_me.posterior.integration import Integration, Rule
 
@@ -90,7 +90,7 @@ def test_fixed_particles_count_where_a_domain_opens_up():
     with target.running(), torch.no_grad():
         edge.zero_()
         (marginal,) = target.marginals(torch.arange(40), 128, blind=True)
-        potential = Potential(target, [Fixed(marginal)])
+        potential = Potential(target, [FixedParticles(marginal)])
         level, gradient = potential.gradient(torch.tensor([[-1.0]]).double())
         of_y = dist.Normal(4 + (at + 1).log() / 9, 1.0, validate_args=False).log_prob(y)
     joint = of_y + dist.Normal(at, 0.5).log_prob(w) + dist.Normal(0.0, 1.0).log_prob(at)

@@ -15,7 +15,7 @@ from pyro_me.posterior import sampled, sampling
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.surrogate import Kernels, Surrogate
 
-BRIEF = sampling.Effort(chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1)
+BRIEF = sampling.ChainSizes(chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1)
 
 
 def saturating(w, y):
@@ -103,6 +103,22 @@ def test_ctrl_c_keeps_the_draws_of_a_curve_and_its_hyperparameters(monkeypatch):
     lengths = fit.to_arviz(draws=5).posterior["kernel.log_length"]
     assert lengths.shape == (4, 5)
     assert lengths.std() > 0
+
+
+@pytest.mark.parametrize("strayed", [False, True])
+def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, strayed):
+    run = sampling.run
+
+    def straying(*arguments):
+        record, finished = run(*arguments)
+        record.deviations[0, -1] -= 8.0 * strayed
+        return record, finished
+
+    monkeypatch.setattr(sampled, "LONG", BRIEF._replace(blocks=1))
+    monkeypatch.setattr(sampling, "run", straying)
+    with pytest.warns(me.FitWarning) as caught:
+        chains_of(data, steps=20)
+    assert (sampled.LOST in [str(each.message) for each in caught]) == strayed
 
 
 def test_chains_that_disagree_or_diverge_are_warned_of():
