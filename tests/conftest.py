@@ -1,4 +1,5 @@
 import gc
+import inspect
 import os
 from pathlib import Path
 
@@ -19,6 +20,14 @@ def pytest_collection_finish():
 def fresh_pyro():
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
+
+
+@pytest.fixture
+def branchless_validation():
+    """Turns validation off, as every fit does, in a torch so old that it branches on the values."""
+    branchless = "_is_all_true" in inspect.getsource(torch.distributions.Distribution.__init__)
+    with pyro.validation_enabled(branchless):
+        yield
 
 
 @pytest.fixture

@@ -9,6 +9,11 @@ import torch
 from torch import Tensor, nn
 
 
+def constant(values: Any, like: Tensor) -> Tensor:
+    """`like.new_tensor(values)`, which torch 2.4 refuses of a tensor that `vmap` has batched."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+
 def learned(module: nn.Module) -> dict[str, Tensor]:
     """The parameters that training moves, by name."""
     return {name: value for name, value in module.named_parameters() if value.requires_grad}

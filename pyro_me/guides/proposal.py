@@ -79,7 +79,7 @@ class Proposal(VectorLaw):
         return (points + self.loc.new_empty(shape[-1], shape[-2]).uniform_()).frac_().mT
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        level = self._uniform(self.shape(sample_shape))
+        level = self._uniform(self.shape(torch.Size(sample_shape)))
         if self.box is not None:
             level = self.first + self.mass * level
         level = level.clamp(1e-6, 1 - 1e-6)

@@ -9,6 +9,8 @@ from pyro.distributions import Normal, StudentT, TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions.utils import broadcast_all
 
+from pyro_me.core.tensors import constant
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _FALL = 20.0  # of the log of an integrand, beyond which it is left out
 
@@ -39,8 +41,8 @@ def log_student_cdf(t: Tensor, df: Tensor) -> Tensor:
     first = (torch.where(below, -t, t).double() / df.sqrt()).asinh()
     height = _log_cosh(first) + _FALL / df
     half = (height + (-torch.expm1(-2 * height)).sqrt().log1p() - first) / 2
-    v = first[..., None] + half[..., None] * half.new_tensor(1 + _NODES)
-    terms = half.new_tensor(np.log(_WEIGHTS)) - df[..., None] * _log_cosh(v)
+    v = first[..., None] + half[..., None] * constant(1 + _NODES, half)
+    terms = constant(np.log(_WEIGHTS), half) - df[..., None] * _log_cosh(v)
     log_beta = (df / 2).lgamma() + math.lgamma(0.5) - ((df + 1) / 2).lgamma()
     tail = terms.logsumexp(-1) + half.log() - log_beta
     return torch.where(below, tail, (-tail.exp()).log1p()).to(t.dtype)

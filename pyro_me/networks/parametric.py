@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Transform, biject_to, constraints
 from pyro_me.core.distributions import bounds_of
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import Part
+from pyro_me.core.tensors import constant
 from pyro_me.networks.base import PARAMETRIC
 
 _DRAWS = 1001  # from a prior, for its median and spread
@@ -97,7 +98,7 @@ class Parametric(Part):
     def unconstrained(self) -> Tensor:
         """The parameters on the real line, `(parameters,)`, in float64."""
         free = self.free.double()
-        return free.new_tensor(self.origin) + free.new_tensor(self.step) * free
+        return constant(self.origin, free) + constant(self.step, free) * free
 
     def constrained(self, unconstrained: Tensor) -> dict[str, Tensor]:
         """The parameters as the function takes them."""
@@ -141,7 +142,7 @@ class Parametric(Part):
     def forward(self, x: Tensor) -> Tensor:
         """Map `(..., d)` to `(..., 1)`."""
         points = x.reshape(-1, x.shape[-1]).double()
-        loc, scale = points.new_tensor(self.x_units)
+        loc, scale = constant(self.x_units, points)
         points = loc + scale * points
         # A dose of zero must come back from standard units as zero, and not just below it. In
         # float32 particles land there too, where a root's gradient is infinite.

@@ -10,6 +10,7 @@ from torch.distributions import Transform
 
 from pyro_me.core.checks import positive
 from pyro_me.core.deconvolution import deconvolve
+from pyro_me.core.tensors import constant
 from pyro_me.priors.base import Conditional
 from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.transforms import Colouring
@@ -66,7 +67,7 @@ class StudentT(LocationScale):
             self.ellipsoid.freeze()
 
     def forward(self, z: Tensor | None = None) -> dist.TransformedDistribution:
-        df = self.ellipsoid.loc.new_tensor(self.df)
+        df = constant(self.df, self.ellipsoid.loc)
         t = dist.StudentT(df, 0.0, self.scale or 1.0, validate_args=False)
         return self._push(t, [], z if self.scale is None else None)
 

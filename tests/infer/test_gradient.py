@@ -332,6 +332,7 @@ def test_dropout_in_the_model_and_in_a_guide_with_two_sites_is_drawn_once():
 
 
 @pytest.mark.parametrize("local", [True, False])
+@pytest.mark.usefixtures("branchless_validation")
 def test_a_score_gradient_ignores_terms_that_do_not_depend_on_the_site(local):
     (logits,) = leaves(torch.zeros(3))
 

@@ -68,6 +68,7 @@ def test_the_log_of_students_distribution_function_and_its_gradients_are_scipys(
     np.testing.assert_allclose(by_df * df, change, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.usefixtures("branchless_validation")
 def test_a_censored_t_scores_each_side_and_can_be_batched():
     y, flags = torch.tensor([0.5, 1.0, 3.0]), torch.tensor([-1.0, 0.0, 1.0])
 

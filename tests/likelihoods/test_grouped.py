@@ -63,6 +63,7 @@ def test_the_integral_its_gradient_and_the_intercepts_are_those_of_a_fine_grid(n
 
 
 @pytest.mark.parametrize("name", ["normal", "student_t", "poisson"])
+@pytest.mark.usefixtures("branchless_validation")
 def test_a_fixed_number_of_steps_finds_the_peak_under_vmap(name):
     grouped, y, log_weights, _, integrand, _ = problem(name, True)
 

@@ -77,6 +77,7 @@ def test_options_and_state_rebuild_it_exactly(name):
 
 @every_likelihood
 @pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("branchless_validation")
 def test_vmap_gives_the_gradient_of_each_row(name):
     likelihood, y = prepared(name)
 

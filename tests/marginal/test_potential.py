@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import pyro_me as me
+from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import moved
 from pyro_me.marginal.potential import Potential
 from pyro_me.marginal.quadrature import FixedParticles
@@ -17,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 
 
 @pytest.mark.parametrize(("d", "branches"), [(1, False), (1, True), (2, False), (3, False)])
+@pytest.mark.usefixtures("branchless_validation")
 def test_adaptive_nodes_integrate_a_tight_line_exactly_far_from_the_estimate(d, branches):
     slopes = torch.ones(d, dtype=torch.float64, requires_grad=True)
 
@@ -96,3 +98,21 @@ def test_fixed_particles_count_where_a_domain_opens_up():
     joint = of_y + dist.Normal(at, 0.5).log_prob(w) + dist.Normal(0.0, 1.0).log_prob(at)
     assert level.item() == pytest.approx((0.002 * joint.exp().nansum(0)).log().sum(), abs=0.5)
     assert gradient.isfinite().all() and potential.integrals[0].has_gaps
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"function": me.Parametric(lambda x, top: top * x.tanh(), top=1.0)},
+        {"prior": "student_t"},
+        {"likelihood": "student_t", "censored": np.where(np.arange(30) < 5, "left", "none")},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_our_parts_run_at_many_points_at_once(options):
+    """One that cannot is run point by point, and only its speed would show it."""
+    w, noise = np.random.default_rng(0).normal(size=(2, 30))
+    options = {"function": "linear", "steps": 2, "progress": False} | options
+    target = me.fit(w, w + noise, 0.3, **options)._state.solution.target
+    with isolated(0), target.running(), torch.no_grad():
+        assert Integration(target).potential(torch.arange(30), Rule(True, 0)).together
