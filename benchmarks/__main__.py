@@ -43,10 +43,8 @@ UNTIMED = (
     "calibration",
     "coverage auto",
     "coverage sampled --data-sets 10",
-    "paired accuracy",
-    "paired convergence",
 )
-TIMED = ("paired cost", "effective_draws", "speed", "scale", "cohort_scale", "estimator_step")
+TIMED = ("effective_draws", "speed", "scale", "cohort_scale", "estimator_step")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -5,8 +5,6 @@
 Each fit has a process of its own. Runs already in the results are skipped.
 """
 
-import resource
-import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -17,8 +15,9 @@ import pandas as pd
 
 from benchmarks import cohorts, ledger
 from benchmarks.report import markdown
+from benchmarks.scale import peak_megabytes
 
-SEED, SIZE = 9500, 5
+FIRST_SEED, SIZE = 26000, 5
 # Each with the run that it is compared with.
 RUNS = {
     ("groups", 1000): ("groups", 1000),
@@ -34,51 +33,54 @@ NAMES = {
 }
 
 
-def simulate(design: str, count: int) -> dict[str, Any]:
-    rng = np.random.default_rng(SEED)
+def simulate(design: str, count: int, seed: int) -> dict[str, Any]:
+    rng = np.random.default_rng(seed)
     if design == "survival":
         return cohorts.survival(rng, count)
     return cohorts.groups(rng, np.array([SIZE] * count + [100 * SIZE] * (design == "one large")))
 
 
-def _peak() -> float:
-    """Of this process, in MB."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+def _fit(design: str, count: int, seed: int, steps: int) -> dict[str, Any]:
+    cohorts.fitted(simulate("survival", 20, seed), seed, 1)  # loads the libraries
+    data, before = simulate(design, count, seed), peak_megabytes()
+    found = cohorts.fitted(data, seed, steps)
+    return {"rows": len(data["y"]), **found, "memory": peak_megabytes() - before}
 
 
-def _fit(design: str, count: int, steps: int) -> dict[str, Any]:
-    cohorts.fitted(simulate("survival", 20), SEED, 1)  # loads the libraries
-    data, before = simulate(design, count), _peak()
-    return {"rows": len(data["y"]), **cohorts.fitted(data, SEED, steps), "memory": _peak() - before}
-
-
-def measure(design: str, count: int, steps: int) -> dict[str, Any]:
+def measure(**run: Any) -> dict[str, Any]:
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(_fit, design, count, steps).result()
+        return process.submit(_fit, **run).result() | {"hardware": ledger.hardware()}
 
 
 def report(results: pd.DataFrame) -> list[str]:
-    table, lines = results.set_index(["design", "count"]), []
-    for (design, count), base in RUNS.items():
-        run, first = table.loc[design, count], table.loc[base]
+    runs, lines = results.groupby(["design", "count"]), []
+    means = runs.mean(numeric_only=True)
+    for key, base in RUNS.items():
+        run, first, each = means.loc[key], means.loc[base], runs.get_group(key)
         sizes = [
             f"{run[k]:,.0f} (× {run[k] / first[k]:.1f})" for k in ("rows", "seconds", "memory")
         ]
-        slope = f"{run['estimate']:.3f} ± {run['se']:.3f}"
-        lines.append([NAMES[design].format(count), *sizes, slope, "yes" if run["warned"] else "no"])
+        slope = [f"{run['estimate']:.3f}", f"{run['se']:.3f}"]
+        lines.append([NAMES[key[0]].format(key[1]), *sizes, *slope, str(each["warned"].sum())])
+    header = ["Data", "Rows", "CPU seconds", "Memory, MB", "Slope", "Its se", "Fits that warned"]
     return [
-        f"A line with the defaults, on {ledger.hardware()}. Memory is the rise in the process's "
-        "peak. Ratios are to the first fit of each kind.",
-        markdown(["Data", "Rows", "CPU seconds", "Memory, MB", "Slope", "Warned"], lines),
+        f"A line with the defaults: means over {results['seed'].nunique()} seeds, on "
+        f"{' and '.join(results['hardware'].unique())}. Memory is the rise in the process's peak. "
+        "Ratios are to the first line of each kind.",
+        markdown(header, lines),
     ]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
+    parser.add_argument("--seeds", type=ledger.count, default=5)
     parser.add_argument("--steps", type=ledger.count, default=0, help="a cap; default: none")
     options = parser.parse_args(arguments)
-    runs = [{"design": design, "count": count, "steps": options.steps} for design, count in RUNS]
+    runs = [
+        {"design": design, "count": count, "seed": seed, "steps": options.steps}
+        for seed in range(FIRST_SEED, FIRST_SEED + options.seeds)
+        for design, count in RUNS
+    ]
     book = ledger.Ledger("cohort_scale", options)
     book.publish(*report(book.complete(runs, measure)))
 

@@ -1,4 +1,4 @@
-"""Score 95% bands against the truth and against release 1's, on the same data sets.
+"""Score 95% bands against the truth.
 
     python -m benchmarks.coverage auto --data-sets 40
     python -m benchmarks.coverage sampled --data-sets 10
@@ -20,13 +20,12 @@ from threadpoolctl import threadpool_limits
 
 import pyro_me as me
 from benchmarks import ledger
-from benchmarks.paired import OLD, worker
-from benchmarks.report import markdown
+from benchmarks.report import markdown, score
 from benchmarks.settings import EFFECT, SETTINGS, central_points
 
-FIRST_SEED = 6000
+FIRST_SEED = 21000
 REPLICATES = 19
-OPTIONS = {OLD: {}, "auto": {}, "sampled": {"posterior": "sampled"}, "bootstrap": {}}
+OPTIONS = {"auto": {}, "sampled": {"posterior": "sampled"}, "bootstrap": {}}
 
 
 def interval_score(band: Any, truth: np.ndarray) -> float:
@@ -72,52 +71,26 @@ def measure(method: str, setting: str, seed: int) -> dict[str, Any]:
     }
 
 
-def lines_of(method: str, options: Any) -> pd.DataFrame:
-    """Seed by seed, so that a run cut short has covered the settings evenly."""
-    seeds = range(options.first_seed, options.first_seed + options.data_sets)
-    runs = [{"setting": name, "seed": seed} for seed in seeds for name in options.settings]
-    book = ledger.Ledger(f"coverage_{method.replace(' ', '_')}", options)
-    book.rerun &= method != OLD
-    with worker(method) as call:
-        return book.complete(runs, partial(_measure, call, method))
-
-
-def _measure(call: Any, method: str, setting: str, seed: int) -> dict[str, Any]:
-    return call(measure, method, setting, seed)
-
-
-def ratio(new: pd.DataFrame, old: pd.DataFrame, column: str = "score") -> tuple[float, float]:
-    """The geometric mean over the settings of the ratio of means, and its paired standard error."""
-    means = [each.groupby("setting")[column].transform("mean") for each in (new, old)]
-    value = np.exp(np.log(means[0] / means[1]).groupby(new["setting"]).first().mean())
-    shares = (new[column] / means[0] - old[column] / means[1]).groupby(new["setting"])
-    return value, value * shares.sem().pow(2).sum() ** 0.5 / shares.ngroups
-
-
-def table(new: pd.DataFrame, old: pd.DataFrame) -> str:
+def table(lines: pd.DataFrame) -> str:
     """A line for each setting, and one for all: shares in percent, with their standard errors."""
 
     def share(values: pd.Series) -> str:
         return f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" if values.count() else ""
 
-    smooth = new["setting"].map(lambda name: SETTINGS[name].smooth)
-    new, lines = new.assign(derivative=new["derivative"].where(smooth)), []
-    groups = {f"`{name}`": new["setting"] == name for name in new["setting"].unique()}
-    for title, rows in (groups | {"All": new["setting"].notna()}).items():
-        shares = ("pointwise", "simultaneous", "derivative", "coefficient")
-        lines.append(
-            [
-                title,
-                str(rows.sum()),
-                "{:.2f} ({:.2f})".format(*ratio(new[rows], old[rows])),
-                *(f"{ratio(new[rows], old[rows], each)[0]:.2f}" for each in ("width", "mse")),
-                *(share(new.loc[rows, column]) for column in shares),
-                f"{new.loc[rows, 'warned'].mean():.0%}",
-            ]
-        )
-    header = ["Setting", "Sets", "Interval score ratio", "Width ratio", "Squared error ratio"]
-    header += ["Pointwise %", "Simultaneous %", "Derivative %", "Coefficient %", "Warned"]
-    return markdown(header, lines)
+    def row(title: str, of: pd.DataFrame, sizes: list[str]) -> list[str]:
+        shares = (of[each] for each in ("pointwise", "simultaneous", "derivative", "coefficient"))
+        return [title, str(len(of)), *map(share, shares), *sizes, f"{of['warned'].mean():.0%}"]
+
+    smooth = lines["setting"].map(lambda name: SETTINGS[name].smooth)
+    lines = lines.assign(derivative=lines["derivative"].where(smooth))
+    rows = [
+        row(f"`{name}`", of, [score(of["width"]), score(of["score"])])
+        for name, of in lines.groupby("setting", sort=False)
+    ]
+    header = ["Setting", "Sets", "Pointwise %", "Simultaneous %", "Derivative %", "Coefficient %"]
+    # The settings' units differ, so their widths have no mean.
+    rows.append(row("All", lines, ["", ""]))
+    return markdown([*header, "Width", "Interval score", "Warned"], rows)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -129,12 +102,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--first-seed", type=int, default=FIRST_SEED, help="tune on seeds below the default")
     options = parser.parse_args(arguments)
     left_out = ["two_covariates"] * (options.method == "sampled")
-    options.settings = options.settings or [name for name in SETTINGS if name not in left_out]
-    new, old = lines_of(options.method, options), lines_of(OLD, options)
-    if options.method != OLD:
-        ledger.Ledger(f"coverage_{options.method}", options).publish(table(new, old))
-        about = (f"- `{name}`: {setting.about}." for name, setting in SETTINGS.items())
-        ledger.Ledger("coverage_settings", options).publish("\n".join(about))
+    settings = options.settings or [name for name in SETTINGS if name not in left_out]
+    # Seed by seed, so that a run cut short has covered the settings evenly.
+    seeds = range(options.first_seed, options.first_seed + options.data_sets)
+    runs = [{"setting": name, "seed": seed} for seed in seeds for name in settings]
+    book = ledger.Ledger(f"coverage_{options.method}", options)
+    book.publish(table(book.complete(runs, partial(measure, options.method))))
+    about = (f"- `{name}`: {setting.about}." for name, setting in SETTINGS.items())
+    ledger.Ledger("coverage_settings", options).publish("\n".join(about))
 
 
 if __name__ == "__main__":

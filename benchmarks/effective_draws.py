@@ -79,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
     parser.add_argument("--seeds", type=ledger.count, default=5)
     options = parser.parse_args(arguments)
-    seeds = range(6000, 6000 + options.seeds)
+    seeds = PROBLEMS[MAIN].seeds(options.seeds)
     runs = [
         {"problem": p, "method": m, "seed": s} for s in seeds for p in (EASIER, MAIN) for m in NAMES
     ]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import StratifiedShuffleSplit
+from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -18,16 +18,15 @@ import pyro_me as me
 from benchmarks import ledger
 from benchmarks.report import markdown
 
+FIRST_SEED = 25000
 OUTCOME, NOISY = "TenYearCHD", ["log_sbp", "log_chol"]
 
 
 def measure(size: str, seed: int) -> dict[str, float]:
-    """Both AUCs on a stratified fifth of the complete rows: split number `seed`, from 0."""
+    """Both AUCs on a stratified fifth of the complete rows."""
     table = me.datasets.framingham().dropna().drop(columns=["sysBP", "totChol"])
     exact = [name for name in table if name not in (OUTCOME, *NOISY)]
-    splits = StratifiedShuffleSplit(seed + 1, test_size=0.2, random_state=0)
-    *_, last = splits.split(table, table[OUTCOME])
-    train, test = (table.iloc[rows] for rows in last)
+    train, test = train_test_split(table, test_size=0.2, stratify=table[OUTCOME], random_state=seed)
     fit = me.fit(
         train[NOISY],
         train[OUTCOME],
@@ -67,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--splits", type=ledger.count, default=20)
     parser.add_argument("--size", choices=["full", "toy"], default="full")
     options = parser.parse_args(arguments)
-    runs = [{"size": options.size, "seed": split} for split in range(options.splits)]
+    runs = [{"size": options.size, "seed": FIRST_SEED + split} for split in range(options.splits)]
     book = ledger.Ledger("framingham", options)
     book.publish(*report(book.complete(runs, measure)))
 

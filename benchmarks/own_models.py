@@ -21,7 +21,7 @@ from benchmarks import ledger
 from benchmarks.cells import Cell
 from benchmarks.report import markdown, score
 
-FIRST_SEED = 6000
+FIRST_SEED = 22000
 CURVE, SURFACE = (
     Cell("example1", "uniform", 1000, 0.1, 0.3),
     Cell("example3_1_steep", "", 1000, 0.1),

@@ -2,10 +2,12 @@
 
     python -m benchmarks.paired accuracy
     python -m benchmarks.paired convergence
+    python -m benchmarks.paired bands
     python -m benchmarks.paired cost
 
-Release 1 is taken from git. Runs already in the results are skipped, so it can be stopped and
-started again.
+Release 1 is taken from git, and each version runs in a process of its own. A ratio is today's mean
+over release 1's. The tables are for judging a change, so they and their runs are kept in
+build/paired/, and not in the manual. Runs already there are skipped.
 """
 
 import io
@@ -27,9 +29,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pyro_me as me
-from benchmarks import ledger
+from benchmarks import coverage, ledger
 from benchmarks.cells import PAPER, TABLES, Cell
 from benchmarks.report import markdown, score
+from benchmarks.settings import SETTINGS
 
 COMMIT, OLD, NEW, LONGER = "65af88f", "release 1", "now", "longer"
 HARD = [Cell("example2", "", 2000, sd) for sd in (0.1, 0.2)]
@@ -114,14 +117,14 @@ def _measure(call: Callable[..., Any], table: str, cell: str, seed: int, **run: 
     return {key: value for key, value in found.items() if key != "seconds"}
 
 
-def ratio(lines: pd.DataFrame) -> str:
-    """The geometric mean over the cells of the ratio of mean ISEs, with a paired standard error."""
-    ise = lines.pivot(index=["cell", "seed"], columns="release", values="ise")
-    means = ise.groupby("cell").transform("mean")
+def ratio(lines: pd.DataFrame, column: str = "ise") -> str:
+    """The geometric mean over the cells of the ratio of means, with a paired standard error."""
+    values = lines.pivot(index=["cell", "seed"], columns="release", values=column)
+    means = values.groupby("cell").transform("mean")
     value = (means[NEW] / means[OLD]).groupby("cell").first().prod() ** (
         1 / lines["cell"].nunique()
     )
-    shares = (ise[NEW] / means[NEW] - ise[OLD] / means[OLD]).groupby("cell")
+    shares = (values[NEW] / means[NEW] - values[OLD] / means[OLD]).groupby("cell")
     return f"{value:.2f} ({value * (shares.sem().pow(2).sum()) ** 0.5 / shares.ngroups:.2f})"
 
 
@@ -168,6 +171,25 @@ def convergence(book: ledger.Ledger, options: Any) -> list[str]:
     ]
 
 
+def bands(book: ledger.Ledger, options: Any) -> list[str]:
+    """The default bands, in the settings of the coverage benchmark."""
+    seeds, tables = range(coverage.FIRST_SEED, coverage.FIRST_SEED + options.seeds), []
+    for release in (OLD, NEW):
+        runs = [{"release": release, "cell": name, "seed": s} for s in seeds for name in SETTINGS]
+        with worker(release) as call:
+            tables.append(book.complete(runs, partial(_measure_band, call)))
+    lines = pd.concat(tables)
+    rows = [
+        [title, *(ratio(each, column) for column in ("score", "width", "mse"))]
+        for title, each in [*lines.groupby("cell", sort=False), ("All", lines)]
+    ]
+    return [markdown(["Setting", "Interval score ratio", "Width ratio", "ISE ratio"], rows)]
+
+
+def _measure_band(call: Callable[..., Any], cell: str, seed: int, release: str) -> Any:
+    return call(coverage.measure, "auto", cell, seed)
+
+
 def cost(book: ledger.Ledger, options: Any) -> list[str]:
     """Time and memory, with the two releases taking turns."""
 
@@ -197,12 +219,14 @@ def cost(book: ledger.Ledger, options: Any) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser, parts = ledger.parser(__doc__), {f.__name__: f for f in (accuracy, convergence, cost)}
+    parts = {part.__name__: part for part in (accuracy, convergence, bands, cost)}
+    parser, folder = ledger.parser(__doc__), ledger.HERE.parent / "build" / "paired"
+    parser.set_defaults(results=folder, docs=folder)
     parser.add_argument("part", choices=parts)
     parser.add_argument(
         "--tables", nargs="+", choices=TABLES, default=list(TABLES), help="for accuracy"
     )
-    parser.add_argument("--seeds", type=ledger.count, default=5, help="for cost")
+    parser.add_argument("--seeds", type=ledger.count, default=5, help="for bands and cost")
     options = parser.parse_args(arguments)
     book = ledger.Ledger(f"paired_{options.part}", options)
     book.publish(*parts[options.part](book, options))

@@ -64,7 +64,7 @@ def report(results: pd.DataFrame) -> list[str]:
         lines.append([f"{n:,}", *costs, score(rows["ise"])])
     return [
         f"Mean processor seconds, greatest peak memory and mean ISE (standard error) over "
-        f"{results['seed'].nunique()} seed(s), on {' and '.join(results['hardware'].unique())}. "
+        f"{results['seed'].nunique()} seeds, on {' and '.join(results['hardware'].unique())}. "
         f"`predict` is given every row. Memory is the whole process's peak up to the end of that "
         f"call, of which {results['start_mb'].mean():,.0f} MB is there before the data.",
         markdown(["Rows", *(f"`{name}`" for name in STAGES), "ISE"], lines),

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -24,11 +25,13 @@ from benchmarks.report import ABSENT, markdown, score
 from pyro_me.core.isolation import isolated
 
 MAIN, EASIER, SURFACE = "Example 1, error 0.2", "Example 1, error 0.1", "Example 3-1, steeper"
+LINE = "A line through 100 rows of Example 1"
 PROBLEMS = {
     MAIN: Cell("example1", "uniform", 2000, 0.2, 0.1),
     # With the larger error a row's x has several modes, and NUTS sticks in them. Here it can mix.
     EASIER: Cell("example1", "uniform", 2000, 0.1, 0.3),
     SURFACE: Cell("example3_1_steep", "", 2000, 0.2),
+    LINE: Cell("example1", "uniform", 100, 0.1, 0.3),
 }
 NAMES = {"pyro_me": "`me.fit`", "plain": "Stock `RenyiELBO`"}
 
@@ -42,7 +45,9 @@ def timed(size: str, problem: str, method: str, seed: int) -> dict[str, float]:
     with threadpool_limits(1), isolated(seed):
         wall, processor = time.perf_counter(), time.process_time()
         if method == "pyro_me":
-            curve = me.fit(*given, seed=seed, progress=False, steps=10 if toy else None).curve
+            options = {"function": "linear"} if problem == LINE else {}
+            fit = me.fit(*given, seed=seed, progress=False, steps=10 if toy else None, **options)
+            curve = fit.curve
         else:
             curve = plain.fit(*given, DEPTHS[cell.table], 3 if toy else 500)
         wall, processor = time.perf_counter() - wall, time.process_time() - processor
@@ -67,11 +72,11 @@ def report(results: pd.DataFrame) -> list[str]:
         ours = results[(results["problem"] == problem) & (results["method"] == "pyro_me")]
         ratio = f"{rows['seconds'].mean() / ours['seconds'].mean():.1f}"
         line = [problem, str(PROBLEMS[problem].d), NAMES[method]]
-        line += [score(rows["seconds"]), score(rows["ise"])]
+        line += [score(rows["seconds"]), score(None if problem == LINE else rows["ise"])]
         lines.append([*line, ABSENT if method == "pyro_me" else ratio])
     return [
         f"Processor seconds and ISE: the mean (standard error) over {results['seed'].nunique()} "
-        f"seed(s) of 2,000 rows, on {' and '.join(results['hardware'].unique())}.",
+        f"seeds, with 2,000 rows for a curve, on {' and '.join(results['hardware'].unique())}.",
         markdown(["Problem", "d", "Method", "Seconds", "ISE", "Time over ours"], lines),
     ]
 
@@ -84,8 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     runs = [
         {"size": options.size, "problem": problem, "method": method, "seed": seed}
         for seed in PROBLEMS[MAIN].seeds(options.seeds)
-        for problem in (MAIN, SURFACE)
-        for method in NAMES
+        for problem, method in [(LINE, "pyro_me"), *product((MAIN, SURFACE), NAMES)]
     ]
     book = ledger.Ledger("speed", options)
     book.publish(*report(book.complete(runs, measure)))

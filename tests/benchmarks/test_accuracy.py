@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import accuracy, problems, report
-from benchmarks.cells import PAPER, TABLES, published
+from benchmarks.cells import FIRST_SEED, PAPER, TABLES, published
 from benchmarks.store import Store
 from pyro_me import baselines, datasets
 
@@ -13,7 +13,7 @@ CELLS = TABLES["example1"][:2]
 def scores_at(table, ratio, seeds=10):
     """Made-up results that are `ratio` times the best published figure in each cell."""
     best = published().loc[table].groupby("cell")["ise"].min()
-    wobble = pd.Series(np.linspace(0.9, 1.1, seeds), range(1000, 1000 + seeds))
+    wobble = pd.Series(np.linspace(0.9, 1.1, seeds), range(FIRST_SEED, FIRST_SEED + seeds))
     return {("pyro_me", table, cell): ratio * ise * wobble for cell, ise in best.items()}
 
 
@@ -21,21 +21,23 @@ def test_a_run_resumes_and_records_the_fits_own_ise(tmp_path):
     store = Store(tmp_path)
     assert accuracy.run(store, ["pspline"], CELLS, seeds=1) == 2
     assert accuracy.run(store, ["pspline"], CELLS, seeds=3) == 4
-    data = datasets.example1(1000, seed=1002)
+    data = datasets.example1(1000, seed=FIRST_SEED + 2)
     recorded = store.scores(["pspline"])["pspline", "example1", "uniform error=0.1 n=1000"]
-    assert recorded[1002] == pytest.approx(data.ise(baselines.pspline(data.w, data.y).curve), 1e-4)
+    ise = data.ise(baselines.pspline(data.w, data.y).curve)
+    assert recorded[FIRST_SEED + 2] == pytest.approx(ise, 1e-4)
 
 
 def test_rerun_replaces_only_the_chosen_cells_of_the_chosen_method(tmp_path):
     store = Store(tmp_path)
     for method in ("pspline", "simex"):
         for cell in CELLS:
-            store.add(method, cell, 1000, 99.0, 0.0)
+            store.add(method, cell, FIRST_SEED, 99.0, 0.0)
     command = (
         "--methods pspline --tables example1 --cells uniform error=0.1 n=500 --seeds 1 --rerun"
     )
     accuracy.main([*command.split(), "--results", str(tmp_path), "--docs", str(tmp_path / "docs")])
-    changed = [key for key, ise in store.scores(["pspline", "simex"]).items() if ise[1000] != 99]
+    scores = store.scores(["pspline", "simex"])
+    changed = [key for key, ise in scores.items() if ise[FIRST_SEED] != 99]
     assert changed == [("pspline", "example1", CELLS[0].name)]
     assert "99.0 / 0.009" in (tmp_path / "docs" / "classical.md").read_text(encoding="utf-8")
 

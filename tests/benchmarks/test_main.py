@@ -21,7 +21,7 @@ def test_the_list_has_every_benchmark_that_the_docs_name_and_runs_none(call, cap
     pages = (Path(__file__).parents[2] / "docs").glob("*.md")
     docs, listed = "".join(p.read_text(encoding="utf-8") for p in pages), capsys.readouterr().out
     module = re.compile(r"python -m benchmarks\.(\w+)")
-    assert set(module.findall(listed)) == set(module.findall(docs))
+    assert set(module.findall(listed)) == set(module.findall(docs)) - {"paired"}  # has no table
     assert "benchmarks.speed  # timed" in listed and "benchmarks.studies\n" in listed
     call.assert_not_called()
 

@@ -27,13 +27,13 @@ def test_an_own_model_is_scored_in_the_benchmarks_units(method):
     assert own_models.measure("Example 1, Gaussian process", method, 0, 60)["ise"] < 0.03
 
 
-def test_the_coverage_table_pairs_the_releases_and_leaves_blanks():
+def test_the_coverage_table_scores_no_slope_at_a_corner_and_no_absent_coefficient():
     shares = {"pointwise": [1, 0.8], "simultaneous": [1, 0], "derivative": 1.0, "warned": 0}
-    old = pd.DataFrame({"setting": "corner", "score": [1.0, 3.0], "width": 1.0} | shares)
-    new = old.assign(score=old["score"] / 2, coefficient=float("nan"), mse=1.0)
-    old["mse"] = 4.0
-    expected = "| All | 2 | 0.50 (0.00) | 1.00 | 0.25 | 90.0 (10.0) | 50.0 (50.0) |  |  | 0% |"
-    assert coverage.table(new, old).strip().splitlines()[-1] == expected
+    lines = pd.DataFrame({"setting": "corner", "score": [1.0, 3.0], "width": 1.0} | shares)
+    corner, whole = coverage.table(lines.assign(coefficient=np.nan)).splitlines()[2:]
+    covered = "2 | 90.0 (10.0) | 50.0 (50.0) |  | "
+    assert corner == f"| `corner` | {covered} | 1.00 (0.00) | 2.00 (1.00) | 0% |"
+    assert whole == f"| All | {covered} |  |  | 0% |"
 
 
 def test_calibration_counts_the_ranks_inside_each_interval():
