@@ -200,8 +200,8 @@ class Grouped(Clustered):
         weights = self.subjects.spread(weights) if self.subjects else weights
         natural, precision = self._rough(y, typical := (weights * eta).sum(0))
         # Not knowing x blurs the intercept.
-        blur = self.groups.mean((weights * (eta - typical).square()).sum(0)) / self.owners.sizes
-        kept = 1 / (1 + precision * blur)
+        variance = self.groups.mean((weights * (eta - typical).square()).sum(0)) / self.owners.sizes
+        kept = 1 / (1 + precision * variance)
         u, log_prior = self._nodes(lambda u: of_subjects(u)[1], kept * natural, kept * precision)
         each, heights = of_subjects(u)
         return u, log_prior + heights, each

@@ -1,5 +1,7 @@
 """What every prior offers, and what the learned ones share: dependence on z, and mixing."""
 
+import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.checks import count
 from pyro_me.core.part import Part, standardised, units_of
+from pyro_me.core.tensors import learned
 from pyro_me.priors.bounds import Rescaled
 
 # The prior sd of locations and slopes: it barely acts in standard units, but leaves no
@@ -81,6 +84,10 @@ class Prior(Part):
     def start(self, w: Tensor, error_variance: Tensor, z: Tensor) -> None:
         """`prepare` for a model in the user's units, as are these arguments."""
 
+    def needs_a_start(self, w: Tensor, z: Tensor) -> bool:
+        """Whether training should call `start`, given the readings and z in the user's units."""
+        return False
+
     def refit(self, x: Tensor, log_weights: Tensor, z: Tensor | None, trained: bool) -> bool:
         """Fit the law's form to weighted particles, and say whether it has new parameters.
 
@@ -127,6 +134,23 @@ class Conditional(Prior):
         values = standardised(w, units), error_variance / units[1] ** 2, standardised(z, of_z)
         self.prepare(*values, *units.double())
         self.input_units, self.output_units = of_z if z.shape[1] else None, units
+
+    def needs_a_start(self, w: Tensor, z: Tensor) -> bool:
+        """Whether it is wholly learned, and either as it was made or far from the readings."""
+        if not 0 < len(learned(self)) == len([*self.parameters()]):
+            return False
+        if self.output_units is not None and not self.started:  # its training was cut short
+            return True
+        with suppress(TypeError):
+            new, other = (type(self)(**self.options()).to(w).state_dict() for _ in range(2))
+            fixed = (name for name in new if torch.equal(new[name], other[name]))
+            if all(torch.allclose(self.state_dict()[name].to(w), new[name]) for name in fixed):
+                return True
+        law = self(z if z.shape[1] else None).expand((len(w),))
+        x = law.sample((math.ceil(500 / len(w)),)).flatten(0, 1)
+        low, middle, high = x.quantile(x.new_tensor([0.16, 0.5, 0.84]), 0)
+        far = (middle - w.mean(0)).abs() > w.std(0)
+        return bool((far | (((high - low) / (2 * w.std(0))).log().abs() > math.log(3))).any())
 
     def learning_rates(self) -> dict[Tensor, float]:
         return dict.fromkeys(self.parameters(), self.learning_rate)

@@ -201,6 +201,9 @@ class GivenErrorSize(Prior):
     def start(self, w: Tensor, error_variance: Tensor, z: Tensor) -> None:
         self.base.start(*self._begin(w, error_variance, z))
 
+    def needs_a_start(self, w: Tensor, z: Tensor) -> bool:
+        return not self.started
+
     def refit(self, x: Tensor, log_weights: Tensor, z: Tensor | None, trained: bool) -> bool:
         assert z is not None
         with torch.no_grad():

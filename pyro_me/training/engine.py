@@ -4,7 +4,6 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,7 +13,6 @@ from torch import Tensor, nn
 
 from pyro_me.core.archive import PathLike
 from pyro_me.core.part import Part, unannounced
-from pyro_me.core.tensors import learned
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
@@ -24,8 +22,7 @@ from pyro_me.marginal.program import EVERY, Program
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
-from pyro_me.priors import GivenErrorSize
-from pyro_me.priors.base import Conditional, Prior
+from pyro_me.priors.base import Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import fingerprint
 from pyro_me.training.learner import Learner
@@ -168,40 +165,12 @@ def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
         w, variance, z = map(torch.cat, zip(*pieces, strict=True))
         if prior.standard:
             fresh += [prior] * (not prior.started)
-        elif _needs_a_start(prior, w, z):
+        elif prior.needs_a_start(w, z):
             prior.start(w, variance, z)
             fresh.append(prior)
     if isinstance(guide, AutoEncoder) and not guide.layout:
         guide.build(call)
     return fresh
-
-
-def _needs_a_start(prior: Prior, w: Tensor, z: Tensor) -> bool:
-    """Whether one of our priors is still as it was made, or lies far from its measurements."""
-    if isinstance(prior, GivenErrorSize):
-        return not prior.started
-    if (
-        not isinstance(prior, Conditional)
-        or len(learned(prior)) != len([*prior.parameters()])
-        or not learned(prior)
-    ):
-        return False
-    if prior.output_units is not None and not prior.started:  # its training was cut short
-        return True
-    with suppress(TypeError):
-        new, other = (type(prior)(**prior.options()).to(w).state_dict() for _ in range(2))
-        fixed = (name for name in new if torch.equal(new[name], other[name]))
-        if all(torch.allclose(prior.state_dict()[name].to(w), new[name]) for name in fixed):
-            return True
-    x = (
-        prior(z if z.shape[1] else None)
-        .expand((len(w),))
-        .sample((-(-500 // len(w)),))
-        .flatten(0, 1)
-    )
-    low, middle, high = x.quantile(x.new_tensor([0.16, 0.5, 0.84]), 0)
-    far = (middle - w.mean(0)).abs() > w.std(0)
-    return bool((far | (((high - low) / (2 * w.std(0))).log().abs() > math.log(3))).any())
 
 
 def _fresh_functions(target: Target) -> list[nn.Module]:
