@@ -30,7 +30,7 @@ def measure(problem: str, method: str, seed: int) -> dict[str, float | str]:
     from benchmarks import nuts
 
     warm_up(problem, "pyro_me")
-    data = PROBLEMS[problem].simulate(seed)
+    data = PROBLEMS[problem].cell.simulate(seed)
     given, x = (data.w, data.y, data.error), central_points(data.x)[::5]
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         start = time.process_time()
@@ -79,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
     parser.add_argument("--seeds", type=ledger.count, default=5)
     options = parser.parse_args(arguments)
-    seeds = PROBLEMS[MAIN].seeds(options.seeds)
+    seeds = PROBLEMS[MAIN].cell.seeds(options.seeds)
     runs = [
         {"problem": p, "method": m, "seed": s} for s in seeds for p in (EASIER, MAIN) for m in NAMES
     ]

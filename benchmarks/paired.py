@@ -101,15 +101,18 @@ def _home() -> str:
     return me.__file__
 
 
-def both(book: ledger.Ledger, pairs: list[tuple[Cell, int]]) -> pd.DataFrame:
-    """The lines of both releases on these cells and seeds."""
+def both(book: ledger.Ledger, runs: list[dict[str, Any]], measure: Any) -> pd.DataFrame:
+    """The lines of both releases. `measure` takes a release's `worker`, then a run's keys."""
     tables = []
     for release in (OLD, NEW):
-        runs = [{"release": release, "table": c.table, "cell": c.name, "seed": s} for c, s in pairs]
         with worker(release) as call:
-            measure = partial(_measure, call)
-            tables.append(book.complete(runs, measure))
+            named = [{"release": release} | run for run in runs]
+            tables.append(book.complete(named, partial(measure, call)))
     return pd.concat(tables)
+
+
+def _run(cell: Cell, seed: int) -> dict[str, Any]:
+    return {"table": cell.table, "cell": cell.name, "seed": seed}
 
 
 def _measure(call: Callable[..., Any], table: str, cell: str, seed: int, **run: Any) -> Any:
@@ -141,8 +144,8 @@ HEADER = ["Sets", "Release 1", "Now", "Ratio", "Median steps (most)", "Converged
 def accuracy(book: ledger.Ledger, options: Any) -> list[str]:
     """A third of the accuracy benchmark: where a cell's number plus the seed divides by three."""
     cells = [(k, cell) for name in options.tables for k, cell in enumerate(TABLES[name])]
-    pairs = [(cell, seed) for k, cell in cells for seed in cell.seeds() if (k + seed) % 3 == 0]
-    lines = both(book, sorted(pairs, key=lambda pair: pair[1]))
+    runs = [_run(cell, seed) for k, cell in cells for seed in cell.seeds() if (k + seed) % 3 == 0]
+    lines = both(book, sorted(runs, key=lambda run: run["seed"]), _measure)
     titles = {name: title for name, (title, _) in PAPER.items()}
     titles |= {"away": "Away from the paper", "collapse": "Example 1, hardest cell"}
     rows = [_line(titles[name], lines[lines["table"] == name]) for name in options.tables]
@@ -151,7 +154,7 @@ def accuracy(book: ledger.Ledger, options: Any) -> list[str]:
 
 def convergence(book: ledger.Ledger, options: Any) -> list[str]:
     """Example 2 where it is hard, and again for five times as long wherever the ISE is poor."""
-    lines = both(book, [(cell, seed) for seed in HARD_SEEDS for cell in HARD])
+    lines = both(book, [_run(cell, seed) for seed in HARD_SEEDS for cell in HARD], _measure)
     rows = [_line(f"{c.error_sd}", lines[lines["cell"] == c.name]) for c in HARD]
     rows.append(
         _line(
@@ -173,12 +176,9 @@ def convergence(book: ledger.Ledger, options: Any) -> list[str]:
 
 def bands(book: ledger.Ledger, options: Any) -> list[str]:
     """The default bands, in the settings of the coverage benchmark."""
-    seeds, tables = range(coverage.FIRST_SEED, coverage.FIRST_SEED + options.seeds), []
-    for release in (OLD, NEW):
-        runs = [{"release": release, "cell": name, "seed": s} for s in seeds for name in SETTINGS]
-        with worker(release) as call:
-            tables.append(book.complete(runs, partial(_measure_band, call)))
-    lines = pd.concat(tables)
+    seeds = range(coverage.FIRST_SEED, coverage.FIRST_SEED + options.seeds)
+    runs = [{"cell": name, "seed": seed} for seed in seeds for name in SETTINGS]
+    lines = both(book, runs, _measure_band)
     rows = [
         [title, *(ratio(each, column) for column in ("score", "width", "mse"))]
         for title, each in [*lines.groupby("cell", sort=False), ("All", lines)]

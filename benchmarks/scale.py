@@ -22,7 +22,7 @@ import pyro_me as me
 from benchmarks import ledger, speed
 from benchmarks.report import markdown, score
 
-CELL = speed.PROBLEMS[speed.MAIN]
+CELL = speed.PROBLEMS[speed.MAIN].cell
 ROWS = {"full": (10_000, 100_000, 1_000_000), "toy": (100, 200, 400)}
 STAGES = ("fit", "predict", "true_values")
 

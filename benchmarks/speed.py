@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -26,26 +27,35 @@ from pyro_me.core.isolation import isolated
 
 MAIN, EASIER, SURFACE = "Example 1, error 0.2", "Example 1, error 0.1", "Example 3-1, steeper"
 LINE = "A line through 100 rows of Example 1"
+
+
+class Problem(NamedTuple):
+    """Data, and the function for them. Only the default can follow the truth, so has an ISE."""
+
+    cell: Cell
+    function: str | None = None
+
+
 PROBLEMS = {
-    MAIN: Cell("example1", "uniform", 2000, 0.2, 0.1),
+    MAIN: Problem(Cell("example1", "uniform", 2000, 0.2, 0.1)),
     # With the larger error a row's x has several modes, and NUTS sticks in them. Here it can mix.
-    EASIER: Cell("example1", "uniform", 2000, 0.1, 0.3),
-    SURFACE: Cell("example3_1_steep", "", 2000, 0.2),
-    LINE: Cell("example1", "uniform", 100, 0.1, 0.3),
+    EASIER: Problem(Cell("example1", "uniform", 2000, 0.1, 0.3)),
+    SURFACE: Problem(Cell("example3_1_steep", "", 2000, 0.2)),
+    LINE: Problem(Cell("example1", "uniform", 100, 0.1, 0.3), "linear"),
 }
 NAMES = {"pyro_me": "`me.fit`", "plain": "Stock `RenyiELBO`"}
 
 
 def timed(size: str, problem: str, method: str, seed: int) -> dict[str, float]:
     """One fit's ISE and times. At the toy size the figures mean nothing."""
-    toy, cell = size == "toy", PROBLEMS[problem]
+    toy, (cell, function) = size == "toy", PROBLEMS[problem]
     data = (replace(cell, n=100) if toy else cell).simulate(seed)
     given = data.w, data.y, data.error
     # The stock program gets what me.fit gives itself: no validation, and no denormal numbers.
     with threadpool_limits(1), isolated(seed):
         wall, processor = time.perf_counter(), time.process_time()
         if method == "pyro_me":
-            options = {"function": "linear"} if problem == LINE else {}
+            options = {"function": function} if function else {}
             fit = me.fit(*given, seed=seed, progress=False, steps=10 if toy else None, **options)
             curve = fit.curve
         else:
@@ -71,8 +81,9 @@ def report(results: pd.DataFrame) -> list[str]:
     for (problem, method), rows in results.groupby(["problem", "method"], sort=False):
         ours = results[(results["problem"] == problem) & (results["method"] == "pyro_me")]
         ratio = f"{rows['seconds'].mean() / ours['seconds'].mean():.1f}"
-        line = [problem, str(PROBLEMS[problem].d), NAMES[method]]
-        line += [score(rows["seconds"]), score(None if problem == LINE else rows["ise"])]
+        cell, function = PROBLEMS[problem]
+        line = [problem, str(cell.d), NAMES[method]]
+        line += [score(rows["seconds"]), score(None if function else rows["ise"])]
         lines.append([*line, ABSENT if method == "pyro_me" else ratio])
     return [
         f"Processor seconds and ISE: the mean (standard error) over {results['seed'].nunique()} "
@@ -88,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     runs = [
         {"size": options.size, "problem": problem, "method": method, "seed": seed}
-        for seed in PROBLEMS[MAIN].seeds(options.seeds)
+        for seed in PROBLEMS[MAIN].cell.seeds(options.seeds)
         for problem, method in [(LINE, "pyro_me"), *product((MAIN, SURFACE), NAMES)]
     ]
     book = ledger.Ledger("speed", options)

@@ -16,12 +16,15 @@ def call(monkeypatch):
     return call
 
 
-def test_the_list_has_every_benchmark_that_the_docs_name_and_runs_none(call, capsys):
+def test_the_list_has_every_benchmark_that_the_pages_with_tables_name_and_runs_none(call, capsys):
     main(["--list"])
-    pages = (Path(__file__).parents[2] / "docs").glob("*.md")
-    docs, listed = "".join(p.read_text(encoding="utf-8") for p in pages), capsys.readouterr().out
+    pages = (
+        p.read_text(encoding="utf-8") for p in (Path(__file__).parents[2] / "docs").glob("*.md")
+    )
+    docs = "".join(page for page in pages if '--8<-- "docs/results/' in page)
+    listed = capsys.readouterr().out
     module = re.compile(r"python -m benchmarks\.(\w+)")
-    assert set(module.findall(listed)) == set(module.findall(docs)) - {"paired"}  # has no table
+    assert set(module.findall(listed)) == set(module.findall(docs))
     assert "benchmarks.speed  # timed" in listed and "benchmarks.studies\n" in listed
     call.assert_not_called()
 
