@@ -6,7 +6,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
 # The install compiles nothing. Were bytecode not kept, each test's process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint tutorials docs
+.PHONY: demo quick test suite lint tutorials docs
 
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
@@ -26,9 +26,12 @@ include tests/arviz1.mk tests/oldest.mk
 quick: lint
 	$(PYTEST) --quiet -n 2 --dist worksteal $(QUICK_TESTS)
 
-# Installing and linting each use one core, so they run side by side.
+# The two installs use a core each, and so does mypy, which runs beside the first tests.
 test:
-	$(MAKE) --jobs 2 lint arviz1
+	$(MAKE) --jobs 2 $(READY) arviz1
+	$(MAKE) --jobs 2 lint suite
+
+suite: $(READY)
 	$(PYTEST) -n 2 --dist worksteal
 
 tutorials: $(READY)

@@ -3,7 +3,7 @@
 import inspect
 import json
 import runpy
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,9 @@ answers = runpy.run_path(FOLDER.parent / "answers.py")["answers"]
 INTERVALS = ("band", "prediction_interval")
 
 
+@cache
 def load(name):
+    """Shared, as a fit from this format takes seconds to find its posterior."""
     return me.load(FOLDER / f"{name}.safetensors")
 
 

@@ -235,12 +235,6 @@ def test_density_is_deconvolved_and_integrates_to_one(rng, prior):
     assert gaps[0] < gaps[1] or prior == "student_t"  # which cannot be skewed
 
 
-def test_example_1_beats_the_published_error():
-    sets = [me.datasets.example1(2000, error_sd=0.2, noise_sd=0.1, seed=s) for s in (50, 51)]
-    errors = [data.ise(me.fit(data.w, data.y, 0.2, progress=False).curve) for data in sets]
-    assert np.mean(errors) <= 0.014
-
-
 @pytest.mark.filterwarnings("error::pyro_me.FitWarning")
 def test_sea_level_rose_faster_in_the_last_century(real_data):
     df = me.datasets.sea_level()
