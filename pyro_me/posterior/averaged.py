@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import flatten
+from pyro_me.marginal.scores import scores
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import laplace
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.hamiltonian import Dice
 from pyro_me.posterior.hyperparameters import Walk
-from pyro_me.posterior.surrogate import Kernels, Surrogate
-from pyro_me.training.objective import Objective
+from pyro_me.posterior.surrogate import LEAST_INFORMATION, Kernels, Surrogate
 
 PARTICLES, MOST_ROWS = 32, 100_000
 WIDE = 100  # weights, from which the evidence is costly
+LEAST_SHARE = 0.2  # so that one row alone gives a standardised score of at most √5
 METHOD = "normal given the kernel, averaged over its hyperparameters; not checked"
 
 
@@ -28,18 +28,34 @@ def surrogate_at_estimate(target: Target, kernels: Kernels, precision: Tensor) -
     return Surrogate(kernels, without_kernels(kernels, precision), natural)
 
 
+def missed_information(expected: Tensor, observed: Tensor) -> Tensor:
+    """What to add to an information so that no direction has under a fifth of the `observed`.
+
+    The expected one is simulated. Where only a row or two bear on a direction it can be far below
+    their squared scores, and the quadratic then promises a gain that the likelihood lacks.
+    """
+    sizes, axes = torch.linalg.eigh(expected)
+    sizes = sizes.clamp(min=LEAST_INFORMATION).sqrt()
+    ratios, turns = torch.linalg.eigh((axes / sizes).T @ observed @ (axes / sizes))
+    directions = axes * sizes @ turns
+    return directions * (LEAST_SHARE * ratios - 1).relu() @ directions.T
+
+
 def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate:
     """The balance says little of directions that the fitted kernel all but rules out."""
     if (rows := target.program.count) > MOST_ROWS:
         return surrogate_at_estimate(target, kernels, precision)
-    tensors = list[Tensor](basis.weights for basis in kernels.bases)
-    with kernels.without_priors():
-        objective = Objective(
-            target, list(target.marginals(torch.arange(rows), PARTICLES)), tensors
-        )
-        slope = -objective.gradient(flatten(tensors).detach())
-    natural = precision.new_zeros(len(precision)).index_put((kernels.where,), slope)
-    return Surrogate(kernels, without_kernels(kernels, precision), natural)
+    tensors, own = list[Tensor](basis.weights for basis in kernels.bases), kernels.where
+    natural, precision = torch.zeros_like(precision[0]), without_kernels(kernels, precision)
+    observed = torch.zeros_like(kernels.root)
+    for marginal in target.marginals(torch.arange(rows), PARTICLES):
+        table = scores(target, marginal, tensors)[0].double()
+        natural[own] += table.sum(0)
+        observed += table.T @ table
+    inverse = torch.linalg.inv(kernels.root)  # from the weights to f at the inducing points
+    both = (inverse.T @ each @ inverse for each in (precision[own][:, own], observed))
+    precision[own[:, None], own] += kernels.root.T @ missed_information(*both) @ kernels.root
+    return Surrogate(kernels, precision, natural)
 
 
 def posterior(target: Target, precision: Tensor) -> Posterior:
