@@ -112,6 +112,9 @@ def _evaluate(
     for (module, x, zero), slope in zip(
         calls, slopes.split([c[2].numel() for c in calls]) if calls else [], strict=True
     ):
+        if isinstance(module, Basis) and not slope.any():  # as in a call outside the plate
+            found[module] += rows.new_zeros(len(rows), len(flatten(learned(module).values())))
+            continue
         # It was called on the nested rows, unless its input is shaped like the plate.
         nested = members and not x.shape[-2] == size != len(members.index)
         x = x.reshape(-1, len(members.index) if members and nested else size, x.shape[-1])

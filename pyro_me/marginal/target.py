@@ -36,6 +36,7 @@ class Target:
         plain: Those of them that take Newton steps.
         pointwise: Whether a module's scores can be read off its output, as far as is known.
         batches: Whether the model runs on many values of its tensors at once; None until known.
+        used_outside: The linear weights that terms outside the plate depend on; likewise.
     """
 
     def __init__(self, program: Program, guide: Callable[..., Any]) -> None:
@@ -57,6 +58,7 @@ class Target:
         self.tensors, self.plain = self.unknowns.tensors + origin, self.unknowns.plain + origin
         self.pointwise: dict[nn.Module, bool] = {}
         self.batches: bool | None = None
+        self.used_outside: list[Tensor] | None = None
 
     @property
     def is_complete(self) -> bool:

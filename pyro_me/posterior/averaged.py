@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyro_me.marginal.outside import outside_gradient
 from pyro_me.marginal.scores import scores
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import laplace
@@ -41,17 +42,26 @@ def missed_information(expected: Tensor, observed: Tensor) -> Tensor:
     return directions * (LEAST_SHARE * ratios - 1).relu() @ directions.T
 
 
+def slope_and_scatter(target: Target, kernels: Kernels) -> tuple[Tensor, Tensor]:
+    """By the kernels' weights: the gradient of all but their prior, and the scores' outer products.
+
+    The gradient is more than the sum of the scores where the curve is used outside the plate.
+    """
+    tensors = list[Tensor](basis.weights for basis in kernels.bases)
+    index, pieces = torch.arange(target.program.count), []
+    for marginal in target.marginals(index, PARTICLES):
+        pieces.append(scores(target, marginal, tensors)[0])
+    table = target.program.picked(pieces, index).double()
+    return table.sum(0) + outside_gradient(target, marginal, tensors), table.T @ table
+
+
 def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate:
     """The balance says little of directions that the fitted kernel all but rules out."""
-    if (rows := target.program.count) > MOST_ROWS:
+    if target.program.count > MOST_ROWS:
         return surrogate_at_estimate(target, kernels, precision)
-    tensors, own = list[Tensor](basis.weights for basis in kernels.bases), kernels.where
-    natural, precision = torch.zeros_like(precision[0]), without_kernels(kernels, precision)
-    observed = torch.zeros_like(kernels.root)
-    for marginal in target.marginals(torch.arange(rows), PARTICLES):
-        table = scores(target, marginal, tensors)[0].double()
-        natural[own] += table.sum(0)
-        observed += table.T @ table
+    own, (slope, observed) = kernels.where, slope_and_scatter(target, kernels)
+    natural = precision.new_zeros(len(precision)).index_put((own,), slope)
+    precision = without_kernels(kernels, precision)
     inverse = torch.linalg.inv(kernels.root)  # from the weights to f at the inducing points
     both = (inverse.T @ each @ inverse for each in (precision[own][:, own], observed))
     precision[own[:, None], own] += kernels.root.T @ missed_information(*both) @ kernels.root

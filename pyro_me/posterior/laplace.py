@@ -17,6 +17,7 @@ from torch import Tensor
 from pyro_me.core.tensors import flatten, gradient, learned, positions
 from pyro_me.marginal.curvature import Pattern, inverse_root, positive
 from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.outside import outside_curvature, used_outside
 from pyro_me.marginal.potential import Potential
 from pyro_me.marginal.quadrature import FixedParticles
 from pyro_me.marginal.scores import is_pointwise, scores
@@ -80,10 +81,13 @@ def _prior_precision(
             sizes, directions = torch.linalg.eigh(block(own))
             found = directions * sizes.clamp(min=_VAGUE) @ directions.T
         else:  # a ridge; a network of the user's own gets that of ours
-            ridge = _times_hessian(value, own)(torch.ones_like(scale[where]))
+            prior = unknowns.penalty() if module in unknowns.bases else value
+            ridge = _times_hessian(prior, own)(torch.ones_like(scale[where]))
             found = ridge.where(ridge > 0, 2 * WEIGHT_PENALTY).diag()
         precision[where[:, None], where] = found
         rest = {t: None for t in rest if t not in set(own)}
+    if used_outside(target, marginal):
+        precision += outside_curvature(target, marginal, tensors)
     return precision
 
 

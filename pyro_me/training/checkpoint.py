@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_me.core import archive
 from pyro_me.core.archive import PathLike
 
-VERSION = 2
+VERSION = 3
 State = dict[str, Tensor]
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_me.core.tensors import flatten, learned
 from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.outside import outside_curvature, used_outside
 from pyro_me.marginal.scores import outer_product, scores
 from pyro_me.marginal.target import Target
 from pyro_me.networks.basis import Search
@@ -32,11 +33,13 @@ class Information(NamedTuple):
         observed: At the real responses.
         expected: At responses simulated from the fit; the real ones, if the model cannot simulate.
         complete: Likewise, were the latent values known.
+        outside: No mean, but the whole curvature of the terms outside the plate, where positive.
     """
 
     observed: Tensor
     expected: Tensor
     complete: Tensor
+    outside: Tensor
 
     @classmethod
     def of(cls, target: Target, tensors: list[Tensor], rows: int, particles: int) -> "Information":
@@ -54,7 +57,12 @@ class Information(NamedTuple):
                 pieces, (observed, expected, scores(target, known, tensors)[0]), strict=True
             ):
                 piece.append(each)
-        return cls(*map(outer_product, pieces))
+        observed, expected, complete = map(outer_product, pieces)
+        outside = outside_curvature(target, marginal, tensors)
+        if used_outside(target, marginal) and outside.isfinite().all():
+            sizes, axes = torch.linalg.eigh(outside)
+            outside = axes * sizes.relu() @ axes.T
+        return cls(observed, expected, complete, outside)
 
 
 class NaturalSteps:
@@ -76,7 +84,7 @@ class NaturalSteps:
         weights, schedule, plan = self.weights, self.schedule, self.schedule.plan
         size = max(INFORMATION_ROWS, 2 * plan.batch_size)
         found = Information.of(self.target, weights.tensors, size, plan.particles)
-        observed, expected, complete = map(weights.information_from_model, found)
+        observed, expected, complete, outside = map(weights.information_from_model, found)
         # The real responses tame outliers, but alone they would understate the information
         # wherever the curve has followed the noise.
         visible, layer = (observed + expected) / 2, (weights.widest,) * 2
@@ -85,13 +93,14 @@ class NaturalSteps:
         damping = FIRST_DAMPING * (LAST_DAMPING / FIRST_DAMPING) ** schedule.elapsed(index)
         ratio = visible[layer].trace() / complete[layer].trace().clamp(min=1e-300)
         fresh = (visible + damping * ratio * complete) * self.rows
-        if not fresh.isfinite().all():
+        if not (fresh + outside).isfinite().all():
             raise FloatingPointError
         memory = schedule.memory(index) if weights.information.any() else 0.0
         # While the noise shrinks the information grows, and the old estimate is in error by that.
         growth = (fresh.trace() / weights.information.trace().clamp(min=1e-30)).clamp(1, 1e6)
         weights.information.mul_(memory * growth).add_((1 - memory) * fresh)
         self.complete.lerp_(complete, 1 - memory)
+        weights.outside.copy_(outside)
         if (search := self._search(index)) and self.count > 0:
             scatter = float(found.observed.trace() / found.expected.trace())
             surviving = min(1.0, float(expected[layer].sum() / complete[layer].sum()))
@@ -163,9 +172,8 @@ class NaturalSteps:
         slope = flatten(tensor.grad for tensor in weights.tensors)  # type: ignore[misc]
         gradient = weights.from_model(slope) * -self.rows
         # The likelihood's share, less the part of the noise's effect that can be foreseen.
-        gradient += weights.information @ self.noise - weights.prior_gradient(
-            self.mean + self.noise
-        )
+        foreseen = weights.information @ self.noise + weights.outside @ self.noise
+        gradient += foreseen - weights.prior_gradient(self.mean + self.noise)
         self.sums += torch.stack([self.mean, gradient])
         self.count += 1
         step = rate * metric @ ((gradient + weights.prior_gradient(self.mean)) @ metric)
@@ -201,6 +209,7 @@ class NaturalSteps:
     def state_dict(self) -> dict[str, Tensor]:
         own = {
             "information": self.weights.information,
+            "outside": self.weights.outside,
             "complete": self.complete,
             "noise": self.noise,
         }

@@ -18,6 +18,7 @@ class LinearWeights:
     Attributes:
         mean: The current estimate.
         information: The Fisher information that all the rows hold on it.
+        outside: What the model's terms outside the plate of rows add to that.
         blocks: Where each basis lies in them.
         widest: The block of the basis with the most weights.
     """
@@ -29,7 +30,7 @@ class LinearWeights:
         self.widest = max(self.blocks, key=lambda block: block.stop - block.start)
         self.follow_kernel()
         self.mean = self._root @ flatten(self.tensors).detach()
-        self.information = torch.zeros_like(self._root)
+        self.information, self.outside = (torch.zeros_like(self._root) for _ in range(2))
 
     def follow_kernel(self) -> None:
         """Work out what depends on the kernels."""
@@ -56,11 +57,11 @@ class LinearWeights:
 
     def _whitened_root(self, information: Tensor) -> Tensor:
         # In the model's own coordinates, where the prior is diagonal and this is well conditioned.
-        data = self._root.T @ information @ self._root
+        data = self._root.T @ (information + self.outside) @ self._root
         return torch.linalg.cholesky(data + torch.diag(self._precision + 1e-12 * data.diagonal()))
 
     def covariance_root(self, damping: float = 0.0, information: Tensor | None = None) -> Tensor:
-        """S, where S Sᵀ is the inverse of the prior's precision + `information` + damping · I."""
+        """S, where S Sᵀ inverts the prior precision + `information` + `outside` + damping · I."""
         information = self.information if information is None else information
         root = self._whitened_root(information + damping * self._identity)
         return torch.linalg.solve_triangular(root, self._root.T, upper=False).T
@@ -77,8 +78,9 @@ class LinearWeights:
     ) -> None:
         """Refit each kernel to a log likelihood with this curvature and gradient at `centre`.
 
-        For `floor` see `Basis.floor_amplitude`.
+        `outside` is added to the curvature. For `floor` see `Basis.floor_amplitude`.
         """
+        information = information + self.outside
         natural = information @ centre + gradient
         for basis, own in zip(self.bases, self.blocks, strict=True):
             # The other bases' weights are integrated out.

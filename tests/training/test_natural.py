@@ -141,7 +141,7 @@ def test_the_share_of_information_that_survives_the_error_is_that_of_a_line(erro
     with target.running():
         found = Information.of(target, curve.tensors, 2000, 128)
     # A shift of the whole curve adds one to its value at every inducing point.
-    _, expected, complete = (curve.information_from_model(each).sum().item() for each in found)
+    expected, complete = (curve.information_from_model(each).sum().item() for each in found[1:3])
     assert expected / complete == pytest.approx(SD**2 / (SD**2 + error**2), rel=0.1)
     assert (found.observed.trace() / found.expected.trace()).item() == pytest.approx(1, rel=0.25)
 

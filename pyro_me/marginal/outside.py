@@ -1,0 +1,44 @@
+"""What a model's terms outside the plate of rows say of its linear weights.
+
+A curve may be pinned at a point, or observed at exact inputs in a second plate. The rows' scores
+know nothing of that, so its gradient and curvature are added to theirs.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import flatten, gradient, leaves_of, positions
+from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.target import Target
+
+
+def _log_density(target: Target, marginal: Marginal) -> Tensor:
+    return marginal.run(target.shared()[0]).outside
+
+
+@torch.enable_grad()
+def used_outside(target: Target, marginal: Marginal) -> list[Tensor]:
+    """The weights of the bases that those terms depend on, found once."""
+    if target.used_outside is None:
+        leaves = set(leaves_of(_log_density(target, marginal)))
+        target.used_outside = [b.weights for b in target.unknowns.bases if b.weights in leaves]
+    return target.used_outside
+
+
+@torch.enable_grad()
+def outside_gradient(target: Target, marginal: Marginal, tensors: list[Tensor]) -> Tensor:
+    """That of those terms' log density."""
+    return gradient(_log_density(target, marginal), tensors)
+
+
+@torch.enable_grad()
+def outside_curvature(target: Target, marginal: Marginal, tensors: list[Tensor]) -> Tensor:
+    """Minus its Hessian by `tensors`, in the rows and columns of `used_outside`; elsewhere zero."""
+    curvature = torch.zeros_like(flatten(tensors)).diag()
+    if weights := used_outside(target, marginal):
+        with target.running(approximate=False):  # an interpolated function has no second derivative
+            slopes = gradient(-_log_density(target, marginal), weights, graph=True)
+            rows = torch.stack([gradient(slope, tensors) for slope in slopes])
+        where = positions(weights, tensors)
+        curvature[where], curvature[:, where] = rows, rows.T
+    return curvature
