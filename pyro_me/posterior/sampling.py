@@ -67,7 +67,7 @@ def _survivors(levels: Tensor) -> Tensor:
 def _judged(chains: Chains, levels: Tensor) -> Tensor:
     """Which each goes on from, where every second one began at a rough curve.
 
-    It stays so with the odds that its evidence has against the others'. Left to walk back to a
+    It stays so by a Metropolis test of its evidence against the others'. Left to walk back to a
     smooth curve, it would take longer than the run.
     """
     evidence, own = levels - chains.given.complexity(), torch.arange(len(levels)).to(levels.device)
