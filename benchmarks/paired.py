@@ -128,7 +128,8 @@ def ratio(lines: pd.DataFrame, column: str = "ise") -> str:
         1 / lines["cell"].nunique()
     )
     shares = (values[NEW] / means[NEW] - values[OLD] / means[OLD]).groupby("cell")
-    return f"{value:.2f} ({value * (shares.sem().pow(2).sum()) ** 0.5 / shares.ngroups:.2f})"
+    se = value * shares.sem().pow(2).sum(skipna=False) ** 0.5 / shares.ngroups
+    return f"{value:.2f}" + f" ({se:.2f})" * pd.notna(se)  # one seed gives none
 
 
 def _line(title: str, lines: pd.DataFrame) -> list[str]:

@@ -20,6 +20,7 @@ def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
     assert paired.ratio(lines(old / 4, 10 * old)) == "0.50 (0.00)"
     # In cell a the shares differ by 1, 0 and -1, whose standard error is 0.577.
     assert paired.ratio(lines(old[::-1], 10 * old)) == "1.00 (0.29)"
+    assert paired.ratio(lines(old / 4, 10 * old).query("seed == 0")) == "0.50"
 
 
 @pytest.mark.parametrize("method", ["fit", "train"])
