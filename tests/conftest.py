@@ -1,6 +1,8 @@
 import gc
+import importlib
 import inspect
 import os
+import warnings
 from pathlib import Path
 
 import pyro
@@ -9,6 +11,13 @@ import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    """ArviZ's first import of a day writes a stamp, and fails if two workers do so at once."""
+    if config.getoption("numprocesses", None):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 def pytest_collection_finish():
