@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PIP := $(BIN)/pip install --quiet --no-compile -c constraints.txt
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
 # The install compiles nothing. Were bytecode not kept, each test's process would compile torch anew.
@@ -8,9 +9,12 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo quick test suite lint tutorials docs
 
+# uv installs in a third of the time, but does not read pip's settings. So pip picks the build of
+# torch, and does the rest too if uv cannot reach an index.
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
+	$(PIP) --no-deps torch uv
+	$(BIN)/uv pip install --quiet --python .venv -c constraints.txt -e ".[dev]" || $(PIP) -e ".[dev]"
 	touch $@
 
 demo: $(READY)
