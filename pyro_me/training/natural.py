@@ -33,7 +33,7 @@ class Information(NamedTuple):
         observed: At the real responses.
         expected: At responses simulated from the fit; the real ones, if the model cannot simulate.
         complete: Likewise, were the latent values known.
-        outside: No mean, but the whole curvature of the terms outside the plate, where positive.
+        outside: The positive part of the curvature of the terms outside the plate; not per row.
     """
 
     observed: Tensor
