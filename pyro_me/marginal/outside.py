@@ -17,11 +17,17 @@ def _log_density(target: Target, marginal: Marginal) -> Tensor:
 
 
 @torch.enable_grad()
+def reached_outside(target: Target, marginal: Marginal, tensors: list[Tensor]) -> list[Tensor]:
+    """Those of `tensors` that the terms outside the plate depend on."""
+    leaves = set(leaves_of(_log_density(target, marginal)))
+    return [tensor for tensor in tensors if tensor in leaves]
+
+
 def used_outside(target: Target, marginal: Marginal) -> list[Tensor]:
     """The weights of the bases that those terms depend on, found once."""
     if target.used_outside is None:
-        leaves = set(leaves_of(_log_density(target, marginal)))
-        target.used_outside = [b.weights for b in target.unknowns.bases if b.weights in leaves]
+        weights = list[Tensor](basis.weights for basis in target.unknowns.bases)
+        target.used_outside = reached_outside(target, marginal, weights)
     return target.used_outside
 
 

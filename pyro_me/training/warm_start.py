@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.tensors import assign, flatten, learned
 from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.outside import reached_outside
 from pyro_me.marginal.scores import by_columns, outer_product, scores
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
@@ -66,11 +67,22 @@ def constant(networks: list[Network], like: Tensor) -> Iterator[list[Tensor]]:
 def output_units(start: Start, levels: list[Tensor], precision: Tensor) -> list[Tensor]:
     """Each constant with the sd of its working residuals: that of y, under a normal likelihood."""
     target, marginals = start.target, start.objective().marginals
-    rows = [each.log_likelihood(each.run(target.shared()[0])) for each in marginals]
-    size = torch.cat([by_columns(each, levels) for each in rows]).square().mean(0).sqrt()
-    sds = (size * target.program.count / precision.diagonal()[: len(size)]).split(
-        [len(v) for v in levels]
-    )
+    point = flatten(levels).detach()
+
+    def row_scores(at: Tensor) -> Tensor:
+        assign(levels, at)
+        rows = [each.log_likelihood(each.run(target.shared()[0])) for each in marginals]
+        return torch.cat([by_columns(each, levels) for each in rows])
+
+    here = row_scores(point)
+    size, curvature = here.square().mean(0).sqrt(), precision.diagonal()[: len(point)]
+    if reached_outside(target, marginals[0], levels):
+        # The precision holds those terms' curvature too, and a tight pin would leave no room for f.
+        steps = (1 / size).nan_to_num(0, 0).diag()
+        falls = torch.stack([(here - row_scores(point + step)).mean(0) for step in steps])
+        curvature = falls.diagonal() * size * target.program.count
+        assign(levels, point)
+    sds = (size * target.program.count / curvature).split([len(v) for v in levels])
     return [torch.stack([v.detach(), sd.to(v)]) for v, sd in zip(levels, sds, strict=True)]
 
 

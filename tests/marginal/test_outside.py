@@ -38,3 +38,22 @@ def test_a_pinned_point_and_a_second_plate_narrow_the_band_as_in_least_squares()
     assert (np.abs((design[1] @ covariance @ pull).detach().numpy()) < 0.5 * sds).all()
     lower, upper = result.band(curve, points)
     assert upper - lower == pytest.approx(2 * 1.96 * sds, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+def test_a_tight_pin_leaves_a_curve_the_units_of_y():
+    curve, rng = me.networks.GaussianProcess(1), np.random.default_rng(0)
+    x = rng.normal(size=200)
+    w, y = rng.normal(x, 0.1), rng.normal(500 + 100 * np.sin(1.5 * x), 30)
+
+    def model(w, y):
+        pinned = dist.Normal(curve(torch.zeros(1, 1)).squeeze(), 0.01)
+        pyro.sample("pin", pinned, obs=torch.tensor(500.0))
+        with pyro.plate("rows", len(w)):
+            true = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.1)
+            pyro.sample("y", dist.Normal(curve(true[..., None])[..., 0], 30.0), obs=y)
+
+    result = me.train(model, {"w": w, "y": y}, steps=40, progress=False)
+    assert float(curve.output_scale) == pytest.approx(y.std(), rel=0.05)
+    at = np.array([-1.0, 0.0, 1.0])
+    assert result.curve(curve, at) == pytest.approx(500 + 100 * np.sin(1.5 * at), abs=15)
