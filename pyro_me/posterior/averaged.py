@@ -48,11 +48,12 @@ def slope_and_scatter(target: Target, kernels: Kernels) -> tuple[Tensor, Tensor]
     The gradient is more than the sum of the scores where the curve is used outside the plate.
     """
     tensors = list[Tensor](basis.weights for basis in kernels.bases)
-    index, pieces = torch.arange(target.program.count), []
-    for marginal in target.marginals(index, PARTICLES):
-        pieces.append(scores(target, marginal, tensors)[0])
-    table = target.program.picked(pieces, index).double()
-    return table.sum(0) + outside_gradient(target, marginal, tensors), table.T @ table
+    left = target.program.count
+    slope, scatter = torch.zeros_like(kernels.weights), torch.zeros_like(kernels.root)
+    for marginal in target.marginals(torch.arange(left), PARTICLES):
+        table = scores(target, marginal, tensors)[0][:left].double()  # the last may wrap around
+        slope, scatter, left = slope + table.sum(0), scatter + table.T @ table, left - len(table)
+    return slope + outside_gradient(target, marginal, tensors), scatter
 
 
 def _surrogate(target: Target, kernels: Kernels, precision: Tensor) -> Surrogate:
