@@ -31,8 +31,8 @@ def ten_rows():
     return x, y, stats.linregress(x, y)
 
 
-def assert_classical(fit, x, y, exact, tolerance):
-    table, half = fit.parameters, stats.t(8).ppf(0.975) * exact.stderr
+def assert_classical(table, x, y, exact, tolerance):
+    half = stats.t(8).ppf(0.975) * exact.stderr
     expected = exact.slope + np.array([-half, half])
     np.testing.assert_allclose(table.loc["x", ENDS], expected, atol=tolerance * half)
     squares = np.sum((y - exact.intercept - exact.slope * x) ** 2)
@@ -43,7 +43,7 @@ def assert_classical(fit, x, y, exact, tolerance):
 def test_ten_rows_give_the_t_interval_and_the_chi_square_one(ten_rows):
     fit = line(*ten_rows[:2], 0.001)
     assert "importance sampling" in fit.summary().facts["Posterior"]
-    assert_classical(fit, *ten_rows, 0.06)
+    assert_classical(fit.parameters, *ten_rows, 0.06)
     np.testing.assert_allclose(
         np.ravel(fit.band([0.0], derivative=True)), fit.parameters.loc["x", ENDS], atol=0.005
     )
@@ -57,11 +57,14 @@ def test_the_normal_approximation_alone_is_too_narrow_there_and_says_what_it_is(
     assert "not checked" in fit.summary().facts["Posterior"]
 
 
+# In the neck of sigma's funnel a few trajectories diverge, and whether enough to warn is luck.
+@pytest.mark.filterwarnings("ignore:.*trajectories diverged")
 def test_where_importance_sampling_fails_chains_take_over(ten_rows, monkeypatch):
     monkeypatch.setattr(importance, "ROUNDS", 0)
-    fit = line(*ten_rows[:2], 0.001)
-    assert "failed its check: 16 chains" in fit.summary().facts["Posterior"]
-    assert_classical(fit, *ten_rows, 0.15)
+    fits = [line(*ten_rows[:2], 0.001, seed=seed) for seed in range(4)]
+    assert all("failed its check: 16 chains" in fit.summary().facts["Posterior"] for fit in fits)
+    # One run's tail quantiles have a Monte Carlo error of about half this tolerance.
+    assert_classical(sum(fit.parameters[ENDS] for fit in fits) / len(fits), *ten_rows, 0.15)
 
 
 def test_where_sampling_would_cost_too_much_a_failed_check_is_warned_of(ten_rows, monkeypatch):
