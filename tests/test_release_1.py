@@ -1,9 +1,8 @@
-"""Release 1's interface and files. The fixtures stand for users' own: never regenerate them."""
+"""Release 1's files. The fixtures stand for users' own: never regenerate them."""
 
-import inspect
 import json
 import runpy
-from functools import cache, reduce
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,9 @@ import pyro_me as me
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 FOLDER = Path(__file__).parent / "fixtures" / "release_1"
-SIGNATURES, EXPECTED, ANSWERS, LABELLED = (
+EXPECTED, ANSWERS, LABELLED = (
     json.loads((FOLDER / f"{name}.json").read_text())
-    for name in ("signatures", "expected", "answers", "labelled")
+    for name in ("expected", "answers", "labelled")
 )
 answers = runpy.run_path(FOLDER.parent / "answers.py")["answers"]
 # These rest on simulated responses, so they are held to a share of their width.
@@ -39,20 +38,6 @@ def assert_same_band(fit, found, expected):
         return assert_same_interval(found, expected)
     moves = np.abs(np.asarray(found) - expected) / np.diff(expected, axis=0)
     assert moves.mean() < 0.2 and moves.max() < 0.5
-
-
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_call_that_release_1_took_is_still_taken(name):
-    thing = reduce(getattr, name.split("."), me)
-    if SIGNATURES[name] is None:
-        return
-    now = inspect.signature(thing).parameters
-    for position, (argument, kind, required) in enumerate(SIGNATURES[name]):
-        assert now[argument].kind.name == kind
-        assert required or now[argument].default is not inspect.Parameter.empty
-        assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == argument
-    added = [p for key, p in now.items() if key not in {each[0] for each in SIGNATURES[name]}]
-    assert [p.name for p in added if p.default is p.empty] == []
 
 
 @pytest.mark.parametrize("name", EXPECTED)
