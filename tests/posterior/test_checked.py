@@ -1,5 +1,7 @@
 """The default posterior of models with few unknowns, against closed forms and quadrature."""
 
+import warnings
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -57,11 +59,12 @@ def test_the_normal_approximation_alone_is_too_narrow_there_and_says_what_it_is(
     assert "not checked" in fit.summary().facts["Posterior"]
 
 
-# In the neck of sigma's funnel a few trajectories diverge, and whether enough to warn is luck.
-@pytest.mark.filterwarnings("ignore:.*trajectories diverged")
 def test_where_importance_sampling_fails_chains_take_over(ten_rows, monkeypatch):
     monkeypatch.setattr(importance, "ROUNDS", 0)
-    fits = [line(*ten_rows[:2], 0.001, seed=seed) for seed in range(4)]
+    with warnings.catch_warnings():
+        # In the neck of sigma's funnel a few trajectories diverge: whether enough to warn is luck.
+        warnings.filterwarnings("ignore", ".*trajectories diverged")
+        fits = [line(*ten_rows[:2], 0.001, seed=seed) for seed in range(4)]
     assert all("failed its check: 16 chains" in fit.summary().facts["Posterior"] for fit in fits)
     # One run's tail quantiles have a Monte Carlo error of about half this tolerance.
     assert_classical(sum(fit.parameters[ENDS] for fit in fits) / len(fits), *ten_rows, 0.15)
