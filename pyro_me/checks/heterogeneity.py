@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_me.checks.finding import Check
 from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import flatten, holding
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.scores import scores
 from pyro_me.regression.state import State
 
@@ -18,7 +18,7 @@ MOST_UNKNOWNS = 200  # beyond which the curve's are left out, and the test errs 
 STEP = 0.05  # of the intercept, in standard units
 
 
-def _scores(state: State, marginal: Marginal, tensors: list[Tensor]) -> Tensor:
+def _scores(state: State, marginal: Nodes, tensors: list[Tensor]) -> Tensor:
     """Each subject's score for the variance of an intercept, and then for the tensors."""
     offset, levels = state.model.offset, []
     for shift in (-STEP, 0.0, STEP):
@@ -43,11 +43,11 @@ def score_of_intercepts(state: State) -> float:
         tensors = [t for t in tensors if t not in set(state.model.network.parameters())]
     with isolated(state.seed), target.running():
         index = program.sample(ROWS)
-        real = torch.cat([_scores(state, m, tensors) for m in target.marginals(index, PARTICLES)])
+        real = torch.cat([_scores(state, m, tensors) for m in target.nodes(index, PARTICLES)])
         repeats = -(-max(program.worth(ROWS), SUBJECTS_EACH * real.shape[1]) // len(index))
-        for given_w in target.marginals(index.repeat(repeats), PARTICLES, blind=True):
+        for given_w in target.nodes(index.repeat(repeats), PARTICLES, blind=True):
             chunk = given_w.chunk.resimulated(given_w.draw(given_w.log_weights(blind=True)))
-            fresh = Marginal.of(chunk or given_w.chunk, target.guide, PARTICLES)
+            fresh = Nodes.of(chunk or given_w.chunk, target.guide, PARTICLES)
             simulated.append(_scores(state, fresh, tensors))
     own, others = torch.cat(simulated).tensor_split([1], 1)
     slopes = torch.linalg.pinv(others, 1e-4) @ own

@@ -15,7 +15,7 @@ from pyro_me.checks import residuals
 from pyro_me.checks.residuals import Residuals, Response
 from pyro_me.core.membership import Membership
 from pyro_me.core.tensors import flatten, gradient, learned
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.scores import scores
 from pyro_me.marginal.target import Target
 from pyro_me.priors import Prior
@@ -92,7 +92,7 @@ def simulate(
     tensors = own + of_x if _UNITS_EACH * len(flatten(own + of_x)) <= count else own
     repeated = index[torch.randperm(len(index))][torch.arange(count) % len(index)]
     informed, found, first = min(particles // 2, 2 * _PARTICLES), [], 0
-    for given_w in target.marginals(repeated, particles, blind=True):
+    for given_w in target.nodes(repeated, particles, blind=True):
         law, log_weights = residuals.predictive(given_w, name)
         if (chunk := given_w.chunk.resimulated(given_w.draw(log_weights))) is None:
             return None
@@ -100,7 +100,7 @@ def simulate(
             law = residuals.predictive(replace(given_w, chunk=chunk), name)[0]
         slopes = log_weights.new_zeros(chunk.count, 0)
         if tensors:
-            slopes = scores(target, Marginal.of(chunk, target.guide, informed), tensors)[0]
+            slopes = scores(target, Nodes.of(chunk, target.guide, informed), tensors)[0]
         entries = chunk.clusters.index if chunk.clusters else torch.arange(chunk.size)
         units = residuals.of_rows(chunk, entries.to(slopes.device)) + first
         rows = torch.searchsorted(real.rows, residuals.positions_of(chunk)[0])
@@ -115,7 +115,7 @@ def simulate(
 @torch.enable_grad()
 def _total_score(target: Target, index: Tensor, particles: int, tensors: list[Tensor]) -> Tensor:
     total = torch.zeros_like(flatten(tensors)).detach()
-    for marginal in target.marginals(index, particles) if tensors else ():
+    for marginal in target.nodes(index, particles) if tensors else ():
         total += gradient(marginal.log_likelihood(marginal.run(target.shared()[0])).sum(), tensors)
     return total.cpu()
 

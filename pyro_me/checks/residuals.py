@@ -14,7 +14,7 @@ from torch.special import ndtr, ndtri
 
 from pyro_me.checks import tails
 from pyro_me.marginal.chunk import Chunk
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.target import Target
 
 FARTHEST = 37.0  # the residual whose tail is the least that float64 holds
@@ -206,7 +206,7 @@ def _earlier_spells(chunk: Chunk, name: str, laws: list[Any]) -> Tensor:
     return (before - before[:, starts])[:, order.argsort()]
 
 
-def predictive(marginal: Marginal, name: str) -> tuple[Predictive, Tensor]:
+def predictive(marginal: Nodes, name: str) -> tuple[Predictive, Tensor]:
     """That of a response from blind particles; and their log weights, `(particles, entries)`."""
     run = marginal.run(blind=True)
     log_weights = marginal.log_weights(run, blind=True).double().nan_to_num(-torch.inf)
@@ -232,7 +232,7 @@ def error_sd(seen: Any) -> Tensor:
     return sd if law.absent is None else sd.masked_fill(law.absent, torch.nan)
 
 
-def _read(marginal: Marginal, name: str) -> Response:
+def _read(marginal: Nodes, name: str) -> Response:
     chunk, (law, log_weights) = marginal.chunk, predictive(marginal, name)
     columns = [log_weights.new_zeros(3, chunk.size, 0)]
     for site, seen in measurements(chunk).items():
@@ -262,7 +262,7 @@ def response_of(target: Target, name: str, index: Tensor, particles: int) -> Res
     """
 
     def at(units: Tensor, count: int) -> list[Response]:
-        return [_read(each, name) for each in target.marginals(units, count, blind=True)]
+        return [_read(each, name) for each in target.nodes(units, count, blind=True)]
 
     program, found = target.program, Response.joined(at(index, particles))
     budget = max(len(found) * particles // 2, 2 * _POINTS)

@@ -111,7 +111,7 @@ class Part(nn.Module):
         return {}
 
     def learning_rates(self) -> dict[Tensor, float]:
-        """Adam's peak rate for the parameters that need it. The others take Newton steps."""
+        """Adam's peak rate for the weights of any network in it. The rest take Newton steps."""
         return {}
 
     def options(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""Minimising a small, smooth function, and sampling from the density that it defines."""
+"""Minimising a small, smooth function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -42,27 +42,3 @@ def minimise(
         options={"maxfun": evaluations, "maxiter": evaluations, "maxls": 5, "ftol": 1e-6},
     )
     return best
-
-
-@torch.no_grad()
-def sample(
-    potential: Callable[[Tensor], Tensor], start: Tensor, moves: Sequence[Tensor], sweeps: int
-) -> Tensor:
-    """`(sweeps, size)` correlated draws from the density exp(-potential), by Metropolis steps.
-
-    Args:
-        potential: From `(size,)` to a number.
-        start: `(size,)`.
-        moves: Each is `(size,)`: the typical step in each coordinate, with 0 where it stays.
-        sweeps: How many times to try each move.
-    """
-    point, level, draws = start, potential(start), []
-    for _ in range(sweeps):
-        for move in moves:
-            # Steps of several sizes serve a density of unknown width.
-            size = torch.empty_like(level).uniform_(-0.7, 0.7).exp()
-            tried = point + size * move * torch.randn_like(point)
-            if (tried_level := potential(tried)) - level < torch.empty_like(level).exponential_():
-                point, level = tried, tried_level
-        draws.append(point)
-    return torch.stack(draws)

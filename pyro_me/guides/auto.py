@@ -20,6 +20,7 @@ from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density
 from pyro_me.infer.nesting import Nesting, members_of
 
 PROPOSALS = ("diagonal", "full", "mixture")
+WIDEST = 1.5  # the most by which an untrained encoder's start is widened
 CANDIDATES = 128  # for each row whose response is unknown
 
 
@@ -107,6 +108,11 @@ class AutoEncoder(Part):
         self.shared = SharedGuide(layout["shared"]) if layout["shared"] else None
         plates = layout["plates"].values()
         self.encoders = nn.ModuleList(RowGuide(each, **self.options()) for each in plates)
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether the encoders have moved from their starts."""
+        return any([*each.network.parameters()][-2].any() for each in self.encoders)
 
     def encoder(self, plate: Any) -> Any:
         """The `RowGuide` of a plate."""
@@ -213,11 +219,15 @@ class AutoEncoder(Part):
         `survey` is of `call`. With None for that, they come from the starts, blind to y.
         """
         encoder, frame = self.encoder(plate), survey.row_frames()[plate]
-        inputs = None if call is None else survey.inputs(frame, call)
+        trained, widening = self.is_trained, 1.0
+        inputs = None if call is None else survey.inputs(frame, call) if trained else {}
+        if not trained and (d := sum(encoder.continuous.values())):
+            # Evenly spread particles are a quadrature, which gains by reaching into the tails.
+            widening = min(max((particles ** (1 / d) / 3) ** 0.35, 1.0), WIDEST)
 
         def draw() -> None:
             with pyro.plate("_particles", particles, dim=-2), pyro.plate("_rows", frame.size):
-                encoder(survey.sites, inputs, sampling)
+                encoder(survey.sites, inputs, sampling, widening)
 
         sites = Survey(lambda site: None).of(draw).sites
         log_q = by_row([log_density(site) for site in sites.values()])

@@ -124,10 +124,17 @@ class RowGuide(nn.Module):
             calibration.prepare([run[name]["infer"]["measurement"] for run in surveyed])  # type: ignore[operator]
 
     def forward(
-        self, sites: dict[str, Site], inputs: dict[str, Tensor] | None, sampling: Sampling
+        self,
+        sites: dict[str, Site],
+        inputs: dict[str, Tensor] | None,
+        sampling: Sampling,
+        widening: float = 1.0,
     ) -> dict[str, Tensor]:
-        """Sample the plate's latent sites. With no inputs, sample them from their starts."""
-        if inputs is None:
+        """Sample the plate's latent sites, from laws that are so many times as wide.
+
+        With no inputs they come from their starts, and with None those ignore the response.
+        """
+        if not inputs:
             rows = sites[next(iter(self.continuous | self.discrete))]["fn"].batch_shape[-1]
             outputs = self.inputs.units.new_zeros(rows, sum(self.widths))
         else:
@@ -143,9 +150,10 @@ class RowGuide(nn.Module):
         continuous = [sites[name] for name in self.continuous]
         # A response may offer to update a true value's start, which is otherwise blind to it.
         responses = [] if inputs is None else [s for s in sites.values() if "updates" in s["infer"]]
-        if self.proposal == "mixture" and continuous and inputs is not None:
+        if self.proposal == "mixture" and continuous and inputs:
             return values | dict(self._from_mixture(continuous, shift, form, logits))
-        return values | dict(self._from_logistics(continuous, shift, form, sampling, responses))
+        drawn = self._from_logistics(continuous, shift, form, sampling, responses, widening)
+        return values | dict(drawn)
 
     def _calibration(self, site: Site) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
@@ -160,6 +168,7 @@ class RowGuide(nn.Module):
         form: Tensor,
         sampling: Sampling,
         responses: list[Site],
+        widening: float,
     ) -> Iterator[tuple[str, Tensor]]:
         """Each site in turn. `form` has a block for each, and for its slope on the earlier ones."""
         total, first, earlier = sum(self.continuous.values()), 0, list[Tensor]()
@@ -190,7 +199,7 @@ class RowGuide(nn.Module):
                 whitener = (form[:, own, own].triu(1) + narrowing.diag_embed()) / spread[:, None]
             else:
                 whitener = narrowing / spread
-            law = Proposal(loc, whitener, box, sampling, first)
+            law = Proposal(loc, whitener / widening, box, sampling, first)
             if name in self.calibrated:
                 value = pyro.sample(name, law if site["fn"].event_dim else OnlyColumn(law))
                 free = value if site["fn"].event_dim else value.unsqueeze(-1)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-Product = Callable[[Tensor], Tensor]
+Products = Callable[[Tensor], Tensor]  # from `(count, size)` steps to a Hessian times each
 FEW_GROUPS = 16  # up to here, finding out that a block is diagonal costs more than it saves
 
 
@@ -59,8 +59,13 @@ class Pattern:
         self.grouped = torch.zeros(0, 0, dtype=torch.long) if grouped is None else grouped
         self.dense = torch.arange(size)[~torch.isin(torch.arange(size), self.grouped)]
 
+    @property
+    def products(self) -> int:
+        """How many a Hessian takes."""
+        return len(self.dense) + len(self.grouped)
+
     @classmethod
-    def find(cls, shapes: list[torch.Size], product: Product, scale: Tensor) -> Self:
+    def find(cls, shapes: list[torch.Size], products: Products, scale: Tensor) -> Self:
         """The pattern for tensors of these shapes, tried with steps of about `scale`."""
         spans = torch.arange(len(scale)).split([shape.numel() for shape in shapes])
         groups = max((shape[0] for shape in shapes if shape), default=0)
@@ -71,24 +76,25 @@ class Pattern:
         for bit in range((groups - 1).bit_length()):  # any two groups differ in some bit
             half, step = (torch.arange(groups) >> bit) % 2 == 1, torch.zeros_like(scale)
             step[grouped[:, half]] = (scale * torch.randn_like(scale))[grouped[:, half]]
-            if product(step)[grouped[:, ~half]].any():
+            if products(step[None])[0, grouped[:, ~half]].any():
                 return cls(len(scale))
         return cls(len(scale), grouped)
 
-    def hessian(self, product: Product, guess: Tensor) -> Tensor:
+    def hessian(self, products: Products, guess: Tensor) -> Tensor:
         """The Hessian, from its products with steps of one sd under the precision `guess`."""
         dense, grouped, hessian = self.dense, self.grouped, torch.zeros_like(guess)
-
-        def along(where: Tensor, step: Tensor) -> Tensor:
-            return product(guess.new_zeros(len(guess)).index_put_((where,), step))
-
-        for where in grouped:
-            step = guess.diagonal()[where].rsqrt() * torch.randn_like(guess[0, where]).sign()
-            hessian[grouped, where] = along(where, step)[grouped] / step
-        if len(dense):
-            root = inverse_root(guess[dense][:, dense])
-            columns = torch.stack([along(dense, step) for step in root.T], 1)
-            columns = torch.linalg.solve_triangular(root, columns, upper=False, left=False)
-            hessian[:, dense] = columns
-            hessian[dense] = columns.T
+        steps, root = hessian.new_zeros(self.products, len(guess)), guess[dense][:, dense]
+        steps[: len(dense), dense] = (root := inverse_root(root)).T
+        for step, where in zip(steps[len(dense) :], grouped, strict=True):
+            # Signs that alternate keep the groups' steps from adding up in what they share.
+            step[where] = guess.diagonal()[where].rsqrt() * (-1) ** torch.arange(len(where))
+        found = products(steps)
+        for step, product, where in zip(
+            steps[len(dense) :], found[len(dense) :], grouped, strict=True
+        ):
+            hessian[grouped, where] = product[grouped] / step[where]
+        columns = found[: len(dense)].T
+        columns = torch.linalg.solve_triangular(root, columns, upper=False, left=False)
+        hessian[:, dense] = columns
+        hessian[dense] = columns.T
         return (hessian + hessian.T) / 2

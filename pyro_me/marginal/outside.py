@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.tensors import flatten, gradient, leaves_of, positions
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.target import Target
 
 
-def _log_density(target: Target, marginal: Marginal) -> Tensor:
+def _log_density(target: Target, marginal: Nodes) -> Tensor:
     return marginal.run(target.shared()[0]).outside
 
 
 @torch.enable_grad()
-def reached_outside(target: Target, marginal: Marginal, tensors: list[Tensor]) -> list[Tensor]:
+def reached_outside(target: Target, marginal: Nodes, tensors: list[Tensor]) -> list[Tensor]:
     """Those of `tensors` that the terms outside the plate depend on."""
     leaves = set(leaves_of(_log_density(target, marginal)))
     return [tensor for tensor in tensors if tensor in leaves]
 
 
-def used_outside(target: Target, marginal: Marginal) -> list[Tensor]:
+def used_outside(target: Target, marginal: Nodes) -> list[Tensor]:
     """The weights of the bases that those terms depend on, found once."""
     if target.used_outside is None:
         weights = list[Tensor](basis.weights for basis in target.unknowns.bases)
@@ -32,13 +32,13 @@ def used_outside(target: Target, marginal: Marginal) -> list[Tensor]:
 
 
 @torch.enable_grad()
-def outside_gradient(target: Target, marginal: Marginal, tensors: list[Tensor]) -> Tensor:
+def outside_gradient(target: Target, marginal: Nodes, tensors: list[Tensor]) -> Tensor:
     """That of those terms' log density."""
     return gradient(_log_density(target, marginal), tensors)
 
 
 @torch.enable_grad()
-def outside_curvature(target: Target, marginal: Marginal, tensors: list[Tensor]) -> Tensor:
+def outside_curvature(target: Target, marginal: Nodes, tensors: list[Tensor]) -> Tensor:
     """Minus its Hessian by `tensors`, in the rows and columns of `used_outside`; elsewhere zero."""
     curvature = torch.zeros_like(flatten(tensors)).diag()
     if weights := used_outside(target, marginal):

@@ -211,6 +211,7 @@ class Program:
         own_batch: The plate's `subsample_size`, if the model subsamples by itself.
         vectorized: Whether the model takes a leading dimension of particles; None until known.
         ragged: The rows of each unit, if that is not one. Positions are then those of units.
+        smooth: Whether it has no flexible function, under which a row's x has several modes.
     """
 
     model: Callable[..., Any]
@@ -221,6 +222,7 @@ class Program:
     own_batch: int | None = None
     vectorized: bool | None = True
     ragged: Ragged | None = None
+    smooth: bool = False
 
     @classmethod
     def inspect(

@@ -1,9 +1,10 @@
-"""Rules that integrate each row's latent values out, for many values of the shared unknowns."""
+"""Nodes that follow each row's posterior as the shared unknowns move."""
 
 import math
 from functools import cache, reduce
 from itertools import combinations
 from operator import add
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,44 +12,11 @@ from torch import Tensor
 from pyro_me.core.lattice import lattice
 from pyro_me.guides.sites import Values, is_discrete, transform_of
 from pyro_me.likelihoods.grouped import hermite
-from pyro_me.marginal.chunk import Chunk, Run
-from pyro_me.marginal.likelihood import Marginal
-from pyro_me.marginal.reweighting import take
+from pyro_me.marginal.chunk import Chunk
 
 MOST_DIMENSIONS = 8
-LOGISTIC_SCALE = 0.62  # in sds: a little wider than the normal
-LEAST_CURVATURE = 0.1  # of a parabola, in that of the guide's proposal
-
-
-def _total(run: Run) -> Tensor:
-    return reduce(add, run.terms.values()).nan_to_num(-math.inf, neginf=-math.inf)
-
-
-class FixedParticles:
-    """Importance sampling on the guide's particles, which stay where they are."""
-
-    def __init__(self, marginal: Marginal) -> None:
-        self.chunk, self.size = marginal.chunk, round(marginal.log_q.numel() * marginal.chunk.work)
-        self.values, self.log_q = marginal.values, marginal.log_q + math.log(len(marginal.log_q))
-        self.has_gaps = not marginal.log_weights().isfinite().all()
-
-    def terms(self, shared: Values) -> tuple[Tensor, Tensor]:
-        values, log_q = self.values, self.log_q
-        if self.has_gaps:
-            # Going backward through a particle that is ruled out gives NaN, so another stands in.
-            # Which are ruled out may change with the unknowns, as under sqrt(x - c).
-            with torch.no_grad():
-                run = self.chunk.run(shared, values, len(log_q), log_q)
-                possible = (_total(run) - log_q).isfinite()
-            own = torch.arange(len(log_q), device=log_q.device)[:, None]
-            source = own.where(possible, possible.int().argmax(0))
-            values = {name: take(each, source) for name, each in values.items()}
-            log_q = log_q.where(possible, math.inf)
-        run = self.chunk.run(shared, values, len(log_q), log_q)
-        return self.chunk.by_unit((_total(run) - log_q).logsumexp(0)), run.outside
-
-    def rows(self, terms: Tensor) -> Tensor:
-        return terms
+LOGISTIC_SCALE = 0.7  # in sds: a little wider than the normal
+LEAST_CURVATURE = 0.1  # of a parabola, in that of the normal over which it is taken
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -56,12 +24,43 @@ def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return reduce(add, (matrix[..., j] * vectors[..., j, None] for j in range(matrix.shape[-1])))
 
 
-def _moments(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and a lower triangular root of the covariance of `(count, rows, d)` points."""
-    centred = points.double() - (mean := points.double().mean(0))
-    covariance = torch.einsum("kri,krj->rij", centred, centred) / len(points)
-    covariance += (1e-6 * covariance.diagonal(dim1=1, dim2=2) + 1e-300).diag_embed()
-    return mean.to(points), torch.linalg.cholesky(covariance).to(points)
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+class _Normal(NamedTuple):
+    """One for each row: the `mean`, a `root` of the covariance, its `inverse` and log volume."""
+
+    mean: Tensor
+    root: Tensor
+    inverse: Tensor
+    log_volume: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor) -> "_Normal":
+        """With the moments of `(count, rows, d)` points, and no narrower than their rounding."""
+        centred = points.double() - (mean := points.double().mean(0))
+        covariance = torch.einsum("kri,krj->rij", centred, centred) / len(points)
+        kind = torch.finfo(points.dtype)
+        least = (kind.eps * mean).square() + kind.tiny**0.8
+        covariance += (1e-6 * covariance.diagonal(dim1=1, dim2=2) + least).diag_embed()
+        if mean.shape[1] == 1:
+            inverse = 1 / (root := covariance.sqrt())
+        else:
+            inverse = (root := torch.linalg.cholesky(covariance)).inverse()
+        return cls(*(each.to(points) for each in (mean, root, inverse, _log_determinant(root))))
+
+    def at(self, t: Tensor) -> Tensor:
+        return self.mean + _times(self.root, t)
+
+    def log_logistic(self, points: Tensor) -> Tensor:
+        """The log density of logistic coordinates with about these moments."""
+        t = (_times(self.inverse, points - self.mean) / LOGISTIC_SCALE).abs()
+        return (-t - 2 * (-t).exp().log1p() - math.log(LOGISTIC_SCALE)).sum(-1) - self.log_volume
+
+
+def _log_determinant(triangular: Tensor) -> Tensor:
+    return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 @cache
@@ -99,100 +98,102 @@ def _factors(precision: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(columns, -1), torch.stack(inverse, -1)
 
 
-def _log_logistic(t: Tensor) -> Tensor:
-    t = (t / LOGISTIC_SCALE).abs()
-    return (-t - 2 * (-t).exp().log1p() - math.log(LOGISTIC_SCALE)).sum(-1)
+class Parabola:
+    """Places each row's nodes by a parabola through its log integrand.
 
-
-class Adaptive:
-    """Nodes that follow each row's posterior as the shared unknowns move.
-
-    They are placed by a parabola through the log integrand, so a line with normal errors is
-    integrated exactly, however tightly y pins x.
+    So a line with normal errors is integrated exactly, however tightly y pins x.
 
     Args:
-        guided: The guide's particles, about which the parabola is taken.
-        blind: Those that ignore y.
-        count: With 0, a Gauss-Hermite rule. Otherwise importance sampling on so many particles, of
-            which half stay spread like `blind` in case the parabola misleads.
+        chunk: The model on the rows.
+        start: Particles, over whose spread the parabola is taken.
+        wide: With None, the rule is Gauss-Hermite's. Otherwise it has `count` nodes, of which half
+            stay spread like these particles in case the parabola misleads.
+        count: Of the nodes.
+        repeats: How many parabolas are taken, each over the spread that the last one gave.
+        shifted: Whether each row's nodes have a random shift, so that the rows' errors cancel.
     """
 
-    def __init__(self, guided: Marginal, blind: Marginal, count: int) -> None:
-        self.chunk = chunk = guided.chunk
+    def __init__(
+        self,
+        chunk: Chunk,
+        start: Values,
+        wide: Values | None = None,
+        count: int = 0,
+        repeats: int = 1,
+        shifted: bool = True,
+    ) -> None:
+        self.chunk, self.repeats = chunk, repeats
         self.transforms = {name: transform_of(chunk.sites[name]) for name in chunk.latent}
         self.shapes = {
             name: transform.inverse_shape(chunk.sites[name]["fn"].event_shape)
             for name, transform in self.transforms.items()
         }
-        self.centre, self.root = _moments(self._free(guided.values))
-        self.log_volume = self.root.diagonal(dim1=1, dim2=2).log().sum(1)
-        rows, d = self.centre.shape
-        self.stencil, self.derivatives = (each.to(self.centre) for each in _stencil(d))
-        self.count, self.size = count, round(rows * self.points(d, count) * chunk.work)
-        if not count:
-            self.nodes, self.log_weights = (e.to(self.centre)[:, None] for e in _gauss_hermite(d))
-            return
-        levels = lattice(count // 2, d).to(self.centre)[:, None] + torch.rand_like(self.centre)
-        self.nodes = LOGISTIC_SCALE * levels.frac().logit(1e-6)
-        # The blind law, in the guide's standard coordinates, in which all else is done.
-        inverse, (mean, root) = self.root.inverse(), _moments(self._free(blind.values))
-        self.wide_mean, self.wide_inverse = (
-            _times(inverse, mean - self.centre),
-            root.inverse() @ self.root,
-        )
-        self.wide = self.wide_mean + _times(inverse @ root, -self.nodes)
+        self.start = _Normal.of(self._free(start))
+        self.wide = None if wide is None else _Normal.of(self._free(wide))
+        like, d = self.start.mean, self.start.mean.shape[1]
+        self.stencil, self.derivatives = (each.to(like) for each in _stencil(d))
+        if wide is None:
+            self.nodes, self.log_weights = (each.to(like)[:, None] for each in _gauss_hermite(d))
+        else:
+            levels = lattice(-(-count // 2), d).to(like)[:, None] + torch.rand_like(like) * shifted
+            self.nodes = LOGISTIC_SCALE * levels.frac().logit(1e-6)
 
     @staticmethod
     def dimensions(chunk: Chunk) -> int | None:
-        """How many latent numbers a row has; None unless they are few and all continuous."""
+        """How many latent numbers a row has; None unless a parabola can follow them."""
         sites = [chunk.sites[name] for name in chunk.latent]
-        if chunk.clusters:  # an entry's integrand depends on the others
+        if chunk.clusters or not chunk.program.smooth:  # a cluster's entries depend on each other
             return None
         if any(is_discrete(site) or len(site["fn"].batch_shape) > 1 for site in sites):
             return None
         d = sum(transform_of(s).inverse_shape(s["fn"].event_shape).numel() for s in sites)
-        return d if d <= MOST_DIMENSIONS else None
+        return d if 0 < d <= MOST_DIMENSIONS else None
 
     @staticmethod
-    def points(d: int, count: int) -> int:
+    def points(d: int, count: int, repeats: int) -> int:
         """How many densities a row takes."""
-        return len(_stencil(d)[0]) + (count or len(_gauss_hermite(d)[0]))
+        return repeats * len(_stencil(d)[0]) + (count or len(_gauss_hermite(d)[0]))
 
     def _free(self, values: Values) -> Tensor:
         parts = [transform.inv(values[name]) for name, transform in self.transforms.items()]
         return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts], -1)
 
-    def _integrand(self, shared: Values, t: Tensor) -> tuple[Tensor, Tensor]:
-        """Its logarithm at `(count, rows or 1, d)` points, and the outside sites' log density."""
-        free, values, total = self.centre + _times(self.root, t), {}, self.log_volume
+    def _constrained(self, free: Tensor) -> tuple[Values, Tensor | float]:
+        """The sites' values at `(count, rows, d)` points, and the log Jacobian."""
+        values, log_jacobian = {}, 0.0
         pieces = free.split([shape.numel() for shape in self.shapes.values()], -1)
         for (name, transform), piece in zip(self.transforms.items(), pieces, strict=True):
             piece = piece.reshape(*piece.shape[:2], *self.shapes[name])
             values[name] = transform(piece)
-            total = total + transform.log_abs_det_jacobian(piece, values[name])
-        run = self.chunk.run(shared, values, len(free))
-        return total + _total(run), run.outside
+            log_jacobian = log_jacobian + transform.log_abs_det_jacobian(piece, values[name])
+        return values, log_jacobian
 
-    def terms(self, shared: Values) -> tuple[Tensor, Tensor]:
-        heights, d = self._integrand(shared, self.stencil[:, None])[0], self.centre.shape[1]
+    def _fitted(self, shared: Values, over: _Normal) -> _Normal:
+        values, log_jacobian = self._constrained(over.at(self.stencil[:, None]))
+        terms = self.chunk.run(shared, values, len(self.stencil)).terms.values()
+        heights, d = reduce(add, terms) + log_jacobian, over.mean.shape[1]
         found = (heights - heights[0]).nan_to_num(-1.0, -1.0, -1.0).T @ self.derivatives.T
         root, inverse = _factors(found[:, d:].reshape(-1, d, d))
-        mean = _times(root, _times(root.mT, found[:, :d]))
-        t, log_height = mean + _times(root, self.nodes), _log_determinant(inverse)
-        if not self.count:
-            log_weights = self.log_weights - log_height
+        return _Normal(
+            over.at(_times(root, _times(root.mT, found[:, :d]))),
+            _product(over.root, root),
+            _product(inverse, over.inverse),
+            over.log_volume - _log_determinant(inverse),
+        )
+
+    def placed(self, shared: Values) -> tuple[Values, Tensor]:
+        """The nodes and their log density, as `Nodes` holds them, with a gradient."""
+        near = self.start
+        with torch.no_grad():  # the last parabola hardly depends on where it is taken
+            for _ in range(self.repeats - 1):
+                near = self._fitted(shared, near)
+        near = self._fitted(shared, near)
+        free = near.at(self.nodes)
+        if self.wide is None:
+            log_q = -self.log_weights - near.log_volume - math.log(len(free))
         else:
-            t = torch.cat([t, self.wide])
-            near = _log_logistic(_times(inverse, t - mean)) + log_height
-            far = _log_logistic(_times(self.wide_inverse, t - self.wide_mean))
-            far = far + _log_determinant(self.wide_inverse)
-            log_weights = -torch.logaddexp(near, far) - math.log(len(self.nodes))
-        heights, outside = self._integrand(shared, t)
-        return (heights + log_weights).logsumexp(0), outside
-
-    def rows(self, terms: Tensor) -> Tensor:
-        return terms
-
-
-def _log_determinant(triangular: Tensor) -> Tensor:
-    return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            free = torch.cat([free, self.wide.at(-self.nodes)])
+            log_q = torch.logaddexp(near.log_logistic(free), self.wide.log_logistic(free))
+            log_q = log_q - math.log(2)
+        values, log_jacobian = self._constrained(free)
+        return values, log_q - log_jacobian

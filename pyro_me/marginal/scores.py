@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from pyro_me.core.tensors import flatten, gradient, learned, positions
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 from pyro_me.networks.basis import Basis
@@ -98,7 +98,7 @@ def by_columns(rows: Tensor, tensors: list[Tensor]) -> Tensor:
 
 
 def _evaluate(
-    target: Target, marginal: Marginal, modules: Sequence[nn.Module]
+    target: Target, marginal: Nodes, modules: Sequence[nn.Module]
 ) -> tuple[Tensor, Tensor, dict[nn.Module, Tensor]]:
     """The log weights, the rows' log likelihood with its graph, and the scores of `modules`."""
     functions = [module for module in modules if module not in target.unknowns.nuisances]
@@ -129,7 +129,7 @@ def _evaluate(
     return log_weights.detach(), rows, found
 
 
-def _is_pointwise(target: Target, marginal: Marginal, module: nn.Module) -> bool:
+def _is_pointwise(target: Target, marginal: Nodes, module: nn.Module) -> bool:
     """Whether a random sum of the quick scores is the gradient of that sum of the rows."""
     with suppress(*MISMATCHES, TypeError, AttributeError):
         _, rows, found = _evaluate(target, marginal, [module])
@@ -141,7 +141,7 @@ def _is_pointwise(target: Target, marginal: Marginal, module: nn.Module) -> bool
 
 
 @torch.enable_grad()
-def is_pointwise(target: Target, marginal: Marginal, module: nn.Module) -> bool:
+def is_pointwise(target: Target, marginal: Nodes, module: nn.Module) -> bool:
     """Whether a module treats each row on its own, found once."""
     if module not in target.pointwise:
         target.pointwise[module] = _is_pointwise(target, marginal, module)
@@ -149,7 +149,7 @@ def is_pointwise(target: Target, marginal: Marginal, module: nn.Module) -> bool:
 
 
 @torch.enable_grad()
-def scores(target: Target, marginal: Marginal, tensors: list[Tensor]) -> tuple[Tensor, Tensor]:
+def scores(target: Target, marginal: Nodes, tensors: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Each unit's gradient by the tensors, `(units, size)`; and the particles' log weights."""
     unknowns, wanted = target.unknowns, set(tensors)
     large = [part for part in unknowns.nuisances if len(flatten(part.parameters())) > FEW]

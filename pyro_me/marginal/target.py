@@ -13,7 +13,7 @@ from pyro_me.guides.proposal import Sampling
 from pyro_me.guides.sites import Values, plate_of, transform_of
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.chunk import Chunk
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.pool import GUIDE_DRAWS, guide_draws
 from pyro_me.marginal.program import Index, Program
 from pyro_me.marginal.unknowns import Unknowns
@@ -33,7 +33,9 @@ class Target:
         local: The plate of each latent site that has a value a row.
         outside: The latent sites outside the plate of rows, from a run of the model.
         tensors: The parameters, then that `origin`.
-        plain: Those of them that take Newton steps.
+        solved: Those of them that take Newton steps.
+        plain: Those of these that are neither a basis's nor a law of x's, and so have no units.
+        work: The densities worked out so far, or their worth.
         pointwise: Whether a module's scores can be read off its output, as far as is known.
         batches: Whether the model runs on many values of its tensors at once; None until known.
         used_outside: The linear weights that terms outside the plate depend on; likewise.
@@ -56,6 +58,9 @@ class Target:
             self.unknowns.plain = []
         origin = [self.sites.origin] if self.sites else []
         self.tensors, self.plain = self.unknowns.tensors + origin, self.unknowns.plain + origin
+        held = {*self.unknowns.rates}
+        self.solved = [tensor for tensor in self.tensors if tensor not in held]
+        self.work, program.smooth = 0, not (self.unknowns.kernels or self.unknowns.networks)
         self.pointwise: dict[nn.Module, bool] = {}
         self.batches: bool | None = None
         self.used_outside: list[Tensor] | None = None
@@ -65,6 +70,12 @@ class Target:
         """Whether every latent site is either among `tensors` or integrated out with its row."""
         held = self.sites.shapes if self.sites else {}
         return isinstance(self.guide, AutoEncoder) and self.outside.keys() <= held.keys()
+
+    @property
+    def shapes(self) -> dict[Tensor, list[torch.Size]]:
+        """Each tensor's shape, or for `sites.origin` those of the sites."""
+        sites = {self.sites.origin: list(self.sites.shapes.values())} if self.sites else {}
+        return {tensor: [tensor.shape] for tensor in self.tensors} | sites
 
     @contextmanager
     def running(self, approximate: bool = True) -> Iterator[None]:
@@ -112,20 +123,9 @@ class Target:
         shared = self.typical()
         return (Chunk(self.program, index, shared) for index in pieces)
 
-    def marginals(
+    def nodes(
         self, index: Tensor, particles: int, sampling: Sampling = "stratified", blind: bool = False
-    ) -> Iterator[Marginal]:
-        """The marginal likelihood of the rows `index`, piece by piece. See `Marginal.of`."""
+    ) -> Iterator[Nodes]:
+        """The marginal likelihood of the rows `index`, piece by piece. See `Nodes.of`."""
         for chunk in self.chunks(self.program.pieces(index, max(1, POINTS // particles))):
-            yield Marginal.of(chunk, self.guide, particles, sampling, blind)
-
-    def losses(self, marginals: list[Marginal]) -> Iterator[Tensor]:
-        """Terms that sum to minus the log posterior of all the rows, estimated from these."""
-        scale = self.program.count / sum(marginal.chunk.count for marginal in marginals)
-        for marginal in marginals:
-            shared, log_jacobian = self.shared()
-            run = marginal.run(shared)
-            total = scale * marginal.log_likelihood(run).double().sum()
-            if marginal is marginals[0]:
-                total = total + run.outside + log_jacobian - self.unknowns.penalty()
-            yield -total
+            yield Nodes.of(chunk, self.guide, particles, sampling, blind)

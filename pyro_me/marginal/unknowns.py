@@ -27,6 +27,10 @@ def _is_deep(tensors: list[Tensor]) -> bool:
     return sum(tensor.dim() > 1 for tensor in tensors) > 1
 
 
+def _has_layers(module: nn.Module) -> bool:
+    return any(isinstance(each, nn.Linear) for each in module.modules())
+
+
 @dataclass(eq=False)
 class Unknowns:
     """A model's parameters, by kind.
@@ -39,8 +43,8 @@ class Unknowns:
         networks: The other regression functions with many weights.
         nuisances: The priors and likelihoods.
         layers: The tensors of any network that is not one module.
-        rates: Adam's rate for each tensor that it trains.
-        plain: The rest, which take Newton steps.
+        rates: Adam's rate for each tensor of a network, a flow's included.
+        plain: Those that are neither a network's, nor a basis's, nor a law of x's.
     """
 
     modules: list[nn.Module]
@@ -71,6 +75,7 @@ class Unknowns:
         for module in modules:
             found._sort(module, called, inside_part=False)
         taken = {basis.weights for basis in found.bases} | found.rates.keys()
+        taken |= {tensor for prior in found.priors for tensor in prior.parameters()}
         rest = [t for t in found.tensors if t not in taken and t in set(leaves)]
         if _is_deep(rest) and any(tensor.dim() > 1 and tensor.numel() > LAYER for tensor in rest):
             found.layers = [tensor for tensor in rest if tensor.dim()]
@@ -90,9 +95,8 @@ class Unknowns:
         holds_ours = any(isinstance(m, Basis | Prior | Likelihood) for m in module.modules())
         if isinstance(module, Prior | Likelihood):
             self.nuisances.append(module)
-            self.rates |= {
-                t: r for t, r in (module.learning_rates() or deep).items() if t.requires_grad
-            }
+            rates = module.learning_rates() or (deep if _has_layers(module) else {})
+            self.rates |= {tensor: rate for tensor, rate in rates.items() if tensor.requires_grad}
         elif isinstance(module, Basis):
             self.bases += [module] * (module.weight_sd < math.inf)
         elif isinstance(module, Network) or (deep and is_function.get(module) and not holds_ours):
@@ -101,6 +105,16 @@ class Unknowns:
         else:
             for child in module.children():
                 self._sort(child, is_function, inside_part or is_part)
+
+    @property
+    def priors(self) -> list[Prior]:
+        """The laws of x."""
+        return [part for part in self.nuisances if isinstance(part, Prior)]
+
+    @property
+    def kernels(self) -> list[Basis]:
+        """The bases whose prior has hyperparameters."""
+        return [basis for basis in self.bases if basis.has_kernel]
 
     def penalty(self) -> Tensor:
         """Minus the log prior of the parameters, up to a constant."""

@@ -311,17 +311,17 @@ class RegressionModel(Part):
             self.effects.origin.copy_(origin)
 
     def grid(
-        self, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
-    ) -> Callable[[Tensor], Grid | None] | None:
-        """What makes a `Grid` from a draw of the rows' x, if they differ only in w, y and error."""
+        self, fineness: int, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
+    ) -> Grid | None:
+        """The rows' likelihood on a `Grid`, if they differ only in w, y and error."""
         kernel = isinstance(self.network, Basis) and self.network.has_kernel
         if not kernel or w.shape[1] > 1 or self.context or known:
             return None
-        if self.errors or error.absent is not None or error.binary:
+        if self.errors or error.absent is not None or error.binary or error.exact is not None:
             return None
         if isinstance(self.prior, GivenErrorSize):
             return None
-        return partial(Grid.of, self, w, y, error) if Grid.may_take(w, error) else None
+        return Grid.of(self, w, y, error, fineness)
 
     def approximated(self, on: bool = True) -> AbstractContextManager:
         """A context in which f may be interpolated, as it is in training."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +12,6 @@ from pyro_me.networks.base import PARAMETRIC, Network
 
 # The prior sd of a linear coefficient in standard units: it acts only where the data say nothing.
 COEFFICIENT_SD = 10.0
-# How a prior is refitted: towards the nearest mode, towards the best one from several starts, or
-# to the posterior mean.
-Search = Literal["near", "afresh", "mean"]
 
 
 class Basis(Network):
@@ -77,26 +74,37 @@ class Basis(Network):
         """The float64 triangular L for which `L @ weights` keeps its meaning through `adapt`."""
         return torch.eye(len(self.weights), dtype=torch.float64, device=self.weights.device)
 
-    def adapt(self, information: Tensor, natural: Tensor, search: Search = "near") -> None:
+    def adapt(self, information: Tensor, natural: Tensor, early: bool) -> float:
         """Refit the prior to data whose log likelihood is `natural·u - u·information·u / 2`.
 
-        Here `u = root() @ weights`. The caller sets the weights afterwards.
+        Here `u = root() @ weights`. The caller sets the weights afterwards. With `early`, it may
+        not rule out a bend that the search has yet to find. It gives the gain in log evidence.
         """
+        raise NotImplementedError
+
+    def hyperparameter_penalty(self) -> Tensor:
+        """Minus the log prior of the hyperparameters as they stand."""
+        raise NotImplementedError
+
+    def restart(self, rough: bool) -> None:
+        """Begin again at zero, with a kernel that is smooth or `rough`."""
+        raise NotImplementedError
+
+    def scatter(self) -> Tensor:
+        """The mean outer product of the features over the range of the data, in float64."""
+        raise NotImplementedError
 
     def hyperprior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance of u, and minus the log prior, at `(count, size)` hyperparameters."""
         raise NotImplementedError
 
-    def starts(self, count: int, finer: bool) -> Tensor:
-        """Hyperparameters for chains to start at: near its own, and with `finer` some rougher."""
+    def starts(self, count: int) -> Tensor:
+        """Hyperparameters near its own, for chains to start at."""
         raise NotImplementedError
 
     def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
         """The chief of `(count, size)` hyperparameters, as a reader would have them."""
         raise NotImplementedError
-
-    def floor_amplitude(self) -> None:
-        """Undo any part of `adapt` that would rule out a bend before training could find it."""
 
     def missed_variance(self, x: Tensor) -> Tensor:
         """The prior variance of f at `(points, inputs)` that the features cannot express."""

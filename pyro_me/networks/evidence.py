@@ -5,13 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyro_me.core.search import minimise, sample
+from pyro_me.core.search import minimise
 from pyro_me.networks.kernel import Kernel
 
 EVALUATIONS = 8
-# The moves by which the hyperparameters are sampled, each a step on the log scale.
-MOVES = [{"amplitude": 0.12, "length": 0.07}, {"trend": 2.5}, {"roughness": 0.6}]
-SWEEPS = 60
 
 
 class Evidence:
@@ -62,14 +59,7 @@ class Evidence:
             slope = (design.T @ design - fitted @ fitted.T) / 2
         return misfit + penalty + ((gram - gram.detach()) * slope).sum()
 
-    def climb(self, start: Tensor) -> Tensor:
-        """Hyperparameters a few steps nearer to a mode of the posterior."""
-        return minimise(self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1.0)[0]
-
-    def mean(self, start: Tensor) -> Tensor:
-        """The posterior mean of the hyperparameters that `MOVES` names, by one short chain."""
-        steps = [Kernel.steps(self.inputs, **move).to(start) for move in MOVES]
-        draws = sample(
-            self.negative_log_posterior, start, [step for step in steps if step.any()], SWEEPS
-        )
-        return draws[SWEEPS // 5 :].mean(0)
+    def climb(self, start: Tensor) -> tuple[Tensor, float]:
+        """Hyperparameters a few steps nearer to a mode of the posterior, and what they gain."""
+        found, least = minimise(self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1)
+        return found, float(self.negative_log_posterior(start)) - least

@@ -1,6 +1,5 @@
 """The default regression function: a Gaussian process whose smoothness comes from the data."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 from pyro_me.core.lattice import lattice
 from pyro_me.core.part import units_of
 from pyro_me.networks.base import Effort
-from pyro_me.networks.basis import Basis, Search
+from pyro_me.networks.basis import Basis
 from pyro_me.networks.evidence import Evidence
 from pyro_me.networks.inducing import mixture_samples, octaves, spread_out
 from pyro_me.networks.kernel import Kernel
@@ -23,13 +22,11 @@ EFFORT = {1: Effort(220, 32, 500, tabulated=True), 2: Effort(240, 32, 400, tabul
 EFFORT_BEYOND = Effort(400, 16, 330)
 JITTER = 1e-6
 CANDIDATES = 8000
-AMPLITUDE_FLOOR = -1.0  # the least log amplitude, early in training
-CURVED = 10.0  # how much more log evidence than a plane makes a bend certain
+AMPLITUDE_FLOOR = -1.0  # the least log amplitude, early in the search
 BLIND = 0.7  # the error, in length scales, from which it hides wiggles
-# Pairs of a log length scale and a log amplitude, from which the search may start.
-GUESSES = [(length, amplitude) for length in (-2.0, -1.2, -0.4, 0.4) for amplitude in (-1.5, 0.0)]
-GUESSES.append((0.0, -4.0))  # all but a straight line
-SHORTEST, FINER_AMPLITUDE, SCATTER = -1.5, -0.5, 0.2  # logarithms, of the starts of chains
+# The log length scales that the search starts from. From the first a fast wiggle looks like noise.
+SMOOTH, ROUGH = -0.5, -1.7
+SCATTER = 0.2  # of the logarithms, between the starts of chains
 _CHUNK = 512
 
 
@@ -207,26 +204,24 @@ class GaussianProcess(Basis):
         return (missed * self.output_scale**2).to(x.dtype)
 
     @torch.no_grad()
-    def adapt(self, information: Tensor, natural: Tensor, search: Search = "near") -> None:
+    def adapt(self, information: Tensor, natural: Tensor, early: bool) -> float:
         evidence = Evidence(self._gram, self.inputs, information, natural, self._hidden())
-        start = self.hyperparameters.double()
-        if search == "afresh":  # from a long length scale, a fast wiggle looks like noise
-            guesses = [self._guess(*pair) for pair in GUESSES]
-            start = min(
-                guesses,
-                key=lambda hyperparameters: float(evidence.negative_log_posterior(hyperparameters)),
-            )
-        # Where a plane does nearly as well, it and the bends are two accounts of the slope. The
-        # chain cannot cross between them, and their mean would have too little of either.
-        plane = Kernel.guess(self.inputs, trend=-1.0).to(start)
-        if (
-            search == "mean"
-            and evidence.negative_log_posterior(plane) - evidence.negative_log_posterior(start)
-            > CURVED
-        ):
-            self.hyperparameters.copy_(evidence.mean(start))
-        else:
-            self.hyperparameters.copy_(evidence.climb(start))
+        found, gain = evidence.climb(self.hyperparameters.double())
+        # The error can blur a curve into a line, and a term that has vanished gets no gradient.
+        if not (early and Kernel(found, self.inputs).log["amplitude"] < AMPLITUDE_FLOOR):
+            self.hyperparameters.copy_(found)
+        return gain
+
+    def hyperparameter_penalty(self) -> Tensor:
+        return self._kernel()[0].penalty(self._hidden())
+
+    @torch.no_grad()
+    def restart(self, rough: bool) -> None:
+        self.hyperparameters.copy_(self._guess(ROUGH if rough else SMOOTH, 0.0))
+        self.weights.zero_()
+
+    def scatter(self) -> Tensor:
+        return self.root().T @ self.root() / len(self.weights)  # the features at Z are the root
 
     def hyperprior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
         hidden = self._hidden()
@@ -236,13 +231,8 @@ class GaussianProcess(Basis):
 
         return torch.func.vmap(of)(hyperparameters)
 
-    def starts(self, count: int, finer: bool) -> Tensor:
-        starts, kernel = self.hyperparameters.double().repeat(count, 1), self._kernel()[0]
-        # Training begins at a smooth curve, and may never see wiggles as short as the error.
-        shortest = max(math.log(float(self.error_sd.min()) + 1e-9), SHORTEST)
-        length = min(shortest, float(kernel.log["length"].min()))
-        for chain in range(1, count * finer, 2):
-            starts[chain] = self._guess(length + 0.25 * (chain % 3 - 1), FINER_AMPLITUDE)
+    def starts(self, count: int) -> Tensor:
+        starts = self.hyperparameters.double().repeat(count, 1)
         scatter = Kernel.steps(self.inputs, warping=SCATTER, modulation=SCATTER).to(starts)
         return starts + scatter * torch.randn_like(starts)
 
@@ -253,11 +243,6 @@ class GaussianProcess(Basis):
 
     def _hidden(self) -> float:
         return _hiding(self.error_sd.min() / self._kernel()[0].length.min())
-
-    def floor_amplitude(self) -> None:
-        # The error can blur a curve into a line, and a term that has vanished gets no gradient.
-        if self._kernel()[0].log["amplitude"] < AMPLITUDE_FLOOR:
-            self.hyperparameters.copy_(self._guess(-0.5, AMPLITUDE_FLOOR))
 
     @contextmanager
     def approximated(self, on: bool = True) -> Iterator[None]:

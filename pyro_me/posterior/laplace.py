@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pyro_me.core.tensors import flatten, gradient, learned, positions
 from pyro_me.marginal.curvature import Pattern, inverse_root, positive
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import outside_curvature, used_outside
 from pyro_me.marginal.potential import Potential
 from pyro_me.marginal.quadrature import FixedParticles
@@ -42,9 +42,9 @@ def _information(target: Target, tensors: list[Tensor], rough: bool) -> Tensor:
     index = index.repeat(-(-wanted // len(index)))
     for chunk in target.chunks(program.pieces(index, 2**15 // particles)):
         with torch.no_grad():
-            given_w = Marginal.of(chunk, target.guide, 16, blind=True)
+            given_w = Nodes.of(chunk, target.guide, 16, blind=True)
             chunk = chunk.resimulated(given_w.draw(given_w.log_weights(blind=True))) or chunk
-        table = scores(target, Marginal.of(chunk, target.guide, particles), tensors)[0].double()
+        table = scores(target, Nodes.of(chunk, target.guide, particles), tensors)[0].double()
         total, rows = total + table.T @ table, rows + len(table)
     return total * (program.count / rows)
 
@@ -56,7 +56,7 @@ def _times_hessian(value: Tensor, tensors: list[Tensor]) -> Callable[[Tensor], T
 
 @torch.enable_grad()
 def _prior_precision(
-    target: Target, marginal: Marginal, tensors: list[Tensor], scale: Tensor
+    target: Target, marginal: Nodes, tensors: list[Tensor], scale: Tensor
 ) -> Tensor:
     """The Hessian of minus the log prior. `scale` is a rough sd of each entry."""
     unknowns, (shared, log_jacobian) = target.unknowns, target.shared()
@@ -91,8 +91,8 @@ def _prior_precision(
     return precision
 
 
-def _few_rows(target: Target) -> Marginal:
-    return next(target.marginals(target.program.sample(64), 4))
+def _few_rows(target: Target) -> Nodes:
+    return next(target.nodes(target.program.sample(64), 4))
 
 
 def _free(target: Target) -> list[Tensor]:
@@ -147,7 +147,7 @@ def _with_walls(target: Target, precision: Tensor) -> Tensor:
     where = [k for k in positions(scalars, target.tensors).tolist() if precision[k, k] > 0]
     if not (where and target.is_complete):
         return precision
-    marginals = target.marginals(target.program.sample(500), ROUGH_PARTICLES)
+    marginals = target.nodes(target.program.sample(500), ROUGH_PARTICLES)
     potential, gains = Potential(target, [*map(FixedParticles, marginals)]), 2.0 ** torch.arange(10)
     for k in where:
         steps = precision.new_zeros(len(gains), len(precision))

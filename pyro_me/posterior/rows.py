@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_me.core.pyro_internals import is_deterministic
 from pyro_me.guides.sites import Site, Values, plate_of
 from pyro_me.marginal.chunk import Chunk, joined, rows_first
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.reweighting import Weights, take
 from pyro_me.posterior.draws import Draws
 
@@ -35,14 +35,14 @@ def _deterministic(chunk: Chunk, sites: dict[str, Site]) -> tuple[Values, Values
 
 def _particles(
     draws: Draws, chunk: Chunk, response: Collection[str]
-) -> tuple[Marginal, Callable[[Values], Weights], Tensor]:
+) -> tuple[Nodes, Callable[[Values], Weights], Tensor]:
     """Some particles, what weighs them given the global sites, and the most that their ESS is."""
     guide = draws.target.guide
     if not chunk.clusters:
-        marginal, ess = Marginal.thinned(chunk, guide, response)
+        marginal, ess = Nodes.thinned(chunk, guide, response)
         return marginal, lambda shared: marginal.weights(shared, response), ess
     # Clusters cannot be thinned entry by entry, so x given w has particles of its own.
-    both, blind = (Marginal.of(chunk, guide, CLUSTERED_PARTICLES, blind=b) for b in (False, True))
+    both, blind = (Nodes.of(chunk, guide, CLUSTERED_PARTICLES, blind=b) for b in (False, True))
 
     def weigh(shared: Values) -> Weights:
         given_w = blind.log_weights(blind.run(shared, blind=True), blind=True)
@@ -50,7 +50,7 @@ def _particles(
 
     values = joined([blind.values, both.values])
     return (
-        Marginal(chunk, values, torch.cat([blind.log_q, both.log_q])),
+        Nodes(chunk, values, torch.cat([blind.log_q, both.log_q])),
         weigh,
         torch.tensor(torch.inf),
     )
@@ -128,7 +128,7 @@ def moments(draws: Draws, name: str) -> tuple[Tensor, Tensor]:
     """The mean and the sd of a latent site in every row, over the draws and its particles."""
     target, rows, parts = draws.target, torch.arange(draws.target.program.count), []
     with target.running():
-        for marginal in target.marginals(rows, PARTICLES):
+        for marginal in target.nodes(rows, PARTICLES):
             with closing(iter(draws)) as each:  # type: ignore[type-var]
                 weights = [
                     marginal.log_weights(marginal.run(shared)).double().softmax(0)

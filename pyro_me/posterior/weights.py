@@ -57,7 +57,7 @@ def weight_diagnostics(target: Target, index: Tensor, particles: int = PARTICLES
     """The effective sample size and the Pareto k of these rows, `(2, rows)`, from fresh draws."""
     with target.running():
         each = (
-            marginal.log_weights() for marginal in target.marginals(index, particles, "independent")
+            marginal.log_weights() for marginal in target.nodes(index, particles, "independent")
         )
         pieces = [torch.stack([effective_size(w).double(), pareto_k(w)]) for w in each]
     return target.program.picked(pieces, index, 1).cpu()

@@ -107,7 +107,6 @@ class Conditional(Prior):
     """A prior that depends on z through `z @ slope`, with `slope` of shape `(context, dim)`."""
 
     slope: nn.Parameter | None
-    learning_rate = 0.04
 
     def __init__(self, dim: int, context: int) -> None:
         super().__init__(dim, context)
@@ -151,9 +150,6 @@ class Conditional(Prior):
         low, middle, high = x.quantile(x.new_tensor([0.16, 0.5, 0.84]), 0)
         far = (middle - w.mean(0)).abs() > w.std(0)
         return bool((far | (((high - low) / (2 * w.std(0))).log().abs() > math.log(3))).any())
-
-    def learning_rates(self) -> dict[Tensor, float]:
-        return dict.fromkeys(self.parameters(), self.learning_rate)
 
     def _regress(self, values: Tensor, z: Tensor) -> Tensor:
         """Start `slope` at the regression of `values` on z, and return `values - z @ slope`."""

@@ -214,7 +214,7 @@ class GivenErrorSize(Prior):
         return self.base.penalty() + (self.steps / STEP_SD).square().sum() / 2
 
     def learning_rates(self) -> dict[Tensor, float]:
-        return dict.fromkeys(self.parameters(), self.base.learning_rate)
+        return self.base.learning_rates()
 
     def options(self) -> dict[str, Any]:
         return self.base.options() | {"context": self.context}

@@ -33,7 +33,6 @@ class _Flow(LocationScale):
         self.layers, self.hidden = count("layers", layers), count("hidden", hidden)
         self._warp, self._kept = warp, self.dim // 2
         self._outputs = (self.dim - self._kept) * per_column
-        self.learning_rate = 0.005 if self._kept else self.learning_rate
         self._build()
 
     def _build(self) -> None:
@@ -53,6 +52,9 @@ class _Flow(LocationScale):
         # Fresh weights, so that a fit depends on its own seed and not on when the prior was made.
         self._build()
         super().prepare(w, error_variance, z, loc, scale)
+
+    def learning_rates(self) -> dict[Tensor, float]:
+        return dict.fromkeys(self.conditioners.parameters(), 0.005 if self._kept else 0.04)
 
     def penalty(self) -> Tensor:
         return super().penalty() + squared_norm(self.conditioners) / 2

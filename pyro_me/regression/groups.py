@@ -12,7 +12,7 @@ from pyro_me.core.lattice import lattice
 from pyro_me.core.results import coefficient_table
 from pyro_me.data import read_cells, shared_index
 from pyro_me.data.identifiers import Identifiers
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.model.regression import joined
 from pyro_me.regression.integrals import Intercepts, NewRows
 from pyro_me.regression.state import State
@@ -35,7 +35,7 @@ def _labels(state: State, what: str) -> Identifiers:
     return groups
 
 
-def _moments(state: State, marginal: Marginal) -> Tensor:
+def _moments(state: State, marginal: Nodes) -> Tensor:
     x = joined({name: marginal.true_values(name) for name in marginal.values})
     data = dict(marginal.chunk.model.kwargs)
     y, _ = data.pop("y"), data.pop("context")
@@ -50,7 +50,7 @@ def intercepts(state: State, which: Tensor) -> Intercepts:
     with isolated(state.seed):
         draws = state.solution.draws(count)
         with target.running():
-            for marginal in target.marginals(which, PARTICLES, "lattice"):
+            for marginal in target.nodes(which, PARTICLES, "lattice"):
                 with closing(iter(draws)) as each:  # type: ignore[type-var]
                     drawn = [_moments(state, marginal) for _ in each]
                 found.append(torch.stack([_moments(state, marginal), *drawn]))

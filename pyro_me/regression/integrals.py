@@ -12,7 +12,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.guides.proposal import Proposal
 from pyro_me.likelihoods.grouped import hermite
 from pyro_me.marginal.chunk import Chunk
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.program import EVERY, Program
 from pyro_me.model.regression import RegressionModel, joined
 from pyro_me.model.rows import Rows
@@ -82,7 +82,7 @@ def weighted(
     with unannounced():
         (plate,) = guide.layout["plates"]
         chunk = Chunk(Program(model, data, plate, len(data["w"])), EVERY, {})
-        marginal = Marginal.of(chunk, guide, particles, "lattice", blind="y" not in data)
+        marginal = Nodes.of(chunk, guide, particles, "lattice", blind="y" not in data)
         return Weighted(
             joined({name: marginal.true_values(name) for name in chunk.latent}),
             marginal.log_weights(),

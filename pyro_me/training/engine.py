@@ -236,7 +236,7 @@ def _refit_priors(target: Target, priors: list[Prior], particles: int | None = N
     blind, rows = particles is None, target.program.count
     index, grown = target.program.sample(min(max(2000, rows // 20), 30_000)), False
     with target.running(), torch.no_grad():
-        marginals = list(target.marginals(index, particles or 16, blind=blind))
+        marginals = list(target.nodes(index, particles or 16, blind=blind))
         log_weights = torch.cat([each.log_weights(blind=blind) for each in marginals], 1)
     possible = log_weights.amax(0).isfinite()
     seen = {n: s["infer"].get("measurement") for n, s in marginals[0].chunk.sites.items()}

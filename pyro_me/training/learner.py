@@ -211,7 +211,7 @@ class Learner:
         metric. A network counts for as many unknowns as the data determine.
         """
         target, now, levels = self.target, self._estimate(), []
-        marginals = list(target.marginals(target.program.sample(CHECKED_ROWS), 64))
+        marginals = list(target.nodes(target.program.sample(CHECKED_ROWS), 64))
         for estimate in (first, second):
             self._take(estimate)
             with torch.random.fork_rng(devices=[]):

@@ -1,100 +1,157 @@
-"""Newton steps for a model's global sites and its other plain unknowns."""
+"""Damped Newton's method for a smooth log density of a few hundred numbers, in any units."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import assign, flatten
-from pyro_me.marginal.curvature import Pattern, inverse_root, positive_near
-from pyro_me.marginal.target import Target
-from pyro_me.training.objective import Objective
-from pyro_me.training.schedule import Schedule
+from pyro_me.marginal.curvature import inverse_root, positive, positive_near
 
-ROWS, ROWS_EACH = 1000, 20  # behind a Hessian: the least, and for each unknown
-SADDLE = -0.25  # an eigenvalue below this share of the last estimate's is no rounding error
-FINAL_PAIRS, FINAL_PARTICLES = 6, 32
-TRUST = 0.1  # the longest step's square, in the standard errors of one row
+TOLERANCE = 0.02  # the longest step that counts as none, in standard errors for each unknown
+STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
+TRIES = 30  # ever shorter versions of one step
+WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before that is renewed
 
 
-class NewtonSteps:
-    """The gradient of the bound, times the inverse of its Hessian averaged over the posterior.
-
-    For the global sites that is natural-gradient variational inference with a normal guide, whose
-    best precision is that very average. It needs no units, and no mode.
+class Objective(Protocol):
+    """A log density.
 
     Attributes:
-        mean: The estimate of `target.plain`, in float64.
-        precision: Their precision, given the model's other unknowns.
-        sound: False if the final Hessian could not be found, or was that of a saddle.
+        epsilon: The relative rounding error of its values.
     """
 
-    def __init__(
-        self, target: Target, schedule: Schedule, pattern: Pattern, precision: Tensor
-    ) -> None:
-        self.target, self.schedule, self.pattern = target, schedule, pattern
-        self.mean, self.precision = flatten(target.plain).detach(), precision.clone()
-        self.sound = torch.tensor(True)
-        shapes = [t.shape for t in target.unknowns.plain]
-        self._first_site = sum(shape.numel() for shape in shapes)
-        shapes += target.sites.shapes.values() if target.sites else []
-        self._sizes = [shape.numel() for shape in shapes]
-        self.loaded()
+    epsilon: float
 
-    def _hessian(self, rows: int, particles: int, pairs: int) -> tuple[Tensor, bool]:
-        """By differences over one sd about opposite draws of the sites; and whether it is sound."""
-        target, first, found = self.target, self._first_site, []
-        index = target.program.sample(max(rows, ROWS_EACH * len(self.mean)))
-        objective = Objective(target, list(target.marginals(index, particles)), target.plain)
-        for _ in range(pairs):
-            draw = torch.zeros_like(self.mean)
-            draw[first:] = self._root[first:, first:] @ torch.randn_like(draw[first:])
-            for sign in (1.0, -1.0):
-                with torch.random.fork_rng(devices=[], enabled=sign > 0):
-                    product = objective.differences(self.mean + sign * draw, sign)
-                    found.append(self.pattern.hessian(product, self.precision))
-        self.apply()
-        if not (found := [each for each in found if each.isfinite().all()]):
-            return 4 * self.precision, False  # the model fails within one sd, which was too large
-        hessian, least = positive_near(torch.stack(found).mean(0), self.precision)
-        return hessian, least > SADDLE
+    def gradient(self, point: Tensor) -> tuple[float, Tensor]:
+        """Its value, which is minus infinity where there is none, and its gradient."""
 
-    def begin_round(self, index: int) -> None:
-        """Renew the precision."""
-        fresh = self._hessian(ROWS, self.schedule.plan.particles, 1)[0]
-        self.precision.lerp_(fresh, 1 - self.schedule.memory(index))
-        self.loaded()
 
-    def move(self, rate: float) -> None:
-        """Take a step along the gradient that the last backward pass left."""
-        grads = (torch.zeros_like(t) if t.grad is None else t.grad for t in self.target.plain)
-        rows = self.target.program.count
-        step = -rate * rows * (flatten(grads) @ self._root)
-        longest = max(1.0, TRUST * self.target.program.rows) ** 0.5
-        self.mean += self._root @ step * (longest / step.norm().clamp(min=longest))
+# From a point and a rough precision to minus the Hessian there, or something like it.
+Curvature = Callable[[Tensor, Tensor], Tensor]
 
-    def apply(self) -> None:
-        """Put the mean into the model and the guide."""
-        assign(self.target.plain, self.mean)
 
-    def squared_distance(self, change: Tensor) -> float:
-        """The largest mean square change of any one site or tensor, in standard errors."""
-        squares = change.square() / self._root.square().sum(1)
-        return float(torch.stack([each.mean() for each in squares.split(self._sizes)]).max())
+@dataclass(frozen=True)
+class Ascent:
+    """Where the method stands.
 
-    def finish(self) -> None:
-        """Estimate the precision with more care, if it is to serve as the posterior's."""
-        if self.target.sites or len(self.target.plain) == len(self.target.tensors):
-            rows = self.target.program.count
-            pairs = -(-FINAL_PAIRS * ROWS // max(rows, ROWS)) if self.target.sites else 1
-            fresh, sound = self._hessian(rows, FINAL_PARTICLES, pairs)
-            self.precision.copy_(fresh)
-            self.sound.fill_(sound)
-            self.loaded()
+    Attributes:
+        point: The best so far.
+        precision: A positive definite stand-in for minus the Hessian. At first a guess will do.
+        level: The log density at `point`.
+        slope: Its gradient.
+        damping: What the metric is multiplied by, before it is added to the precision.
+        converged: Whether a further step would be negligible.
+    """
 
-    def state_dict(self) -> dict[str, Tensor]:
-        return {"mean": self.mean, "precision": self.precision, "sound": self.sound}
+    point: Tensor
+    precision: Tensor
+    level: float = -math.inf
+    slope: Tensor | None = None
+    damping: float = 0.0
+    converged: bool = False
 
-    def loaded(self) -> None:
-        """Follow a new precision. The sites come last, so their block is given the rest."""
-        self._root, first = inverse_root(self.precision), self._first_site
-        if self.target.sites:
-            self.target.sites.restart(self._root[first:, first:])
+
+def _solved(precision: Tensor, slope: Tensor) -> Tensor:
+    root = inverse_root(precision)
+    return root @ (slope @ root)
+
+
+def _secant_update(precision: Tensor, step: Tensor, fall: Tensor) -> Tensor:
+    """BFGS for a gradient that fell so over a step, with Powell's guard against a wrong bend."""
+    expected = precision @ step
+    planned, seen = float(step @ expected), float(step @ fall)
+    if seen < 0.2 * planned:
+        fall = expected.lerp(fall, 0.8 * planned / (planned - seen))
+    updated = precision - expected.outer(expected) / planned + fall.outer(fall) / (step @ fall)
+    return positive(updated, precision.diagonal()) if updated.isfinite().all() else precision
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The method of Levenberg and Marquardt, with BFGS updates between costly Hessians.
+
+    Attributes:
+        objective: What to maximise.
+        curvature: Renews the precision. Without it there are only the updates.
+        patience: The fewest steps between renewals.
+        metric: Steps are damped in the precision plus this.
+        free: A mask of the entries that may move; by default all.
+    """
+
+    objective: Objective
+    curvature: Curvature | None = None
+    patience: int = 1
+    metric: Tensor | float = 0.0
+    free: Tensor | None = None
+
+    def _gradient(self, point: Tensor) -> tuple[float, Tensor]:
+        level, slope = self.objective.gradient(point)
+        if not (math.isfinite(level) and slope.isfinite().all()):
+            return -math.inf, torch.zeros_like(point)
+        return level, slope if self.free is None else slope * self.free
+
+    def _renewed(self, at: Ascent) -> Ascent:
+        hessian = self.curvature(at.point, at.precision) if self.curvature else at.precision
+        if not hessian.isfinite().all():
+            return at
+        guess = at.precision
+        if self.free is not None:
+            together = self.free.outer(self.free)
+            hessian, guess = (m.where(together, guess.diagonal().diag()) for m in (hessian, guess))
+        return replace(at, precision=positive_near(hessian, guess)[0])
+
+    def _step(self, at: Ascent, slope: Tensor) -> tuple[Ascent, float] | None:
+        """A better point, and its gain over the quadratic's; None if no short step gains."""
+        damping, metric = at.damping, at.precision + self.metric
+        rounding = 4 * self.objective.epsilon * abs(at.level)
+        for _ in range(TRIES):
+            step = _solved(at.precision + damping * metric, slope)
+            planned = float(step @ at.precision @ step)
+            expected = float(slope @ step) - planned / 2
+            level, new = self._gradient(at.point + step)
+            gain = level - at.level
+            if max(abs(gain), expected) < rounding:  # gradients resolve what the values cannot
+                gain = float((slope + new) @ step) / 2
+            if gain > 0:
+                break
+            if expected < TOLERANCE**2:
+                return None
+            damping = 3 * damping + planned / float(step @ metric @ step)  # which halves it
+        else:
+            return None
+        while float(new @ step) > float(slope @ step) / 3 and damping == at.damping:
+            further = self._gradient(at.point + 2 * step)  # still climbing steeply
+            if not further[0] > level:
+                break
+            step, (level, new) = 2 * step, further
+        precision = _secant_update(at.precision, step, slope - new)
+        return Ascent(at.point + step, precision, level, new, damping / 4), gain / expected
+
+    def maximise(
+        self, at: Ascent, steps: int, on_step: Callable[[Ascent], None] = lambda at: None
+    ) -> Ascent:
+        """Take at most so many steps from `at.point`, and show each to `on_step`."""
+        level, slope = self._gradient(at.point)
+        at, age = replace(at, level=level, slope=slope, converged=False), 0
+        if math.isinf(level):
+            return at
+        at = self._renewed(at)
+        limit = TOLERANCE**2 * (len(slope) if self.free is None else int(self.free.sum()))
+        while True:
+            assert at.slope is not None
+            decrement = float(at.slope @ _solved(at.precision, at.slope))
+            if decrement > limit and not steps:
+                return at
+            found = self._step(at, at.slope) if decrement > limit else None
+            if found:
+                at, age, steps = found[0], age + 1, steps - 1
+                on_step(at)
+                if age < self.patience or abs(found[1] - 1) < WELL_PREDICTED:
+                    continue
+            # Updates can overstate the precision, so an old one is not trusted to end the search.
+            elif not (self.curvature and age >= (self.patience if decrement <= limit else 1)):
+                return replace(at, converged=decrement <= max(limit, STALLED))
+            at, age = self._renewed(at), 0

@@ -11,7 +11,7 @@ from pyro_me.core.tensors import assign, flatten, gradient
 from pyro_me.guides.shared import prior_quantiles
 from pyro_me.guides.sites import support_of
 from pyro_me.marginal.curvature import Pattern
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.target import Target
 from pyro_me.training.newton import ROWS, ROWS_EACH
 from pyro_me.training.objective import Minimum, Objective, minimise
@@ -81,7 +81,7 @@ class Start:
             share.fill_(support_of(site) is not constraints.real)
         return list(guide.shapes.values())
 
-    def _reaches(self, marginal: Marginal, response: bool) -> Tensor:
+    def _reaches(self, marginal: Nodes, response: bool) -> Tensor:
         """Which entries the rows' response sites depend on, or else their other sites."""
         terms = marginal.run(self.target.shared()[0]).terms
         chosen = [t.sum() for n, t in terms.items() if (n in marginal.chunk.response) == response]
@@ -91,7 +91,7 @@ class Start:
         """On particles that suit the tensors as they stand, with the same noise every time."""
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(self._random)
-            marginals = list(self.target.marginals(self._index, PARTICLES))
+            marginals = list(self.target.nodes(self._index, PARTICLES))
         return Objective(self.target, marginals, self.tensors)
 
     def _points(self) -> list[Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.tensors import assign, flatten, learned
-from pyro_me.marginal.likelihood import Marginal
+from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import reached_outside
 from pyro_me.marginal.scores import by_columns, outer_product, scores
 from pyro_me.marginal.target import Target
@@ -92,9 +92,9 @@ def warm_start(
     """Fit the `fresh` functions and the noise, and return the plain unknowns' new precision."""
     index = target.program.sample(MOST_ROWS)
 
-    def calibrated(index: Tensor, size: int = 2 * SIMULATED_ROWS) -> list[Marginal]:
+    def calibrated(index: Tensor, size: int = 2 * SIMULATED_ROWS) -> list[Nodes]:
         chunks = target.chunks(target.program.pieces(index, size))
-        return [Marginal.of(chunk, target.guide, 1, "lattice", blind=True) for chunk in chunks]
+        return [Nodes.of(chunk, target.guide, 1, "lattice", blind=True) for chunk in chunks]
 
     def match_noise(iterations: int) -> None:
         nonlocal guess
@@ -125,8 +125,8 @@ def warm_start(
 def _score(
     target: Target,
     weights: LinearWeights,
-    marginals: list[Marginal],
-    copies: list[Marginal],
+    marginals: list[Nodes],
+    copies: list[Nodes],
     search: Search | None,
 ) -> Tensor:
     """One step of Fisher scoring, with the information simulated on `copies` of the rows."""
@@ -136,7 +136,7 @@ def _score(
         x = {name: values[0] for name, values in each.values.items()}
         with torch.no_grad():
             chunk = each.chunk.resimulated(x, target.shared()[0]) or each.chunk
-        simulated.append(scores(target, Marginal.known(chunk, x), weights.tensors)[0])
+        simulated.append(scores(target, Nodes.known(chunk, x), weights.tensors)[0])
     expected = outer_product(simulated) * len(real)
     # The error in w scatters y by more than a count or a known y_sd allows for.
     dispersion = float((real.square().sum() / expected.trace().clamp(min=1e-300)).clamp(min=1))
@@ -159,7 +159,7 @@ def _score(
     return root
 
 
-def _by_descent(target: Target, networks: list[nn.Module], batches: list[Marginal]) -> None:
+def _by_descent(target: Target, networks: list[nn.Module], batches: list[Nodes]) -> None:
     tensors = [tensor for network in networks for tensor in learned(network).values()]
     adam, rows = Adam([(tensors, NETWORK_RATE)], DESCENT_STEPS), sum(b.chunk.count for b in batches)
     modes = {module: module.training for network in networks for module in network.modules()}

@@ -91,7 +91,7 @@ def test_fixed_particles_count_where_a_domain_opens_up():
     at = torch.linspace(-4, 4, 4001).double()[:, None]
     with target.running(), torch.no_grad():
         edge.zero_()
-        (marginal,) = target.marginals(torch.arange(40), 128, blind=True)
+        (marginal,) = target.nodes(torch.arange(40), 128, blind=True)
         potential = Potential(target, [FixedParticles(marginal)])
         level, gradient = potential.gradient(torch.tensor([[-1.0]]).double())
         of_y = dist.Normal(4 + (at + 1).log() / 9, 1.0, validate_args=False).log_prob(y)

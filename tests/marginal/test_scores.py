@@ -39,7 +39,7 @@ def regression(function, prior, context=0):
 def both_ways(target, tensors, module):
     """The scores, autograd's, and whether the module's took a single pass."""
     with target.running():
-        (marginal,) = target.marginals(torch.arange(N), 8)
+        (marginal,) = target.nodes(torch.arange(N), 8)
         rows = marginal.log_likelihood(marginal.run(target.shared()[0]))
         slopes = [torch.autograd.grad(row, tensors, retain_graph=True) for row in rows]
         expected = torch.stack([torch.cat([g.flatten() for g in row]) for row in slopes])
@@ -60,7 +60,7 @@ def test_the_scores_of_a_line_are_those_of_its_normal_marginal():
     residual, variance = 0.7 * torch.randn(N).double(), 0.6**2 + (0.8 * 0.5) ** 2
     target = target_of(model, w=w, y=0.8 * w + 0.3 + residual)
     with target.running():
-        (marginal,) = target.marginals(torch.arange(N), 2048, "lattice")
+        (marginal,) = target.nodes(torch.arange(N), 2048, "lattice")
         found = scores(target, marginal, [line.weights])[0]
     by_mean, by_variance = residual / variance, (residual**2 / variance - 1) / (2 * variance)
     expected = torch.stack([by_mean * w + by_variance * 2 * 0.8 * 0.5**2, by_mean], 1)

@@ -85,7 +85,7 @@ def test_scores_are_the_gradients_of_the_marginal_likelihood(sample, function, l
     fit = line(x + 0.5 * u, y, 0.5, z=z, steps=10, **options)
     model, rows, target = fit.model, fit._state.rows[:3], fit._state.solution.target
     with target.running(approximate=False):
-        (particles,) = target.marginals(torch.arange(3), 1024)
+        (particles,) = target.nodes(torch.arange(3), 1024)
         found = scores(target, particles, target.tensors)[0]
 
     grid = rows.w + torch.linspace(-2, 2, 401).double()[:, None, None]

@@ -1,4 +1,4 @@
-"""The marginal likelihood of some rows, by importance sampling on fixed particles."""
+"""Values of each row's latent sites, with the weights that integrate those out."""
 
 import math
 from collections.abc import Callable, Collection
@@ -15,11 +15,25 @@ from pyro_me.guides.proposal import Sampling
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk, Run
 from pyro_me.marginal.pool import pooled
+from pyro_me.marginal.quadrature import Parabola
 from pyro_me.marginal.reweighting import POOL, Weights, particle_count, take, thin
+
+_MOMENTS = 16  # particles, from which a proposal's mean and spread are taken
+
+
+def parabola(
+    chunk: Chunk, guide: AutoEncoder, count: int, repeats: int, shifted: bool = True
+) -> Parabola:
+    """One that starts from the guide's proposal. See `Parabola`."""
+
+    def spread(blind: bool) -> Values:
+        return Nodes.proposed(chunk, guide, _MOMENTS, "lattice", blind).values
+
+    return Parabola(chunk, spread(False), spread(True) if count else None, count, repeats, shifted)
 
 
 @dataclass(frozen=True)
-class Marginal:
+class Nodes:
     """With the particles held fixed, this is a smooth function of the shared unknowns alone.
 
     It reads parameters as they stand, and the global sites from the `shared` that it is given.
@@ -42,7 +56,24 @@ class Marginal:
         particles: int,
         sampling: Sampling = "stratified",
         blind: bool = False,
-    ) -> "Marginal":
+    ) -> "Nodes":
+        """For x given all of a row's data; or with `blind`, given all but its response."""
+        untrained = isinstance(guide, AutoEncoder) and not guide.is_trained
+        if blind or not (untrained and Parabola.dimensions(chunk)):
+            return cls.proposed(chunk, guide, particles, sampling, blind)
+        assert isinstance(guide, AutoEncoder)
+        with torch.no_grad():
+            return cls(chunk, *parabola(chunk, guide, particles, 3, sampling != "lattice").placed({}))
+
+    @classmethod
+    def proposed(
+        cls,
+        chunk: Chunk,
+        guide: Callable[..., Any],
+        particles: int,
+        sampling: Sampling = "stratified",
+        blind: bool = False,
+    ) -> "Nodes":
         """On the guide's particles; with `blind`, on those of its start, which ignores y."""
         if not isinstance(guide, AutoEncoder):
             return cls(chunk, *pooled(chunk, guide, particles)[:2])
@@ -52,7 +83,7 @@ class Marginal:
         )
 
     @classmethod
-    def known(cls, chunk: Chunk, local: Values) -> "Marginal":
+    def known(cls, chunk: Chunk, local: Values) -> "Nodes":
         """With the latent values known to be `local`, `(rows, ...)`."""
         values = {name: each[None] for name, each in local.items()}
         return cls(chunk, values, torch.zeros(1, chunk.size, device=values[chunk.latent[0]].device))
@@ -60,7 +91,7 @@ class Marginal:
     @classmethod
     def thinned(
         cls, chunk: Chunk, guide: Callable[..., Any], response: Collection[str]
-    ) -> tuple["Marginal", Tensor]:
+    ) -> tuple["Nodes", Tensor]:
         """On a few of a large pool, good with and without the `response`; and the pool's ESS."""
         pool, log_q, terms = pooled(chunk, guide, POOL)
         flat = torch.cat([values.reshape(*log_q.shape, -1) for values in pool.values()], -1)
@@ -70,28 +101,41 @@ class Marginal:
         values = {name: take(values, index) for name, values in pool.items()}
         return cls(chunk, values, take(log_q, index) + log_gain), ess
 
+    def placed(self, shared: Values) -> tuple[Values, Tensor]:
+        """`values` and `log_q`, which are the same whatever the shared unknowns are."""
+        return self.values, self.log_q
+
+    def _run(self, shared: Values, values: Values, log_q: Tensor, blind: bool) -> Run:
+        given = log_q if self.chunk.clusters and not blind else None
+        return self.chunk.run(shared, values, len(log_q), given)
+
+    def plain_run(self, shared: Values) -> Run:
+        """The model on the particles. One that it rules out may make a gradient NaN."""
+        run = self._run(shared, self.values, self.log_q, False)
+        return run._replace(terms={"all": _total(run)})
+
+    def guarded_run(self, shared: Values, blind: bool = False) -> Run:
+        """As `run`, at twice the cost and with no branch on the values, so that it can be batched."""
+        with torch.no_grad():
+            total = _total(self._run(shared, self.values, self.log_q, blind))
+        possible, own = total.isfinite(), torch.arange(len(total), device=total.device)[:, None]
+        # Going backward through a particle that is ruled out gives NaN, so another stands in.
+        source = own.where(possible, total.argmax(0))
+        values = {name: take(each, source) for name, each in self.values.items()}
+        run = self._run(shared, values, self.log_q.where(possible, math.inf), blind)
+        return run._replace(terms={n: t.where(possible, -math.inf) for n, t in run.terms.items()})
+
     def run(self, shared: Values | None = None, blind: bool = False) -> Run:
         """The model on the particles. One that it rules out has a term of -inf and no gradient.
 
         With `blind`, the response's terms may be left out.
         """
-        count, shared = len(self.log_q), shared or {}
-        log_q = self.log_q if self.chunk.clusters and not blind else None
-        run = self.chunk.run(shared, self.values, count, log_q)
-        total = reduce(add, run.terms.values()).detach()
-        if total.sum().isfinite():
+        run = self._run(shared or {}, self.values, self.log_q, blind)
+        if (possible := _total(run).isfinite()).all():
             return run
-        # Going backward through such a particle gives NaN, so the row's best stands in for it.
-        ruled_out = ~total.isfinite()
         if torch.is_grad_enabled():
-            own = torch.arange(count, device=total.device)[:, None]
-            source = own.where(~ruled_out, total.masked_fill(ruled_out, -math.inf).argmax(0))
-            values = {name: take(each, source) for name, each in self.values.items()}
-            log_q = None if log_q is None else log_q.masked_fill(ruled_out, math.inf)
-            run = self.chunk.run(shared, values, count, log_q)
-        return run._replace(
-            terms={n: t.masked_fill(ruled_out, -math.inf) for n, t in run.terms.items()}
-        )
+            return self.guarded_run(shared or {}, blind)
+        return run._replace(terms={n: t.where(possible, -math.inf) for n, t in run.terms.items()})
 
     def log_weights(self, run: Run | None = None, blind: bool = False) -> Tensor:
         """log p - log q, `(particles, rows)`; with `blind`, less the response's terms."""
@@ -129,6 +173,11 @@ class Marginal:
             return values
         exact = seen.law.exact.expand_as(seen.w).reshape(values.shape[1:])
         return values.where(~exact, seen.w.reshape(exact.shape))
+
+
+def _total(run: Run) -> Tensor:
+    total = reduce(add, run.terms.values())
+    return total.where(total < math.inf, -math.inf)
 
 
 def _split(terms: Values, log_q: Tensor, response: Collection[str]) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,180 @@
+"""The log posterior of a model's shared unknowns, with each row's latent values integrated out."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.part import Part
+from pyro_me.core.tensors import flatten, gradient, moved
+from pyro_me.guides.sites import Values
+from pyro_me.marginal.batched import at_each
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.program import MISMATCHES
+from pyro_me.marginal.target import Target
+
+AT_ONCE = 2**18  # densities in one run of the model, which then stays in the processor's cache
+RUN = 2**15  # what a run costs besides, in densities
+
+
+class Integral(Protocol):
+    """Some rows with a rule by which their latent values are integrated out.
+
+    Attributes:
+        size: How many densities it takes.
+    """
+
+    size: int
+
+    def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
+        """What `total` needs, and the log density of the sites outside the plate of rows.
+
+        `guarded` keeps nodes that the model rules out from spoiling the gradient, at some cost.
+        """
+
+    def total(self, terms: Tensor) -> Tensor:
+        """The rows' log likelihood `(points,)` in float64, from the terms at several points."""
+
+
+class Density:
+    """A pure function of float64 deviations from where some of the model's tensors stand.
+
+    It is minus infinity where the model gives no density. Use it inside `target.running()`. Each
+    call adds its cost to `target.work`.
+
+    Args:
+        target: The model.
+        integrals: Over the rows.
+        tensors: The unknowns. Any others are held.
+        scale: What the rows' log likelihood is multiplied by, where a sample stands for all.
+
+    Attributes:
+        origin: No deviation.
+        size: The densities behind one value.
+        epsilon: The relative rounding error of the model's arithmetic.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        integrals: Sequence[Integral],
+        tensors: list[Tensor],
+        scale: float = 1.0,
+    ) -> None:
+        self.target, self.integrals, self.tensors, self.scale = target, integrals, tensors, scale
+        self.origin = torch.zeros_like(flatten(tensors).detach())
+        self.size = sum(each.size for each in integrals)
+        self.epsilon = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+        self._guarded = False
+
+    def _terms(self, number: int) -> tuple[Tensor, Tensor]:
+        """One integral's, at the tensors as they stand; and for the first, the log prior."""
+        shared, log_jacobian = self.target.shared()
+        terms, outside = self.integrals[number].terms(shared, self._guarded)
+        if number:
+            return terms, outside.new_zeros(())
+        return terms, outside + log_jacobian - self.target.unknowns.penalty()
+
+    def _share(self, number: int) -> Tensor:
+        terms, log_prior = self._terms(number)
+        return self.scale * self.integrals[number].total(terms[None])[0] + log_prior
+
+    def _shares(self, number: int, points: Tensor, together: bool) -> Tensor:
+        model = self.target.program.model
+        owner = model if isinstance(model, Part) and not self.target.sites else None
+        terms, log_prior = at_each(
+            lambda: self._terms(number), self.tensors, points, together, owner
+        )
+        return self.scale * self.integrals[number].total(terms) + log_prior
+
+    def _together(self) -> bool:
+        """Whether the model runs on many points at once, which is found out once."""
+        target = self.target
+        if target.batches is None:
+            target.batches = False
+            with suppress(*MISMATCHES, TypeError):
+                self._shares(0, self.origin[None], True)
+                target.batches = True
+        return target.batches
+
+    def cost(self, points: int) -> int:
+        """That of so many values or gradients at once, in densities."""
+        runs = len(self.integrals) * (1 if points == 1 or self._together() else points)
+        return points * self.size + RUN * runs
+
+    def _needs_guard(self, levels: Tensor, slopes: Tensor) -> bool:
+        """Whether to go over these again, and on from here, with the integrals `guarded`."""
+        if self._guarded or not (levels.isfinite() & slopes.isnan().any(-1)).any():
+            return False
+        self._guarded = True
+        return True
+
+    @torch.enable_grad()
+    def gradient(self, point: Tensor) -> tuple[float, Tensor]:
+        """The value at one point, and the gradient there."""
+        self.target.work += self.cost(1)
+        level, slope = self.origin.new_zeros(()), torch.zeros_like(point)
+        try:
+            with moved(self.tensors, point):
+                for number in range(len(self.integrals)):
+                    share = self._share(number)
+                    level, slope = level + share.detach(), slope + gradient(share, self.tensors)
+        except MISMATCHES:  # as when a covariance is no longer positive definite
+            if not point.any():
+                raise
+            return -math.inf, slope
+        return self.gradient(point) if self._needs_guard(level, slope) else (float(level), slope)
+
+    def _at_many(self, points: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
+        self.target.work += self.cost(len(points))
+        levels, slopes, together = points.new_zeros(len(points)), 0 * points, self._together()
+        for number, integral in enumerate(self.integrals):
+            for some in torch.arange(len(points)).split(max(1, AT_ONCE // integral.size)):
+                at = points[some].detach().requires_grad_(sloped)
+                with torch.set_grad_enabled(sloped):
+                    shares = self._shares(number, at, together)
+                    if sloped:
+                        slopes[some] += torch.autograd.grad(shares.sum(), at)[0]
+                levels[some] += shares.detach()
+        return levels.nan_to_num(-math.inf, -math.inf, -math.inf), slopes
+
+    def levels(self, points: Tensor) -> Tensor:
+        """The values at `(points, size)`."""
+        return self._at_many(points, False)[0]
+
+    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values at `(points, size)`, and the gradients there."""
+        found = self._at_many(points, True)
+        return self._at_many(points, True) if self._needs_guard(*found) else found
+
+    @torch.enable_grad()
+    def curvature(self, point: Tensor, guess: Tensor, pattern: Pattern) -> Tensor:
+        """Minus the Hessian, given a rough precision. Without second derivatives, by `secants`."""
+        self.target.work += self.cost(1) * (1 + pattern.products // 2)
+        with suppress(RuntimeError), moved(self.tensors, point):
+            total = torch.zeros_like(guess)
+            for number in range(len(self.integrals)):
+                slope = gradient(-self._share(number), self.tensors, graph=True)
+
+                def products(steps: Tensor, slope: Tensor = slope) -> Tensor:
+                    return torch.stack([gradient(slope @ step, self.tensors) for step in steps])
+
+                total += pattern.hessian(products, guess)
+            if total.isfinite().all():
+                return total
+        return self.secants(point, 100 * guess, pattern)
+
+    def secants(self, point: Tensor, guess: Tensor, pattern: Pattern) -> Tensor:
+        """Minus the Hessian over one sd on either side under the precision `guess`.
+
+        Unlike the Hessian at a point, it sees kinks, and the wall beside a plateau.
+        """
+
+        def products(steps: Tensor) -> Tensor:
+            ahead, behind = self.gradients(point + torch.cat([steps, -steps]))[1].chunk(2)
+            return (behind - ahead) / 2
+
+        return pattern.hessian(products, guess)

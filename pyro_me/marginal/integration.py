@@ -1,0 +1,211 @@
+"""Choosing how finely to integrate over x, by comparing each rule with a finer one."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.part import Part
+from pyro_me.guides import AutoEncoder
+from pyro_me.guides.sites import Values
+from pyro_me.marginal.chunk import Chunk
+from pyro_me.marginal.density import AT_ONCE, Density, Integral
+from pyro_me.marginal.nodes import Nodes, parabola
+from pyro_me.marginal.program import Index
+from pyro_me.marginal.quadrature import Parabola
+from pyro_me.marginal.target import Target
+
+CHECKED_ROWS = 500  # or a fiftieth of the rows, if that is more
+# How far a rule's error may move the estimate, in standard errors for each direction. A flexible
+# curve is allowed more: its inducing points and its kernel are cruder approximations than that.
+TOLERANCE, CURVE_TOLERANCE = 0.1, 0.25
+INTOLERABLE = 4.0  # times those
+MOST_NODES = 256  # for a row with one latent number; with more, each doubling gains less
+FREE = 2048  # densities that cost less than running the model does
+TOO_COARSE = (
+    "The integral over the true values is too coarse even with {} particles a row, and may move "
+    "the answer by {:.1f} of its standard errors. y may pin x far more tightly than w does: check "
+    "the error and the noise, or give more particles."
+)
+
+
+class Rule(NamedTuple):
+    """How a row's latent values are integrated out.
+
+    Attributes:
+        kind: The model's own "grid"; the guide's particles, "fixed" where they are; or nodes that
+            are placed by a "parabola".
+        count: Of the particles; for a parabola 0 is Gauss-Hermite's rule. For a grid, how many
+            times as fine it is as the model would have it.
+    """
+
+    kind: Literal["grid", "fixed", "parabola"]
+    count: int
+
+    @property
+    def repeats(self) -> int:
+        """Of the parabola. One is exact for a line, and a curve is worth more."""
+        return 3 if self.count else 1
+
+    def finer(self) -> "Rule":
+        if self.kind == "grid":
+            return self._replace(count=2 * self.count)
+        return self._replace(count=max(32, 4 * self.count))
+
+
+@dataclass(frozen=True)
+class _OnNodes:
+    """An `Integral` over the first `units` of a chunk, whose nodes are given by `place`."""
+
+    chunk: Chunk
+    place: Callable[[Values], tuple[Values, Tensor]]
+    units: int
+    size: int
+
+    def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
+        nodes = Nodes(self.chunk, *self.place(shared))
+        run = nodes.guarded_run(shared) if guarded else nodes.plain_run(shared)
+        return nodes.log_likelihood(run)[: self.units].double().sum(), run.outside
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Inside, torch's random numbers come from this seed, and afterwards go on as they would."""
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count() * _uses_cuda())):
+        torch.manual_seed(seed) if _uses_cuda() else torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _uses_cuda() -> bool:
+    return torch.cuda.is_initialized()
+
+
+class Integration:
+    """The cheapest rule that has passed its checks so far. Use it inside `target.running()`.
+
+    Args:
+        target: The model.
+        particles: The fewest densities that a row may take.
+        batch_size: The most units in one run of the model.
+
+    Attributes:
+        rule: That rule; if none has passed, the best.
+        error: What the last check found, in standard errors.
+    """
+
+    def __init__(self, target: Target, particles: int = 1, batch_size: int = AT_ONCE) -> None:
+        self.target, self.batch_size, self.error = target, batch_size, 0.0
+        self.tolerance = TOLERANCE if target.program.smooth else CURVE_TOLERANCE
+        self._seed, program = int(torch.randint(2**31, ())), target.program
+        chunk = next(target.chunks(program.pieces(torch.arange(min(program.count, 64)), 64)))
+        self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
+        self._waiting = self._rules(chunk, max(particles, min(FREE // program.count, 32)))
+        self.rule = self._waiting[0]
+
+    def _rules(self, chunk: Chunk, least: int) -> list[Rule]:
+        """In order of cost."""
+        width = sum(chunk.sites[name]["value"].numel() for name in chunk.latent) // chunk.size
+        counts = [least * 2**k for k in range(8) if least * 2**k <= MOST_NODES / min(width, 4)]
+        rules = [Rule("fixed", count) for count in counts or [least]]
+        if self._d:
+            rules += [Rule("parabola", count) for count in (32, 128) if count >= least]
+            rules += [Rule("parabola", 0)] if least <= 32 else []
+        rules.sort(key=self.points)
+        return [Rule("grid", 1), Rule("grid", 2), *rules] if self._grid(chunk, 1) else rules
+
+    def _grid(self, chunk: Chunk, fineness: int) -> Integral | None:
+        model = self.target.program.model
+        offer = getattr(model, "grid", None) if isinstance(model, Part) else None
+        return offer(fineness, **chunk.model.kwargs) if offer else None
+
+    def points(self, rule: Rule | None = None) -> int:
+        """How many densities a row takes on nodes. Where a grid serves, that is a guess."""
+        rule = rule or self.rule
+        if rule.kind == "parabola" and self._d:
+            return Parabola.points(self._d, rule.count, rule.repeats)
+        return MOST_NODES // 4 if rule.kind == "grid" else rule.count
+
+    def _on_nodes(self, piece: Index, units: int, rule: Rule) -> Integral:
+        chunk, guide = next(self.target.chunks([piece])), self.target.guide
+        size = round(chunk.size * self.points(rule) * chunk.work)
+        if rule.kind == "parabola":
+            assert isinstance(guide, AutoEncoder)
+            return _OnNodes(
+                chunk, parabola(chunk, guide, rule.count, rule.repeats).placed, units, size
+            )
+        return _OnNodes(chunk, Nodes.proposed(chunk, guide, rule.count).placed, units, size)
+
+    def _integrals(self, index: Tensor, rule: Rule) -> Sequence[Integral] | None:
+        program = self.target.program
+        if rule.kind == "grid":
+            grid = self._grid(next(self.target.chunks([index])), rule.count)
+            return [grid] if grid else None
+        size = min(self.batch_size, max(1, AT_ONCE // self.points(rule)))
+        found, left = [], len(index) if program.divisible or program.own_batch else program.count
+        for piece in program.pieces(index, size):
+            found.append(self._on_nodes(piece, left, rule))  # the last may wrap around
+            left -= 0 if isinstance(piece, slice) else len(piece)
+        return found
+
+    def density(
+        self, index: Tensor, tensors: list[Tensor], scale: float = 1.0, rule: Rule | None = None
+    ) -> Density:
+        """That of these units, on nodes that suit the model as it stands."""
+        with seeded(self._seed), torch.no_grad():
+            integrals = self._integrals(index, rule or self.rule)
+            while integrals is None:  # the grid would have to be too fine
+                self._waiting = [each for each in self._waiting if each.kind != "grid"]
+                self.rule = self._waiting[0]
+                integrals = self._integrals(index, self.rule)
+        return Density(self.target, integrals, tensors, scale)
+
+    def _slopes(self, index: Tensor, tensors: list[Tensor], rule: Rule, at: Tensor) -> Tensor:
+        """The gradients `(points, size)`, which are NaN if the rule cannot give them."""
+        with seeded(self._seed), torch.no_grad():
+            if not (integrals := self._integrals(index, rule)):
+                return at * math.nan
+        density = Density(self.target, integrals, tensors)
+        levels, slopes = zip(*map(density.gradient, at), strict=True)
+        return torch.stack(slopes).where(at.new_tensor(levels).isfinite()[:, None], math.nan)
+
+    def refine(self, index: Tensor, tensors: list[Tensor], at: Tensor, shifts: Tensor) -> bool:
+        """Move to a rule that holds for these units. Is it another than before?
+
+        Args:
+            index: The units, in a random order.
+            tensors: The unknowns.
+            at: `(points, size)` deviations of them, at which the rule must hold.
+            shifts: `(size, directions)`, which turns an error in the gradient into errors in what
+                is reported, in standard errors.
+        """
+        some = index[: self.target.program.worth(max(CHECKED_ROWS, len(index) // 50))]
+        # The rows' errors are all but independent.
+        share = len(some) / len(index) if self.target.program.divisible else 1.0
+        before, errors, known = self.rule, dict[Rule, float](), dict[Rule, Tensor]()
+        for rule in self._waiting:
+            for each in {rule, rule.finer()} - known.keys():
+                known[each] = self._slopes(some, tensors, each, at)
+            usable = known[rule.finer()].isfinite().all(1)
+            gaps = ((known[rule] - known[rule.finer()])[usable] @ shifts).square().sum(1) / share
+            errors[rule] = float(gaps.mean().sqrt().nan_to_num(math.inf))
+            if errors[rule] <= self.tolerance:
+                break
+        self.rule = min(errors, key=errors.__getitem__)
+        self.error = errors[self.rule]
+        self._waiting = self._waiting[self._waiting.index(self.rule) :]
+        return self.rule != before
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether even the best rule's error is too large to pass over."""
+        return self.error > INTOLERABLE * self.tolerance
+
+    def problems(self) -> list[str]:
+        return [TOO_COARSE.format(self.points(), self.error)] if self.has_failed else []
