@@ -159,15 +159,10 @@ def fit(
             FitWarning,
             stacklevel=2,
         )
-    # A small line starts near its answer, and its posterior goes on from where training stops.
-    small = plan.batch_size == table.count and table.w.shape[1] + table.z.shape[1] <= SMALL_LINE
-    brief = model.is_line and small and posterior != "laplace" and steps is None
-    sizes = plan.rough() if brief else plan
-    state = train_state(
-        model, table, law, units, sizes, seed, restarts, progress=progress, checkpoint=checkpoint
+    state, run = train_state(
+        model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
     )
-    state.plan = plan
-    state.settle(request)
+    state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
     state.notes += ignored_clustering(state.model.prior, table, units.context)
     warn_of_problems(state)

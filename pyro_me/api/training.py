@@ -100,10 +100,11 @@ def train(
             unknowns, rows = target.unknowns, program.count
             if posterior == "sampled":
                 require_sampleable(target)
-            usual = Plan.default(
-                program.rows, [*unknowns.bases, *unknowns.networks], len(flatten(target.plain))
-            )
-            usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
+            usual = Plan.for_newton(rows)
+            if engine.needs_adam(target):
+                functions = [*unknowns.bases, *unknowns.networks]
+                usual = Plan.for_adam(program.rows, functions, len(flatten(target.plain)))
+                usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
             if unknowns.layers or not isinstance(guide, AutoEncoder):
                 usual = replace(usual, easy=max(usual.easy, DEEP.steps))
             size = program.size_near(usual.batch_size) if batch_size is None else batch_size
@@ -115,8 +116,8 @@ def train(
             "settings": int(seed),
         }
         run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
-        solution = Solution(run.target, seed, run.precision)
-        notes = *run.notes, *solution.settle(request, run.history, run.plan, run.optima)
+        solution = Solution(run.target, seed)
+        notes = *run.notes, *solution.settle(request, run)
         result = Trained(Result(solution, run.history, run.plan, notes, Labels.of(data)))
         state = store.get_state()
     pyro.get_param_store().set_state(state)

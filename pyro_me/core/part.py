@@ -110,6 +110,10 @@ class Part(nn.Module):
         """Its unknowns that mean something to a reader, by name, for the table of parameters."""
         return {}
 
+    def other_starts(self) -> list[dict[Tensor, Tensor]]:
+        """Values of some of its parameters at which another mode may lie."""
+        return []
+
     def learning_rates(self) -> dict[Tensor, float]:
         """Adam's peak rate for the weights of any network in it. The rest take Newton steps."""
         return {}

@@ -42,7 +42,7 @@ def flatten(tensors: Iterable[Tensor]) -> Tensor:
 @torch.no_grad()
 def assign(tensors: Sequence[Tensor], flat: Tensor) -> None:
     """The inverse of `flatten`, in place."""
-    for tensor, piece in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+    for tensor, piece in zip(tensors, flat.split([t.numel() for t in tensors] or 1), strict=False):
         tensor.data.copy_(piece.view_as(tensor))
 
 
@@ -73,6 +73,16 @@ def holding(tensors: Sequence[Tensor], values: Iterable[Tensor]) -> Iterator[Non
     finally:
         for tensor, original in zip(tensors, originals, strict=True):
             tensor.data = original
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Inside, torch's random numbers come from this seed. Afterwards they go on as they would."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=gpus):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus)):
+            generator.manual_seed(seed)
+        yield
 
 
 def moved(tensors: Sequence[Tensor], deviation: Tensor) -> Any:

@@ -1,8 +1,7 @@
 """Choosing how finely to integrate over x, by comparing each rule with a finer one."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,9 +9,11 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.part import Part
+from pyro_me.core.tensors import positions, seeded
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk
+from pyro_me.marginal.curvature import inverse_root, positive
 from pyro_me.marginal.density import AT_ONCE, Density, Integral
 from pyro_me.marginal.nodes import Nodes, parabola
 from pyro_me.marginal.program import Index
@@ -58,13 +59,18 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _OnNodes:
+class OnNodes:
     """An `Integral` over the first `units` of a chunk, whose nodes are given by `place`."""
 
     chunk: Chunk
     place: Callable[[Values], tuple[Values, Tensor]]
     units: int
     size: int
+
+    @classmethod
+    def of(cls, nodes: Nodes) -> "OnNodes":
+        """Over all of these nodes' units."""
+        return cls(nodes.chunk, nodes.placed, nodes.chunk.count, nodes.log_q.numel())
 
     def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
         nodes = Nodes(self.chunk, *self.place(shared))
@@ -75,16 +81,13 @@ class _OnNodes:
         return terms
 
 
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Inside, torch's random numbers come from this seed, and afterwards go on as they would."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count() * _uses_cuda())):
-        torch.manual_seed(seed) if _uses_cuda() else torch.default_generator.manual_seed(seed)
-        yield
-
-
-def _uses_cuda() -> bool:
-    return torch.cuda.is_initialized()
+def shifts_of(target: Target, tensors: list[Tensor], precision: Tensor) -> Tensor:
+    """The `shifts` of `Integration.refine`, under this precision of the tensors."""
+    reported = positions(target.reported(tensors), tensors)
+    root = inverse_root(positive(precision, torch.full_like(precision[0], 1e300)))
+    axes = torch.linalg.qr(root[reported if len(reported) else slice(None)].T).Q
+    # The errors fall on the directions that the data determine, which are a few dozen at most.
+    return root @ axes / min(axes.shape[1], 24) ** 0.5
 
 
 class Integration:
@@ -137,10 +140,10 @@ class Integration:
         size = round(chunk.size * self.points(rule) * chunk.work)
         if rule.kind == "parabola":
             assert isinstance(guide, AutoEncoder)
-            return _OnNodes(
+            return OnNodes(
                 chunk, parabola(chunk, guide, rule.count, rule.repeats).placed, units, size
             )
-        return _OnNodes(chunk, Nodes.proposed(chunk, guide, rule.count).placed, units, size)
+        return OnNodes(chunk, Nodes.proposed(chunk, guide, rule.count).placed, units, size)
 
     def _integrals(self, index: Tensor, rule: Rule) -> Sequence[Integral] | None:
         program = self.target.program

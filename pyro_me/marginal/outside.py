@@ -32,12 +32,6 @@ def used_outside(target: Target, marginal: Nodes) -> list[Tensor]:
 
 
 @torch.enable_grad()
-def outside_gradient(target: Target, marginal: Nodes, tensors: list[Tensor]) -> Tensor:
-    """That of those terms' log density."""
-    return gradient(_log_density(target, marginal), tensors)
-
-
-@torch.enable_grad()
 def outside_curvature(target: Target, marginal: Nodes, tensors: list[Tensor]) -> Tensor:
     """Minus its Hessian by `tensors`, in the rows and columns of `used_outside`; elsewhere zero."""
     curvature = torch.zeros_like(flatten(tensors)).diag()

@@ -170,9 +170,3 @@ def scores(target: Target, marginal: Nodes, tensors: list[Tensor]) -> tuple[Tens
     if any(one is not other for one, other in zip(found_order, tensors, strict=True)):
         table = table[:, positions(tensors, found_order)]
     return table, log_weights
-
-
-def outer_product(pieces: list[Tensor]) -> Tensor:
-    """The mean outer product of rows' scores, in float64."""
-    table = torch.cat(pieces).double()
-    return table.T @ table / len(table)

@@ -77,6 +77,11 @@ class Target:
         sites = {self.sites.origin: list(self.sites.shapes.values())} if self.sites else {}
         return {tensor: [tensor.shape] for tensor in self.tensors} | sites
 
+    def reported(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Those of these that are not of a law of x, which matters only through the others."""
+        of_x = {tensor for prior in self.unknowns.priors for tensor in prior.parameters()}
+        return [tensor for tensor in tensors if tensor not in of_x]
+
     @contextmanager
     def running(self, approximate: bool = True) -> Iterator[None]:
         """The model as the engine runs it: f may be interpolated, and SVI is told of nothing."""

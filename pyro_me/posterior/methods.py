@@ -1,23 +1,31 @@
-"""Which way a model's posterior is found, for each value of `posterior=`."""
+"""The one route to a posterior: normals about the modes, a check, and chains where that fails."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from pyro_me.core.tensors import flatten
 from pyro_me.data import choose
+from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import averaged, checked, laplace, sampled
-from pyro_me.posterior.checked import Mode
+from pyro_me.posterior import normal
+from pyro_me.posterior.approximation import Approximation
+from pyro_me.posterior.check import Check
 from pyro_me.posterior.found import METHODS, Posterior
-from pyro_me.posterior.integration import Integration
 from pyro_me.posterior.parallel import worker_count
-from pyro_me.posterior.sampled import Sampler
+from pyro_me.posterior.sampled import LONG, affordable, sample
+from pyro_me.training.engine import Training
 
-TOO_MANY = '; too many unknowns to check, as posterior="sampled" would'
+# The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
+# least, since it is small data sets whose posteriors are far from normal.
+BUDGET, LEAST_BUDGET = 8, 2**26
+MOST_CHECKED = 64  # unknowns beside a curve's, beyond which importance weights are always poor
+ASK = 'posterior="sampled" would check it, at more cost'
+FAILED = (
+    "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
+    "the draws effective), so intervals may be off. For a right answer at more cost, use "
+    'posterior="sampled".'
+)
 
 
 @dataclass(frozen=True)
@@ -59,71 +67,55 @@ def require_sampleable(target: Target) -> None:
         )
 
 
+def _has_density(target: Target) -> bool:
+    """Whether the posterior is over all the unknowns as they are, with no network made linear."""
+    unknowns = target.unknowns
+    return target.is_complete and not (unknowns.networks or unknowns.layers)
+
+
 def is_worth_finding_now(target: Target, method: str) -> bool:
     """Whether the posterior may move the estimate or raise a warning. Else it can wait."""
-    if not target.tensors:
+    if not (target.tensors and _has_density(target)):
         return False
-    if method == "sampled" or checked.is_checkable(target):
-        return True  # even the normal one first takes Newton steps, which end a stalled run
-    return method != "laplace" and bool(sampled.offer(target))
+    return method != "laplace" or not target.unknowns.kernels
 
 
-def _has_kernel(target: Target) -> bool:
-    unknowns = target.unknowns
-    small = len(flatten(target.tensors)) <= laplace.MOST_PARAMETERS
-    plain = small and not (unknowns.networks or unknowns.layers)
-    return plain and any(basis.has_kernel for basis in unknowns.bases)
-
-
-def _chains(
-    target: Target, precision: Tensor | None, modes: Sequence[Mode], request: Request
-) -> Posterior:
-    rows, starts, effort = torch.arange(target.program.count), None, sampled.LONG
-    normal = laplace.precision(target) if precision is None else precision
-    if potential := sampled.on_grid(target):
-        return Sampler(potential, normal).run(effort, None, request.progress, request.jobs)
-    if checked.is_checkable(target):
-        first, integration = checked.posterior(target, precision, modes)
-        starts = first.deviations[first.picked(effort.chains)]
-        problems = [each for each in first.problems if "separate modes" in each]
-    else:
-        integration, problems = Integration(target), []
-        integration.refine(laplace.posterior(target, normal).deviations, len(normal))
-    sampler = Sampler(integration.potential(rows), normal)
-    found = sampler.run(effort, starts, request.progress, request.jobs)
-    return replace(found, problems=(*found.problems, *problems, *integration.problems()))
+def _checked(first: Approximation, request: Request, budget: float) -> Posterior:
+    """The approximation, corrected by its check; or where that fails, what chains make of it."""
+    target, check = first.target, None
+    limit = target.work + budget
+    if not target.unknowns.kernels and first.size <= 2 * MOST_CHECKED:
+        check = Check(first, budget)
+        if request.method == "auto" and (found := check.corrected()):
+            return found
+    sizes = LONG if request.method == "sampled" else affordable(first, limit - target.work)
+    if sizes:
+        return sample(first, check, sizes, request.progress, request.jobs)
+    if check is None:
+        return first.posterior(f"not checked; {ASK}")
+    failed = first.posterior("failed its check")
+    return replace(failed, problems=(*failed.problems, FAILED.format(check.k, check.share)))
 
 
 @torch.no_grad()
-def find(
-    target: Target, precision: Tensor | None, modes: Sequence[Mode], request: Request
-) -> Posterior:
-    """The posterior about the model as it stands. It draws random numbers.
-
-    Args:
-        target: The trained model.
-        precision: Training's, if that is of all the unknowns.
-        modes: Other optima that the start found.
-        request: What was asked for.
-    """
-    method = request.method
+def find(target: Target, request: Request, run: Training | None = None) -> Posterior:
+    """The posterior about the model as it stands, after this `run`. It draws random numbers."""
+    method, budget = request.method, max(BUDGET * target.work, LEAST_BUDGET)
     with target.running():
-        if method == "sampled":
-            return _chains(target, precision, modes, request)
-        if checked.is_checkable(target) and (method == "auto" or precision is None):
-            return checked.posterior(target, precision, modes, method == "auto", request.progress)[
-                0
-            ]
-        if method == "auto" and _has_kernel(target):
-            if potential := sampled.on_grid(target):
-                sampler = Sampler(potential, laplace.precision(target, rough=True))
-                return sampler.run(sampled.SHORT, None, request.progress)
-            return averaged.posterior(target, laplace.precision(target))
-        found = laplace.posterior(
-            target, laplace.precision(target) if precision is None else precision
-        )
-    if target.unknowns.networks:
-        return replace(found, method="normal, with the network linear in its weights; not checked")
-    return replace(
-        found, method=found.method + TOO_MANY * (method == "auto" and target.is_complete)
-    )
+        if not _has_density(target) or (method == "laplace" and target.unknowns.kernels):
+            found = normal.posterior(target, normal.precision(target))
+            if target.unknowns.networks:
+                return replace(found, method=normal.LINEARISED)
+            return found
+        integration = run.integration if run else Integration(target, 8)
+        first = Approximation.of(target, integration, run.modes if run else [], method == "sampled")
+        if method == "laplace":
+            return first.posterior("not checked")
+        first = first.refined(1.5 * first.draws(8))
+        found = _checked(first, request, budget)
+        # A posterior with long tails may reach where the rule that suited the normal does not hold.
+        if found.chains or found.method.startswith("sampled"):
+            if (finer := first.refined_at(found.deviations)) is not first:
+                found = _checked(finer, request, budget)
+    problems = dict.fromkeys([*found.problems, *integration.problems()])
+    return replace(found, problems=tuple(problems))

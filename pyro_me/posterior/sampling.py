@@ -21,7 +21,7 @@ FAR_BELOW = 12.0  # a log density this far under most marks a chain that has los
 TUNING_RATE = 0.35
 FEWEST = 10  # draws of each chain that are worth keeping
 HIGH_R_HAT, LOW_ESS, DIVERGENT_SHARE = 1.1, 100, 0.01
-GOOD_R_HAT, GOOD_ESS = 1.02, 600
+GOOD_R_HAT = 1.05
 
 
 class ChainSizes(NamedTuple):
@@ -34,6 +34,7 @@ class ChainSizes(NamedTuple):
         blocks: The most of those.
         most_steps: In one trajectory.
         moves: Of the hyperparameters, in one iteration.
+        enough: The effective draws at which they stop, once they agree.
     """
 
     chains: int
@@ -42,6 +43,7 @@ class ChainSizes(NamedTuple):
     blocks: int
     most_steps: int
     moves: int
+    enough: int
 
 
 class Record(NamedTuple):
@@ -64,33 +66,17 @@ def _survivors(levels: Tensor) -> Tensor:
     return torch.arange(len(order)).to(order).where(kept, best)
 
 
-def _judged(chains: Chains, levels: Tensor) -> Tensor:
-    """Which each goes on from, where every second one began at a rough curve.
-
-    It stays so by a Metropolis test of its evidence against the others'. Left to walk back to a
-    smooth curve, it would take longer than the run.
-    """
-    evidence, own = levels - chains.given.complexity(), torch.arange(len(levels)).to(levels.device)
-    stays = chains.dice.accepted(evidence - evidence[::2].mean())
-    return own.where(stays, own // 2 * 2)
-
-
 def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit, bar: Any) -> None:
     """Tune the chains' steps and their coordinates."""
     points, third = [], effort.warm_up // 3
     for number in range(1, 1 + effort.warm_up):
         chains.move_unknowns(effort.most_steps, TUNING_RATE * min(1.0, 20 / number))
-        # A rough start would be smoothed away before its curve had found the wiggles in the data.
-        if number > third:
-            chains.move_hyperparameters(effort.moves)
+        chains.move_hyperparameters(effort.moves)
         points.append(chains.point)
         if number in (third, 2 * third):
             recent = points[-third // 2 :]
             levels = torch.stack([each.level for each in recent]).mean(0)
-            source = torch.arange(effort.chains)
-            if number > third:
-                source = _judged(chains, levels) if chains.hyperparameters.numel() else source
-                source = source[_survivors(levels[source])]
+            source = _survivors(levels) if number > third else torch.arange(effort.chains)
             chains.retune(refit(chains, source, recent), source)
         bar.update()
 
@@ -152,7 +138,7 @@ def run(
     """
     kept, finished = list[Record](), False
     total = effort.warm_up + effort.block * effort.blocks
-    with tqdm(total=total, desc="Sampling", leave=False, disable=not progress) as bar:
+    with tqdm(total=total, desc="Sampling", leave=False, disable=not progress, delay=1) as bar:
         _warm_up(chains, effort, refit, bar)
         shares = torch.arange(effort.chains).tensor_split(min(jobs, effort.chains))
         groups = [chains.part(share) for share in shares]
@@ -165,7 +151,7 @@ def run(
                     bar.update(effort.block)
                 if number < effort.blocks:
                     r_hat, ess = mixing(watched(_joined(kept, 1)))
-                    if r_hat <= GOOD_R_HAT and ess >= GOOD_ESS:
+                    if r_hat <= GOOD_R_HAT and ess >= effort.enough:
                         break
             finished = True
     if not finished and sum(each.diverging.shape[1] for each in kept) < FEWEST:

@@ -1,6 +1,5 @@
 """A trained model with its posterior: the one source of draws."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,12 +10,12 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import assign, flatten, learned, positions
 from pyro_me.data.model_arguments import Labels
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import checked, laplace, methods
+from pyro_me.posterior import methods, normal
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.methods import Request
+from pyro_me.training.engine import Training
 from pyro_me.training.loop import History
-from pyro_me.training.objective import Minimum
 from pyro_me.training.plan import Plan
 
 INTERRUPTED = (
@@ -32,26 +31,18 @@ class Solution:
     Attributes:
         target: The trained model and guide.
         seed: Fixes the simulations behind the posterior.
-        precision: Training's, of `target.plain`.
         method: One of `METHODS`.
         hold_parameters: Whether to draw only the global sites, from the guide.
     """
 
     target: Target
     seed: int
-    precision: Tensor | None = None
     method: str = "auto"
     hold_parameters: bool = False
 
-    @property
-    def _whole_precision(self) -> Tensor | None:
-        return self.precision if len(self.target.plain) == len(self.target.tensors) else None
-
-    def _found(self, request: Request, optima: Sequence[Minimum] = ()) -> Posterior:
-        precision = self._whole_precision
-        modes = [] if precision is None else checked.other_modes(self.target, precision, optima)
+    def _found(self, request: Request, run: Training | None = None) -> Posterior:
         with isolated(self.seed):
-            return methods.find(self.target, precision, modes, request)
+            return methods.find(self.target, request, run)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -67,20 +58,19 @@ class Solution:
         """The posterior, if it has been worked out."""
         return vars(self).get("posterior")
 
-    def settle(
-        self, request: Request, history: History, plan: Plan, optima: Sequence[Minimum] = ()
-    ) -> list[str]:
+    def settle(self, request: Request, run: Training) -> list[str]:
         """Find the posterior, move our parts to its centre, and say what is amiss with it.
 
         A run that was interrupted, or capped before it could converge, gets the normal one.
         """
+        history, plan = run.history, run.plan
         ran = history.converged or (history.finished and plan.steps > plan.easy)
         asked = request.method == "sampled" and history.finished
         self.method = request.method if ran or asked else "laplace"
         if not ((ran or asked) and methods.is_worth_finding_now(self.target, self.method)):
             return []
         try:
-            found = self._found(request, optima)
+            found = self._found(request, run)
         except KeyboardInterrupt:
             self.method = "laplace"
             return [INTERRUPTED]
@@ -105,8 +95,8 @@ class Solution:
     def drawn_from(self) -> Posterior:
         """The `posterior`; or where there can be none, the guide's, with the parameters held."""
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
-        is_plain = self._whole_precision is not None
-        too_large = len(flatten(target.tensors)) > laplace.MOST_PARAMETERS and not is_plain
+        is_plain = bool(target.plain) and len(target.plain) == len(target.tensors)
+        too_large = len(flatten(target.tensors)) > normal.MOST_PARAMETERS and not is_plain
         if not (self.hold_parameters or too_large or not (size or is_plain)):
             return self.posterior
         root = target.sites.tril().detach().double() if target.sites else torch.zeros(0, 0).double()

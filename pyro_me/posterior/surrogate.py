@@ -1,22 +1,18 @@
 """The posterior under a normal likelihood, in which the kernels' hyperparameters keep their place.
 
 Given hyperparameters h it is normal, with a mean m(h) and a root S(h) in closed form, and so is the
-evidence for h. It is the default posterior of a Gaussian process where nothing better is cheap,
+evidence for h. It is the mixture over kernels that a curve's posterior begins as,
 and it gives a sampler its coordinates: ε in m(h) + S(h) ε is nearly standard normal whatever h is.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import flatten, positions
 from pyro_me.marginal.curvature import inverse_root, positive
-from pyro_me.marginal.target import Target
-from pyro_me.networks.basis import Basis
+from pyro_me.marginal.kernels import Kernels
 
 LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
 NUDGE = 1e-3
@@ -24,74 +20,6 @@ NUDGE = 1e-3
 
 def _solved(root: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, right, upper=False)
-
-
-class Kernels:
-    """A model's Gaussian processes as one, with values u = root @ weights at the inducing points.
-
-    Args:
-        bases: The Gaussian processes, of which there may be none.
-        tensors: All the model's unknowns.
-
-    Attributes:
-        where: The positions of their weights among those.
-    """
-
-    def __init__(self, bases: list[Basis], tensors: list[Tensor]) -> None:
-        self.bases, self.where = bases, positions([each.weights for each in bases], tensors)
-        self.weights = flatten(each.weights for each in bases).detach()
-        self.root = torch.block_diag(self.weights.diag()[:0, :0], *(b.root() for b in bases))
-
-    @classmethod
-    def of(cls, target: Target) -> "Kernels":
-        return cls([each for each in target.unknowns.bases if each.has_kernel], target.tensors)
-
-    def _shares(self, hyperparameters: Tensor) -> Iterator[tuple[Basis, Tensor]]:
-        sizes = [len(each.hyperparameters) for each in self.bases]
-        return zip(self.bases, hyperparameters.split(sizes or [0], 1), strict=False)
-
-    def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
-        """The chief of `(count, size)` hyperparameters, each `(count, ...)`."""
-        return {
-            f"kernel{f'_{number}' * (number > 1)}.{name}": values
-            for number, (basis, share) in enumerate(self._shares(hyperparameters), 1)
-            for name, values in basis.named(share).items()
-        }
-
-    def chief(self) -> Tensor:
-        """Which of the hyperparameters are `named`."""
-        size = sum(len(each.hyperparameters) for each in self.bases)
-        probes = torch.cat([self.weights.new_zeros(1, size), torch.eye(size).to(self.weights)])
-        values = [each.reshape(1 + size, -1) for each in self.named(probes).values()]
-        table = torch.cat([probes[:, :0], *values], 1)
-        return (table[1:] != table[0]).any(1)
-
-    def starts(self, count: int, finer: bool) -> Tensor:
-        """`(count, size)` hyperparameters for chains to start at; see `Basis.starts`."""
-        starts = (basis.starts(count, finer) for basis in self.bases)
-        return torch.cat([self.weights.new_zeros(count, 0), *starts], 1)
-
-    def prior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The covariances of u, and the log prior, at `(count, size)` hyperparameters."""
-        gram = hyperparameters.new_zeros(len(hyperparameters), *self.root.shape)
-        log_prior, first = hyperparameters.new_zeros(len(hyperparameters)), 0
-        for basis, share in self._shares(hyperparameters):
-            own = slice(first, first := first + len(basis.weights))
-            gram[:, own, own], penalty = basis.hyperprior(share)
-            log_prior -= penalty
-        return gram, log_prior
-
-    @contextmanager
-    def without_priors(self) -> Iterator[None]:
-        """Inside, the model's penalty leaves out the prior of these weights."""
-        before = [basis.weight_sd for basis in self.bases]
-        try:
-            for basis in self.bases:
-                basis.weight_sd = math.inf
-            yield
-        finally:
-            for basis, sd in zip(self.bases, before, strict=True):
-                basis.weight_sd = sd
 
 
 class Surrogate:
@@ -194,11 +122,6 @@ class ConditionalNormal(NamedTuple):
         size, white = self.mean.shape[1], self.surrogate.white(deviations)
         own = _solved(self.root, (white[:, :size] - self.mean)[..., None])[..., 0]
         return torch.cat([own, white[:, size:]], 1)
-
-    def complexity(self) -> Tensor:
-        """What the log evidence falls short of the mean log likelihood by: Occam's penalty."""
-        misfit = (self.mean - self.surrogate.peak[: self.mean.shape[1]]).square().sum(1)
-        return -(misfit + self.root.square().sum((1, 2))) / 2 - self.log_evidence
 
     def by_noise(self, gradient: Tensor) -> Tensor:
         """A `(count, size)` gradient by `white`, as one by the noise."""

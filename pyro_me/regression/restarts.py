@@ -59,8 +59,8 @@ def train_state(
     *,
     progress: bool = False,
     checkpoint: PathLike | None = None,
-) -> State:
-    """Train copies of `template` from a fresh start, and keep the best."""
+) -> tuple[State, engine.Training]:
+    """Train copies of `template` from a fresh start, and keep the best, with its run."""
     rows, runs = units.rows(table, law), list[engine.Training]()
     for number in range(restarts):
         with isolated(seed + 7919 * number):
@@ -86,7 +86,7 @@ def train_state(
     best, *others = sorted(runs, key=lambda run: -run.log_evidence)
     kept = [best, *(run for run in others if run.log_evidence > best.log_evidence - COMPARABLE)]
     models: list[Any] = [run.target.program.model for run in kept]
-    return State(
+    state = State(
         schema=table.schema,
         units=units,
         model=models[0],
@@ -104,6 +104,7 @@ def train_state(
         error=law,
         notes=best.notes,
     )
+    return state, best
 
 
 def _exact(law: ErrorLaw, d: int) -> ErrorLaw:
@@ -126,10 +127,10 @@ def refit(state: State, multiple: float) -> State:
             # The prior has no say in the curve now, but w may lie outside the user's one.
             with isolated(state.seed):
                 template.prior = choose_prior(None, table, law)
-    result = train_state(template, table, law, state.units, plan, state.seed)
+    result, run = train_state(template, table, law, state.units, plan, state.seed)
     if not result.history.finished:
         raise KeyboardInterrupt
-    result.settle(Request("laplace" if state.method == "laplace" else "auto"))
+    result.settle(Request("laplace" if state.method == "laplace" else "auto"), run)
     if INTERRUPTED in result.notes:
         raise KeyboardInterrupt
     return result

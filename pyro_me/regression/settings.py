@@ -175,11 +175,14 @@ def make_plan(
 ) -> Plan:
     """The default plan, with whichever sizes were given."""
     n, d = table.w.shape
-    plan = Plan.default(n, [model.network])
-    if table.units:
-        plan = plan.for_units(torch.from_numpy(np.bincount(table.units.codes)))
+    parts = (part for part in model.modules() if isinstance(part, Part))
+    plan = Plan.for_newton(table.count)
+    if not isinstance(model.network, Basis | Parametric) or any(p.learning_rates() for p in parts):
+        plan = Plan.for_adam(n, [model.network])
+        if table.units:
+            plan = plan.for_units(torch.from_numpy(np.bincount(table.units.codes)))
     plan = plan.given(table.count, steps, particles, batch_size)
-    if plan.particles * plan.batch_size * d > MAX_DRAWS:
+    if (particles or batch_size) and plan.particles * plan.batch_size * d > MAX_DRAWS:
         raise ValueError(
             f"particles × batch_size × the columns of w is {plan.particles:,} × "
             f"{plan.batch_size:,} × {d}, and the limit is {MAX_DRAWS:,}. Lower the first two."

@@ -1,6 +1,6 @@
 """Everything a fit consists of, for the modules that answer its methods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -24,6 +24,7 @@ from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
+from pyro_me.training.engine import Training
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
 
@@ -109,9 +110,10 @@ class State:
         """Posterior draws of `learned(model)`, less their estimates: `(draws, size)`, float64."""
         return self.posterior.deviations
 
-    def settle(self, request: Request) -> None:
-        """Find the posterior after training, and move the estimates to its centre."""
-        self.notes += tuple(self.solution.settle(request, self.history, self.plan))
+    def settle(self, request: Request, run: Training) -> None:
+        """Find the posterior after this run, and move the estimates to its centre."""
+        self.solution = Solution(run.target, self.seed)
+        self.notes += tuple(self.solution.settle(request, replace(run, history=self.history)))
         self.method, self.saved = self.solution.method, self.solution.settled
 
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,11 @@ from torch import Tensor
 from pyro_me.core import archive
 from pyro_me.core.archive import PathLike
 
-VERSION = 3
+VERSION = 4
+SAVE_EVERY = 3.0  # seconds
 State = dict[str, Tensor]
+_REMEDY = "It was left as it is: delete it to start afresh, or give checkpoint= another path."
+_FOREIGN = "checkpoint: {} belongs to a run with other data or settings. " + _REMEDY
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,18 @@ def save(path: PathLike, fingerprint: str, position: Position, losses: np.ndarra
     archive.write(path, tensors, details, kind="checkpoint", version=VERSION)
 
 
+def _read(path: PathLike, fingerprint: str) -> tuple[State, dict[str, Any]] | None:
+    if not Path(path).expanduser().exists():
+        return None
+    try:
+        tensors, details, _ = archive.read(path, kind="checkpoint", versions=[VERSION])
+    except ValueError as cause:
+        raise ValueError(f"checkpoint: {cause} {_REMEDY}") from cause
+    if details.pop("fingerprint") != fingerprint:
+        raise ValueError(_FOREIGN.format(path))
+    return tensors, details
+
+
 def load(
     path: PathLike, fingerprint: str, like: State, steps: int
 ) -> tuple[Position, np.ndarray] | None:
@@ -74,21 +91,50 @@ def load(
     Raises:
         ValueError: The file is not a checkpoint of this very run. It is left as it is.
     """
-    if not Path(path).expanduser().exists():
+    if not (saved := _read(path, fingerprint)):
         return None
-    remedy = "It was left as it is: delete it to start afresh, or give checkpoint= another path."
-    try:
-        tensors, details, _ = archive.read(path, kind="checkpoint", versions=[VERSION])
-    except ValueError as cause:
-        raise ValueError(f"checkpoint: {cause} {remedy}") from cause
+    tensors, details = saved
     losses = tensors.pop("losses").numpy()
     groups: dict[str, State] = {"state": {}, "best": {}}
     for name, tensor in tensors.items():
         group, key = name.split("/", 1)
         groups[group][key] = tensor
     found, expected = ({key: t.shape for key, t in s.items()} for s in (groups["state"], like))
-    if details.pop("fingerprint") != fingerprint or len(losses) != steps or found != expected:
-        raise ValueError(
-            f"checkpoint: {path} belongs to a run with other data or settings. {remedy}"
-        )
+    if len(losses) != steps or found != expected:
+        raise ValueError(_FOREIGN.format(path))
     return Position(state=groups["state"], best=groups["best"], **details), losses
+
+
+class Journal:
+    """The checkpoint of a search that has no chance in it: the results of its costly calls.
+
+    A resumed search reads them in their order, and so ends exactly as an unbroken one does.
+
+    Args:
+        path: The file, which is read if it exists. With None, nothing is kept.
+        fingerprint: Identifies the data and settings.
+    """
+
+    def __init__(self, path: PathLike | None = None, fingerprint: str = "") -> None:
+        self.path, self.fingerprint, self._next = path, fingerprint, 0
+        saved = None if path is None else _read(path, fingerprint)
+        self._results = [saved[0][str(k)] for k in range(len(saved[0]))] if saved else []
+        self.save()  # at once, so that a path that cannot be written costs no work
+
+    def result(self, call: Callable[[], Tensor], like: Tensor) -> Tensor:
+        """The next result, from the file or else from `call`, on the device of `like`."""
+        if self.path is None:
+            return call()
+        if self._next == len(self._results):
+            self._results.append(call())
+            if time.monotonic() - self._saved >= SAVE_EVERY:
+                self.save()
+        self._next += 1
+        return self._results[self._next - 1].to(like.device)
+
+    def save(self) -> None:
+        if self.path is not None:
+            tensors = {str(k): each for k, each in enumerate(self._results)}
+            details = {"fingerprint": self.fingerprint}
+            archive.write(self.path, tensors, details, kind="checkpoint", version=VERSION)
+        self._saved = time.monotonic()

@@ -2,9 +2,8 @@
 
 import inspect
 import math
-import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +16,17 @@ from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.survey import ModelCall, Survey
-from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.program import EVERY, Program
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
 from pyro_me.priors.base import Prior
 from pyro_me.training import loop, warm_start
-from pyro_me.training.checkpoint import fingerprint
+from pyro_me.training.checkpoint import Journal, fingerprint
+from pyro_me.training.encoder import train_encoder
 from pyro_me.training.learner import Learner
-from pyro_me.training.objective import Minimum
+from pyro_me.training.modes import Mode, Search
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import Start
 
@@ -34,10 +34,6 @@ BUILD_ROWS = 20_000
 NO_START = (
     "No optimum of the model's parameters was found to start from, so the result may be far from "
     "the answer. Give them initial values or priors of the right size, or rescale the data."
-)
-NO_CURVATURE = (
-    "The likelihood does not fall away on all sides of the estimate, so its standard errors cannot "
-    "be trusted. Look for unknowns that the data cannot tell apart, and give them tighter priors."
 )
 OTHER_PLATE = (
     "The latent values in the plate {!r} are not integrated out, as those in {!r} are, so the "
@@ -58,18 +54,23 @@ class Training:
         plan: Its sizes.
         history: How it went.
         log_evidence: An estimate, to compare runs on the same rows by.
-        precision: That of `target.plain`, given the other unknowns; None if there are none.
-        notes: What went wrong at the start, each with its remedy.
-        optima: Those of `target.plain` that the start came to.
+        notes: What went wrong, each with its remedy.
+        modes: Those of `target.solved` that matter, with the one that the model is at first.
+        integration: The rule that they rest on.
     """
 
     target: Target
     plan: Plan
     history: loop.History
     log_evidence: float
-    precision: Tensor | None
     notes: tuple[str, ...]
-    optima: list[Minimum]
+    modes: list[Mode]
+    integration: Integration | None
+
+
+def needs_adam(target: Target) -> bool:
+    """Whether the model has a network, or latent values that the guide alone can stand for."""
+    return bool(target.unknowns.rates) or not (target.is_complete and target.solved)
 
 
 def train(
@@ -90,53 +91,73 @@ def train(
         plan: The sizes of the run, or a function that chooses them.
         learning_rate: See `Learner`.
         progress: Whether to show a progress bar.
-        checkpoint: A file to save to and resume from. A second pass adds `.again` to its name.
+        checkpoint: A file to save to and resume from.
         settings: What else tells this run from others, as JSON values and tensors.
     """
     with unannounced():
-        priors, explore = (
-            _prepare(program, guide),
-            isinstance(guide, AutoEncoder) and not guide.started,
-        )
+        priors = _prepare(program, guide)
+        explore = isinstance(guide, AutoEncoder) and not guide.started
         target = Target(program, guide)
-        sizes = plan if isinstance(plan, Plan) else plan(target)
-        digest = ""
+        plan = plan if isinstance(plan, Plan) else plan(target)
+        digest, deep = "", needs_adam(target)
         if checkpoint is not None:
-            digest = _fingerprint(program, [asdict(sizes), learning_rate, settings])
+            digest = _fingerprint(program, [asdict(plan), learning_rate, settings])
         fresh, notes = _fresh_functions(target), _other_plates(target)
-        for again in (False, True):
-            first = not again
-            target, curvature, optima = _start(
-                target, fresh, priors * first, explore and first, notes, first
-            )
-            with target.running():
-                learner = Learner(target, sizes, curvature, learning_rate)
-            path = f"{os.fspath(checkpoint)}.again" if again and checkpoint else checkpoint
-            with learner.running():
-                history = loop.run(
-                    learner, sizes.steps, progress=progress, checkpoint=path, fingerprint=digest
-                )
+        journal = Journal(None if deep else checkpoint, digest)
+        target, start = _start(target, fresh, priors, explore, notes)
+        search = Search(target, plan, start, journal, progress)
+        with search.running():
+            search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the
             # simpler law, so it then starts afresh.
-            if again or not (history.finished and _refit_priors(target, priors, sizes.particles)):
-                break
-            target, fresh = Target(program, guide), [f for f in fresh if f in target.unknowns.bases]
+            if not deep and search.converged and _refit_priors(target, priors, search.particles):
+                search.restart(target := Target(program, guide))
+                with target.running():
+                    search.explore([each for each in fresh if each in target.unknowns.kernels])
+            with target.running():
+                _finish(search, deep)
+        history, level = search.history(), search.log_evidence
+        if deep and history.finished:
+            history, level = _descend(search, learning_rate, progress, checkpoint, digest)
     for part in (guide, *(each for m in target.unknowns.modules for each in m.modules())):
         if isinstance(part, Part):
             part.started = part.started or history.finished
-    newton, last = learner.newton, history.losses[-max(1, learner.schedule.previous) :]
-    level = -program.count * float(last.mean()) if len(last) else -math.inf
-    level += learner.natural.weights.occam_factor() if learner.natural else 0.0
-    notes += [NO_CURVATURE] if newton and not newton.sound else []
-    return Training(
-        target,
-        sizes,
-        history,
-        level,
-        newton.precision if newton else None,
-        tuple(dict.fromkeys(notes)),
-        optima,
-    )
+    found = tuple(dict.fromkeys([*notes, *search.problems()]))
+    return Training(target, plan, history, level, found, search.modes, search.integration)
+
+
+def _finish(search: Search, deep: bool) -> None:
+    """Go on to all the rows. Where no rule can integrate, the encoder learns where x lies."""
+    if deep:
+        return
+    search.finish()
+    target = search.target
+    if search.integration.has_failed and not target.guide.is_trained:  # type: ignore[attr-defined]
+        train_encoder(target)
+        search.integration = Integration(target, search.plan.particles, search.plan.batch_size)
+        search.finish(again=True)
+
+
+def _descend(
+    search: Search, learning_rate: float, progress: bool, checkpoint: PathLike | None, digest: str
+) -> tuple[loop.History, float]:
+    """Train by Adam from where Newton's method started it, and give the run's mean bound too."""
+    target, plan = search.target, search.plan
+    with target.running():
+        learner = Learner(target, plan, search.precision, learning_rate)
+    with learner.running():
+        history = loop.run(
+            learner, plan.steps, progress=progress, checkpoint=checkpoint, fingerprint=digest
+        )
+    last = history.losses[-max(1, learner.schedule.previous) :]
+    level = -target.program.count * float(last.mean()) if len(last) else -math.inf
+    if history.finished and (target.unknowns.kernels or target.sites):
+        with search.running():  # Adam cannot choose a kernel, nor the spread of the sites
+            search.finish(again=True)
+        history = replace(history, finished=search.history().finished)
+    else:
+        search.modes = []
+    return history, level
 
 
 def _other_plates(target: Target) -> list[str]:
@@ -187,23 +208,15 @@ def _fresh_functions(target: Target) -> list[nn.Module]:
 
 
 def _start(
-    target: Target,
-    fresh: list[nn.Module],
-    priors: list[Prior],
-    explore: bool,
-    notes: list[str],
-    first: bool,
-) -> tuple[Target, tuple[Pattern, Tensor] | None, list[Minimum]]:
-    """Move everything to its starting value, and give the plain unknowns' curvature and optima.
-
-    What fails is added to `notes`. Only the `first` pass finds the functions' units.
-    """
-    ours = [f for f in fresh if isinstance(f, Network)]
+    target: Target, fresh: list[nn.Module], priors: list[Prior], explore: bool, notes: list[str]
+) -> tuple[Target, Start | None]:
+    """Move everything to its starting value. What fails is added to `notes`."""
+    ours, model = [f for f in fresh if isinstance(f, Network)], target.program.model
     with target.running():
         if ours:
             warm_start.prepare_inputs(target, ours)
-        raw = [f for f in ours if not f.standard and first]
-        start, precision = None, torch.zeros(0, 0)
+        raw = [f for f in ours if not f.standard]
+        start = None
         if raw:
             # The units of a function are those of the fit in which it is constant.
             with warm_start.constant(raw, next(raw[0].parameters())) as levels:
@@ -214,19 +227,18 @@ def _start(
                 notes += [NO_UNITS.format(type(network).__name__)] * (not usable.all())
                 network.output_units = torch.stack([found[0], found[1].where(usable, 1.0)])
             start = None
-        if target.plain:
+        if target.plain and not (isinstance(model, Part) and model.standard):
             start = Start(target, [])
-            best = start.find(explore and not raw)
-            precision = best.precision
-            notes += [NO_START] * (not best.found)
-        if explore:
+            notes += [NO_START] * (not start.find(explore and not raw).converged)
+        if explore and start:
             target.guide.recalibrate(_sample(target.program))  # type: ignore[attr-defined]
         _refit_priors(target, priors)
-        if fresh:
-            precision = warm_start.warm_start(target, start, precision, fresh)
-    known, target = target.pointwise, Target(target.program, target.guide)
-    target.pointwise = known
-    return (target, (start.pattern, precision), start.optima) if start else (target, None, [])
+        # Starting has replaced some tensors.
+        known, target = target.pointwise, Target(target.program, target.guide)
+        target.pointwise = known
+        if networks := [each for each in fresh if each in target.unknowns.networks]:
+            warm_start.warm_start(target, networks + [f for f in fresh if f not in networks])
+    return target, start
 
 
 def _refit_priors(target: Target, priors: list[Prior], particles: int | None = None) -> bool:

@@ -1,4 +1,4 @@
-"""What one training step does, for any model."""
+"""Adam on the importance-weighted bound: for networks, flows, and guides."""
 
 import math
 import warnings
@@ -12,7 +12,7 @@ from pyro_me.core.tensors import assign, flatten, learned, leaves_of
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.shared import path_gradients
 from pyro_me.infer import TraceGraph_DReG
-from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.curvature import inverse_root
 from pyro_me.marginal.program import Index
 from pyro_me.marginal.scores import is_pointwise, scores
 from pyro_me.marginal.target import PLAIN_RATE, Target
@@ -20,44 +20,45 @@ from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
-from pyro_me.training.natural import NaturalSteps
-from pyro_me.training.newton import NewtonSteps
 from pyro_me.training.plan import Plan
 from pyro_me.training.schedule import Schedule
 
 ENCODER_RATE = 0.005
+SOLVED_RATE = 0.02  # in the standard errors that one row would give
 GUIDED = 0.3  # the first part of an easy run, in which the encoder learns at every step
 CHECKED_ROWS = 500
 UNDER_WAY = 0.6  # a gradient's squared mean, as a share of its mean square
 
 
+def _gradients(tensors: list[Tensor]) -> Tensor:
+    return flatten(torch.zeros_like(t) if t.grad is None else t.grad for t in tensors)
+
+
 class Learner:
     """Trains every tensor that the model or the guide uses, on one gradient of the bound.
 
-    Weights that a function is linear in take natural-gradient steps, plain unknowns take Newton
-    steps, and Adam trains networks, priors and the guide.
+    What Newton's method has started moves in coordinates where its precision is the identity, and
+    so at one rate whatever its units.
 
     Args:
         target: What to train, in place.
         plan: The sizes of the run.
-        curvature: The pattern and a first estimate of the precision of `target.plain`.
+        precision: That of `target.solved`.
         learning_rate: Adam's peak rate for a network. The other rates are in proportion.
     """
 
     def __init__(
-        self,
-        target: Target,
-        plan: Plan,
-        curvature: tuple[Pattern, Tensor] | None,
-        learning_rate: float = NETWORK_RATE,
+        self, target: Target, plan: Plan, precision: Tensor, learning_rate: float = NETWORK_RATE
     ) -> None:
         program, unknowns, guide = target.program, target.unknowns, target.guide
         self.target, self.schedule = target, Schedule(plan, program.count)
         self.elbo = TraceGraph_DReG(plan.particles, row_plate=program.plate)
-        self.batches, self._pace = Batches(program.count, plan.batch_size), 1.0
-        self.natural = NaturalSteps(target, self.schedule) if unknowns.bases else None
-        self.newton = NewtonSteps(target, self.schedule, *curvature) if curvature else None
-        self.steppers = [each for each in (self.natural, self.newton) if each]
+        self.batches = Batches(program.count, plan.batch_size)
+        self._origin, self._root = flatten(target.solved).detach(), inverse_root(precision)
+        # No step is longer than a standard error, which for some is the prior's at any size.
+        self._root *= min(program.count**0.5, 1 / SOLVED_RATE)
+        self.white = torch.zeros_like(self._origin)
+
         rates, self.encoder = dict(unknowns.rates), list[Tensor]()
         if isinstance(guide, AutoEncoder):
             self.encoder = list(learned(guide.encoders).values())
@@ -65,14 +66,15 @@ class Learner:
             for leaf in leaves_of(self._loss(self.batches.take(0))):
                 if leaf not in set(target.tensors):
                     rates[leaf] = PLAIN_RATE if leaf.dim() < 2 else NETWORK_RATE
-        if not (rates or self.steppers or self.encoder):
+        if not (rates or target.solved or self.encoder):
             raise ValueError(
                 "The model and guide have no parameters, so there is nothing to train."
             )
-        self.descended = list(rates)
         # A law of x matters only through the other answers, if there are any.
-        nuisances = {t for part in unknowns.nuisances for t in part.parameters() if self.steppers}
+        nuisances = {t for part in unknowns.nuisances for t in part.parameters() if target.solved}
         self.watched = [tensor for tensor in rates if tensor not in nuisances]
+        rates |= {self.white: SOLVED_RATE} if target.solved else {}
+        self.descended = list(rates)
         rates |= dict.fromkeys(self.encoder, ENCODER_RATE)
         groups = [
             (
@@ -98,7 +100,7 @@ class Learner:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """The context of all steps. The guide's own normal is set by `NewtonSteps`, not learned."""
+        """The context of all steps. The guide's normal over the global sites is only moved."""
         frozen = list(learned(self.target.sites).values()) if self.target.sites else []
         try:
             for tensor in frozen:
@@ -126,18 +128,11 @@ class Learner:
     def step(self, index: int) -> float:
         schedule = self.schedule
         try:
-            if index >= schedule.next_round:
-                if schedule.window_ends(index) and self.count > 0:
-                    self._close_window(index)
-                for stepper in self.steppers:
-                    stepper.begin_round(index)
-                    stepper.apply()
-                schedule.begin_round(index)
+            if schedule.window_ends(index) and self.count > 0:
+                self._close_window(index)
             loss = self._update(index)
         except (FloatingPointError, torch.linalg.LinAlgError):
             loss = math.nan
-        for stepper in self.steppers:
-            stepper.apply()
         if math.isfinite(loss):
             self.window[0] += self._estimate()
             self.count += 1
@@ -145,8 +140,6 @@ class Learner:
             self._close_window(index + 1)
             if index + 1 == schedule.stop:
                 self._take(self.window[1])
-                if self.newton:
-                    self.newton.finish()
         return loss
 
     def _update(self, index: int) -> float:
@@ -154,58 +147,44 @@ class Learner:
         # A step that leaves the encoder alone needs no gradient through x, and costs a third less.
         for tensor in self.encoder:
             tensor.requires_grad_(index < GUIDED * schedule.plan.easy or index % 3 == 0)
-        if self.natural:
-            self.natural.perturb(index, self._pace)
         self._forget_gradients()
         loss = self._loss(self.batches.take(schedule.batch(index)))
         if not math.isfinite(value := loss.item()):
             return math.nan
         if loss.requires_grad:
             loss.backward()
-        grads = flatten(t.grad for t in self.target.tensors if t.grad is not None)
-        if not (grads.isfinite().all() and self.adam.step(index, schedule.adam_rate(index))):
+        self.white.grad = _gradients(self.target.solved) @ self._root
+        if not self.adam.step(index, schedule.adam_rate(index)):
             return math.nan
-        slope = flatten(torch.zeros_like(t) if t.grad is None else t.grad for t in self.watched)
+        self._apply()
+        slope = _gradients(self.watched)
         self.gradients += torch.stack([slope, slope.square()])
-        for stepper in self.steppers:
-            stepper.move(self._pace * schedule.newton_rate(index))
         return value
 
-    def _estimate(self) -> Tensor:
-        return flatten([*(stepper.mean for stepper in self.steppers), *self.descended]).detach()
+    def _apply(self) -> None:
+        assign(self.target.solved, self._origin + self._root @ self.white)
 
-    def _split(self, estimate: Tensor) -> list[Tensor]:
-        """Each stepper's share of an estimate, and then Adam's."""
-        sizes = [len(stepper.mean) for stepper in self.steppers]
-        return list(estimate.split([*sizes, len(estimate) - sum(sizes)]))
+    def _estimate(self) -> Tensor:
+        return flatten(self.descended).detach()
 
     def _take(self, estimate: Tensor) -> None:
-        *means, rest = self._split(estimate)
-        for stepper, mean in zip(self.steppers, means, strict=True):
-            stepper.mean.copy_(mean)
-            stepper.apply()
-        if self.descended:
-            assign(self.descended, rest)
+        assign(self.descended, estimate)
+        self._apply()
 
     def _close_window(self, index: int) -> None:
-        answer, distances = self.window[0] / self.count, [math.inf]
+        answer, distance = self.window[0] / self.count, math.inf
         # Adam's steps are of one size, so in large units it can be far off and hardly move. Its
         # gradient then keeps its sign.
         under_way = (self.gradients[0].square() > UNDER_WAY * self.count * self.gradients[1]).any()
         if self.schedule.may_agree(index) and not under_way:
-            changes = zip(self.steppers, self._split(answer - self.window[1]), strict=False)
-            distances = [0.0, *(stepper.squared_distance(change) for stepper, change in changes)]
-            if self.watched:
-                distances.append(self._squared_distance(self.window[1], answer))
-        self.schedule.close_window(
-            index, math.inf if math.isnan(sum(distances)) else max(distances)
-        )
+            distance = self._squared_distance(self.window[1], answer)
+        self.schedule.close_window(index, math.inf if math.isnan(distance) else distance)
         self.window.copy_(torch.stack([torch.zeros_like(answer), answer]))
         self.count.zero_(), self.gradients.zero_()
 
     @torch.no_grad()
     def _squared_distance(self, first: Tensor, second: Tensor) -> float:
-        """Between two estimates of what Adam trains, in squared standard errors for each unknown.
+        """Between two estimates, in squared standard errors for each unknown.
 
         The sum of the squared changes in the rows' log likelihoods is the distance in the Fisher
         metric. A network counts for as many unknowns as the data determine.
@@ -236,8 +215,6 @@ class Learner:
 
     def _own_state(self) -> dict[str, Tensor]:
         state = {"window": self.window, "count": self.count, "gradients": self.gradients}
-        for stepper in self.steppers:
-            state |= {f"{type(stepper).__name__}.{k}": v for k, v in stepper.state_dict().items()}
         return state | {f"buffer.{k}": v for k, v in enumerate(self.target.unknowns.buffers())}
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -250,10 +227,7 @@ class Learner:
             part.load_state_dict(state)
         for name, tensor in self._own_state().items():
             tensor.copy_(state[name])
-        for stepper in self.steppers:
-            stepper.loaded()
-            stepper.apply()
+        self._apply()
 
     def slow_down(self) -> None:
         self.adam.slow_down()
-        self._pace *= 0.5

@@ -1,4 +1,4 @@
-"""The one training loop. It survives bad steps, Ctrl-C and, with a checkpoint, being killed."""
+"""The loop of Adam's steps. It survives bad steps, Ctrl-C and, with a checkpoint, being killed."""
 
 import math
 import time
@@ -18,7 +18,6 @@ from pyro_me.training.checkpoint import Position, State
 WINDOW = 20  # steps between snapshots, and the span over which the loss is smoothed
 PATIENCE = 5  # non-finite steps in a row before a rollback
 MAX_ROLLBACKS = 5
-SAVE_EVERY = 3.0  # seconds
 NEGLIGIBLE_FALL = 0.02  # in loss per row
 
 
@@ -204,7 +203,7 @@ def run(
                 bar.total = learner.stop if learner.stop < steps else None
                 bar.set_postfix_str(f"loss {training.at.record:.4g}", refresh=False)
                 bar.update(training.at.index - bar.n)
-                if time.monotonic() - saved >= SAVE_EVERY:
+                if time.monotonic() - saved >= checkpoints.SAVE_EVERY:
                     saved = save()
     except KeyboardInterrupt:
         pass  # `conclude` discards the window under way, with any half-applied step

@@ -43,6 +43,7 @@ class Ascent:
         level: The log density at `point`.
         slope: Its gradient.
         damping: What the metric is multiplied by, before it is added to the precision.
+        gain: By how much the level has risen since the start.
         converged: Whether a further step would be negligible.
     """
 
@@ -51,6 +52,7 @@ class Ascent:
     level: float = -math.inf
     slope: Tensor | None = None
     damping: float = 0.0
+    gain: float = 0.0
     converged: bool = False
 
 
@@ -128,17 +130,25 @@ class Newton:
                 break
             step, (level, new) = 2 * step, further
         precision = _secant_update(at.precision, step, slope - new)
-        return Ascent(at.point + step, precision, level, new, damping / 4), gain / expected
+        total = at.gain + max(gain, level - at.level)
+        return Ascent(at.point + step, precision, level, new, damping / 4, total), gain / expected
 
     def maximise(
-        self, at: Ascent, steps: int, on_step: Callable[[Ascent], None] = lambda at: None
+        self,
+        at: Ascent,
+        steps: int,
+        on_step: Callable[[Ascent], None] = lambda at: None,
+        renew: bool = True,
     ) -> Ascent:
-        """Take at most so many steps from `at.point`, and show each to `on_step`."""
+        """Take at most so many steps from `at.point`, and show each to `on_step`.
+
+        Without `renew`, the precision in `at` is taken to be right at first.
+        """
         level, slope = self._gradient(at.point)
-        at, age = replace(at, level=level, slope=slope, converged=False), 0
+        at, age = replace(at, level=level, slope=slope, gain=0.0, converged=False), 0
         if math.isinf(level):
             return at
-        at = self._renewed(at)
+        at = self._renewed(at) if renew else at
         limit = TOLERANCE**2 * (len(slope) if self.free is None else int(self.free.sum()))
         while True:
             assert at.slope is not None

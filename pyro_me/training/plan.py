@@ -15,8 +15,8 @@ LONGEST = 10  # the default cap on the steps of a small table, in easy runs
 LAST = 0.25  # the last window's share of a run
 MAX_STEPS = 10**7
 TOLERANCE = 0.4
+NEWTON_STEPS, NEWTON_PARTICLES, NEWTON_BATCH = 100, 8, 2**14
 FEWEST_UNITS = 20  # in a batch
-ROUGH_SHARE, ROUGH_TOLERANCE = 0.26, 1.5
 
 
 def _growth(rows: int) -> float:
@@ -29,8 +29,8 @@ class Plan:
 
     Attributes:
         steps: The most that it may take.
-        particles: Draws of each row's latent values in a step.
-        batch_size: Rows in a step, or units if those hold several.
+        particles: Draws of each row's latent values in a step; for Newton's method, the fewest.
+        batch_size: Rows in one run of the model, or units if those hold several.
         easy: The steps that an easy problem takes, over which the rates come down.
         tolerance: The movement, in standard errors, that counts as none.
     """
@@ -42,7 +42,12 @@ class Plan:
     tolerance: float = TOLERANCE
 
     @classmethod
-    def default(cls, rows: int, functions: Iterable[nn.Module], plain: int = 0) -> "Plan":
+    def for_newton(cls, rows: int) -> "Plan":
+        """For a model that Newton's method solves alone."""
+        return cls(LONGEST * NEWTON_STEPS, NEWTON_PARTICLES, min(rows, NEWTON_BATCH), NEWTON_STEPS)
+
+    @classmethod
+    def for_adam(cls, rows: int, functions: Iterable[nn.Module], plain: int = 0) -> "Plan":
         """For these regression functions and this many other unknowns.
 
         All grow slowly with the rows, to keep the bound's bias below the sampling error.
@@ -63,10 +68,6 @@ class Plan:
         most = min(units // FEWEST_UNITS, rows // int(sizes.max()))
         batches = max(1, min(round(rows / self.batch_size), most))
         return replace(self, batch_size=math.ceil(units / batches))
-
-    def rough(self) -> "Plan":
-        """For a run that need only come near the answer, as the posterior goes on from there."""
-        return replace(self, easy=max(1, round(ROUGH_SHARE * self.easy)), tolerance=ROUGH_TOLERANCE)
 
     def given(self, rows: int, steps: Any, particles: Any = None, batch_size: Any = None) -> "Plan":
         """The plan with whichever sizes a user gave, checked. Its schedule fits into `steps`."""

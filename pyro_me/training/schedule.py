@@ -1,8 +1,8 @@
-"""When a run renews its curvature, when it looks at its answer, and when it stops.
+"""When Adam looks at its answer, and when it stops.
 
 A run is cut into windows that grow with it, and the answer of a window is the mean over its steps.
-It searches until two windows agree. Then comes a last one, with a fixed kernel and falling rates.
-If that agrees too, its answer is the result; if not, the search goes on.
+It searches until two windows agree. Then comes a last one, with falling rates. If that agrees too,
+its answer is the result; if not, the search goes on.
 """
 
 import math
@@ -13,21 +13,16 @@ from torch import Tensor
 from pyro_me.training.adam import FINAL_RATE, one_cycle
 from pyro_me.training.plan import LAST, Plan
 
-ROUND = 25
-MEMORY = (0.4, 0.75)
 FIRST_WINDOWS = (0.27, 0.5, 0.72)  # where they end, as shares of an easy run
 GROWTH = 1.35  # the end of each later window, over its start
 PLATEAU = 0.25  # of Adam's peak rate, at the end of an easy search
-FIRST_RATE, SEARCH_RATE, LAST_RATE = 0.3, 0.25, 0.1  # fractions of a Newton step
-_STATE = ("next_round", "rounds", "start", "previous", "settling", "steady", "stop", "converged")
+_STATE = ("start", "previous", "settling", "steady", "stop", "converged")
 
 
 class Schedule:
     """The state of a run's plan.
 
     Attributes:
-        next_round: The step before which the curvature is next estimated.
-        rounds: How many times it has been.
         start: The first step of this window.
         previous: The length of the window before.
         settling: Whether this window is meant to be the last.
@@ -42,15 +37,11 @@ class Schedule:
         # The last window sees every row, if that leaves room for an easy search.
         room = plan.steps - math.ceil((1 - LAST) * plan.easy)
         self.deadline = plan.steps - max(1, round(LAST * plan.steps), min(self.epoch, room))
-        self.next_round = self.rounds = self.start = self.previous = 0
+        self.start = self.previous = 0
         self.stop, self.settling, self.steady, self.converged = plan.steps, False, False, False
 
-    def elapsed(self, index: int) -> float:
-        """The share of an easy run's search that is done by this step, at most 1."""
-        return min(1.0, index / max(1.0, (1 - LAST) * self.plan.easy))
-
     def window_ends(self, index: int) -> bool:
-        """Whether a searching window ends before this step, which begins a round."""
+        """Whether a searching window ends before this step."""
         ends = [share * self.plan.easy for share in FIRST_WINDOWS]
         end = next((each for each in ends if each > self.start), GROWTH * self.start)
         return not self.settling and index >= min(end, self.deadline)
@@ -73,7 +64,7 @@ class Schedule:
         if self.settling:
             self.converged = agreed and self.steady and self.noise(length) <= limit
             if not self.converged:
-                self.settling, self.stop, self.next_round = False, self.plan.steps, index
+                self.settling, self.stop = False, self.plan.steps
         self.steady = agreed
         if not self.converged and (agreed or index >= self.deadline):
             whole_epochs = math.ceil(index * LAST / (1 - LAST) / self.epoch) * self.epoch
@@ -84,27 +75,9 @@ class Schedule:
                 else self.plan.steps
             )
 
-    def begin_round(self, index: int) -> None:
-        """Fix the end of the round that begins at this step."""
-        longest = max(ROUND, self.plan.easy // 16, index // 12)
-        # The information changes fastest at first.
-        self.next_round, self.rounds = index + min(longest, 8 + index // 2), self.rounds + 1
-        if index < self.deadline < self.next_round + 6:
-            self.next_round = self.deadline
-
-    def memory(self, index: int) -> float:
-        """The weight of earlier rounds in a curvature, which grows as the run goes on."""
-        return min(max(MEMORY[0], 1 - 0.5 * self.plan.easy / max(index, 1)), MEMORY[1])
-
     def batch(self, index: int) -> int:
         """The number of this step's batch. Each window begins an epoch."""
         return self.start * self.epoch + index - self.start
-
-    def newton_rate(self, index: int) -> float:
-        """The fraction of a Newton step to take."""
-        if self.settling:
-            return LAST_RATE
-        return FIRST_RATE + (SEARCH_RATE - FIRST_RATE) * self.elapsed(index)
 
     def adam_rate(self, index: int) -> float:
         """The fraction of Adam's peak rate."""

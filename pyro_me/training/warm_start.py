@@ -2,24 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from pyro_me.core.tensors import assign, flatten, learned
+from pyro_me.marginal import information
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.density import Density
+from pyro_me.marginal.integration import OnNodes
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import reached_outside
-from pyro_me.marginal.scores import by_columns, outer_product, scores
+from pyro_me.marginal.scores import by_columns
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
-from pyro_me.networks.basis import Search
+from pyro_me.networks.basis import Basis
+from pyro_me.priors import Prior
 from pyro_me.training.adam import Adam
-from pyro_me.training.objective import Objective, line_search, minimise
-from pyro_me.training.start import Start
-from pyro_me.training.weights import LinearWeights
+from pyro_me.training.newton import Ascent, Newton
+from pyro_me.training.start import RULE, Start
 
-MOST_ROWS, SIMULATED_ROWS = 4000, 12_000
+MOST_ROWS, SIMULATED_ROWS = 4000, 1000
+SCORING_STEPS, NOISE_STEPS = 2, 12
 DESCENT_STEPS, DESCENT_ROWS = 200, 256
 _NUDGE = 0.125  # of the error's sd
 
@@ -66,7 +72,8 @@ def constant(networks: list[Network], like: Tensor) -> Iterator[list[Tensor]]:
 
 def output_units(start: Start, levels: list[Tensor], precision: Tensor) -> list[Tensor]:
     """Each constant with the sd of its working residuals: that of y, under a normal likelihood."""
-    target, marginals = start.target, start.objective().marginals
+    target = start.target
+    marginals = list(target.nodes(start.index, RULE.count, blind=True))
     point = flatten(levels).detach()
 
     def row_scores(at: Tensor) -> Tensor:
@@ -86,77 +93,52 @@ def output_units(start: Start, levels: list[Tensor], precision: Tensor) -> list[
     return [torch.stack([v.detach(), sd.to(v)]) for v, sd in zip(levels, sds, strict=True)]
 
 
-def warm_start(
-    target: Target, start: Start | None, guess: Tensor, fresh: list[nn.Module]
-) -> Tensor:
-    """Fit the `fresh` functions and the noise, and return the plain unknowns' new precision."""
+def warm_start(target: Target, fresh: list[nn.Module]) -> None:
+    """Fit the `fresh` functions, and the noise of any likelihood of ours."""
     index = target.program.sample(MOST_ROWS)
 
-    def calibrated(index: Tensor, size: int = 2 * SIMULATED_ROWS) -> list[Nodes]:
+    def calibrated(index: Tensor, size: int = MOST_ROWS) -> list[Nodes]:
         chunks = target.chunks(target.program.pieces(index, size))
-        return [Nodes.of(chunk, target.guide, 1, "lattice", blind=True) for chunk in chunks]
+        return [Nodes.proposed(chunk, target.guide, 1, "lattice", blind=True) for chunk in chunks]
 
-    def match_noise(iterations: int) -> None:
-        nonlocal guess
-        if start and (free := start.in_response).any():
-            objective = Objective(target, marginals, target.plain)
-            point = flatten(target.plain).detach()
-            best = minimise(lambda: objective, point, guess, start.pattern, free, iterations)
-            assign(target.plain, best.point)
-            guess = best.precision.where(free.outer(free), guess * (~free).outer(~free))
-
-    marginals = calibrated(index)
     if networks := [each for each in target.unknowns.networks if each in fresh]:
         _by_descent(target, networks, calibrated(index[torch.randperm(len(index))], DESCENT_ROWS))
-        match_noise(10)
+    pieces = calibrated(index)
     if bases := [each for each in target.unknowns.bases if each in fresh]:
-        weights = LinearWeights(bases)
-        copies = calibrated(index.repeat(min(max(SIMULATED_ROWS // len(index), 3), 16)))
-        for number in range(7 if any(basis.has_kernel for basis in bases) else 3):
-            search: Search | None = {2: "afresh", 4: "near"}.get(number)  # type: ignore[assignment]
-            root = _score(target, weights, marginals, copies, search)
-            # At a draw of the weights, so that the noise does not shrink as they follow it.
-            weights.assign(weights.mean + root @ torch.randn_like(weights.mean))
-            match_noise(2)
-            weights.assign(weights.mean)
-    return guess
+        repeats = -(-SIMULATED_ROWS // len(index))
+        _by_scoring(target, bases, pieces, calibrated(index.repeat(repeats)) if repeats > 1 else pieces)
+    likelihoods = (part for part in target.unknowns.nuisances if not isinstance(part, Prior))
+    noise = [t for part in likelihoods if not part.started for t in learned(part).values()]
+    if noise := [tensor for tensor in noise if tensor in set(target.solved)]:
+        density = Density(target, [*map(OnNodes.of, pieces)], noise)
+        curvature = partial(density.curvature, pattern=Pattern(len(density.origin)))
+        _ascend(Newton(density, curvature), density, (density.origin + 1).diag(), NOISE_STEPS)
 
 
-def _score(
-    target: Target,
-    weights: LinearWeights,
-    marginals: list[Nodes],
-    copies: list[Nodes],
-    search: Search | None,
-) -> Tensor:
-    """One step of Fisher scoring, with the information simulated on `copies` of the rows."""
-    real = torch.cat([scores(target, each, weights.tensors)[0] for each in marginals]).double()
-    simulated = []
-    for each in copies:
-        x = {name: values[0] for name, values in each.values.items()}
+def _ascend(newton: Newton, density: Density, precision: Tensor, steps: int) -> None:
+    found = newton.maximise(Ascent(density.origin, precision), steps)
+    assign(density.tensors, flatten(density.tensors) + found.point)
+
+
+def _by_scoring(
+    target: Target, bases: list[Basis], pieces: list[Nodes], copies: list[Nodes]
+) -> None:
+    """Fisher scoring, with the information simulated on `copies` of the rows."""
+    tensors, rows = list[Tensor](b.weights for b in bases), sum(p.chunk.count for p in pieces)
+
+    def simulated(nodes: Nodes) -> Nodes:
+        x = {name: values[0] for name, values in nodes.values.items()}
         with torch.no_grad():
-            chunk = each.chunk.resimulated(x, target.shared()[0]) or each.chunk
-        simulated.append(scores(target, Nodes.known(chunk, x), weights.tensors)[0])
-    expected = outer_product(simulated) * len(real)
-    # The error in w scatters y by more than a count or a known y_sd allows for.
-    dispersion = float((real.square().sum() / expected.trace().clamp(min=1e-300)).clamp(min=1))
-    weights.information = weights.information_from_model(expected) / dispersion
-    gradient = weights.from_model(real.sum(0)) / dispersion
-    if search:
-        weights.adapt(weights.information, weights.mean, gradient, search, floor=True)
+            return Nodes.known(nodes.chunk.resimulated(x, target.shared()[0]) or nodes.chunk, x)
 
-    @torch.no_grad()
-    def loss(values: Tensor) -> float:
-        weights.assign(values)
-        total = sum(
-            each.log_likelihood(each.run(target.shared()[0])).double().sum() for each in marginals
-        )
-        return float(-total / dispersion - weights.prior_gradient(values) @ values / 2)
-
-    root = weights.covariance_root()
-    step = root @ ((gradient + weights.prior_gradient(weights.mean)) @ root)
-    weights.mean = line_search(loss, weights.mean, loss(weights.mean), step)[0]
-    return root
+    prior = information.prior_precision(target, tensors, torch.ones_like(flatten(tensors)))
+    for _ in range(SCORING_STEPS):
+        expected = information.outer_product(target, map(simulated, copies), tensors)
+        observed = information.outer_product(target, pieces, tensors)
+        # The error in w scatters y by more than a count or a known y_sd allows for.
+        dispersion = max(1.0, float(observed.trace() / expected.trace().clamp(min=1e-300)))
+        density = Density(target, [*map(OnNodes.of, pieces)], tensors, 1 / dispersion)
+        _ascend(Newton(density), density, expected * (rows / dispersion) + prior, 3)
 
 
 def _by_descent(target: Target, networks: list[nn.Module], batches: list[Nodes]) -> None:

@@ -86,7 +86,7 @@ def held_out(
     units = units.with_context(seen, law[~test])
     with isolated(seed):
         template = in_units(template, seen, law[~test], units)
-    state = train_state(template, seen, law[~test], units, plan, seed, restarts)
+    state = train_state(template, seen, law[~test], units, plan, seed, restarts)[0]
     if not state.history.finished:
         # Training keeps what it has on Ctrl-C, but half a fit must not be scored.
         raise KeyboardInterrupt

@@ -1,0 +1,125 @@
+"""A precision for models with too many unknowns for a Hessian: the prior's plus Fisher's.
+
+The Fisher information of the marginal likelihood is the sum of the outer products of the rows'
+scores, with x integrated out. The scores are taken at responses simulated from the fit. The
+observed ones would understate the information where the curve has followed the noise, and overstate
+it where the likelihood is too narrow.
+
+Matrices are in float64. Use these functions inside `target.running()`. They draw random numbers.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import flatten, gradient, positions
+from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.density import RUN
+from pyro_me.marginal.nodes import Nodes
+from pyro_me.marginal.outside import outside_curvature, used_outside
+from pyro_me.marginal.scores import scores
+from pyro_me.marginal.target import Target
+from pyro_me.networks.mlp import WEIGHT_PENALTY
+
+POINTS = 2**16  # densities in one run of the model
+SCORES_COST = 4  # in gradients
+# The observed scores' share under a kernel. Where only a row or two bear on a direction, the
+# simulated ones can be far below them, and would promise a gain that the likelihood lacks.
+OBSERVED = 0.2
+_VAGUE = 0.01  # the least prior precision of a prior's or a likelihood's parameters
+
+
+def outer_product(target: Target, pieces: Iterable[Nodes], tensors: list[Tensor]) -> Tensor:
+    """The mean outer product of these units' scores."""
+    total, units = torch.zeros((), dtype=torch.float64), 0
+    for nodes in pieces:
+        table = scores(target, nodes, tensors)[0].double().nan_to_num(0.0, 0.0, 0.0)
+        total, units = total + table.T @ table, units + len(table)
+        target.work += SCORES_COST * (nodes.log_q.numel() + RUN)
+    return total / units
+
+
+def _information(
+    target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int
+) -> Tensor:
+    program, guide, size = target.program, target.guide, max(1, POINTS // particles)
+    wanted = program.worth(rows, 4 * len(flatten(tensors)))
+    some = index.repeat(-(-wanted // len(index)))[: max(wanted, len(index) * (rows >= len(index)))]
+
+    def simulated() -> Iterator[Nodes]:
+        for chunk in target.chunks(program.pieces(some, size)):
+            with torch.no_grad():
+                given_w = Nodes.of(chunk, guide, 16, blind=True)
+                x = given_w.draw(given_w.log_weights(blind=True))
+            yield Nodes.of(chunk.resimulated(x) or chunk, guide, particles)
+
+    mean = outer_product(target, simulated(), tensors)
+    if target.unknowns.kernels:
+        observed = target.nodes(index[:wanted], particles)
+        mean = mean.lerp(outer_product(target, observed, tensors), OBSERVED)
+    return len(index) * mean
+
+
+def _times_hessian(value: Tensor, tensors: list[Tensor]) -> Callable[[Tensor], Tensor]:
+    slope = gradient(value, tensors, graph=True)
+    return lambda steps: torch.stack([gradient(slope @ step, tensors) for step in steps])
+
+
+def prior_precision(target: Target, tensors: list[Tensor], scale: Tensor) -> Tensor:
+    """The Hessian of minus the log prior. `scale` is a rough sd of each entry."""
+    nodes = few_rows(target)
+    # An interpolated function has no second derivative.
+    with target.running(approximate=not used_outside(target, nodes)):
+        return _prior_precision(target, nodes, tensors, scale.detach())
+
+
+@torch.enable_grad()
+def _prior_precision(
+    target: Target, marginal: Nodes, tensors: list[Tensor], scale: Tensor
+) -> Tensor:
+    unknowns, (shared, log_jacobian) = target.unknowns, target.shared()
+    value = unknowns.penalty() - marginal.run(shared).outside - log_jacobian
+    precision, rest = scale.new_zeros(len(scale), len(scale)), dict.fromkeys(tensors)
+
+    def block(own: list[Tensor]) -> Tensor:
+        product, steps = _times_hessian(value, own), scale[positions(own, tensors)]
+        shapes = [shape for tensor in own for shape in target.shapes[tensor]]
+        return Pattern.find(shapes, product, steps).hessian(product, steps.pow(-2).diag())
+
+    for module in (*unknowns.bases, *unknowns.networks, *unknowns.nuisances, None):
+        own = [t for t in rest if module is None or t in set(module.parameters())]
+        if not own:
+            continue
+        where = positions(own, tensors)
+        if module is None:
+            found = block(own)
+        elif module in unknowns.nuisances:
+            sizes, directions = torch.linalg.eigh(block(own))
+            found = directions * sizes.clamp(min=_VAGUE) @ directions.T
+        else:  # a ridge; a network of the user's own gets that of ours
+            prior = unknowns.penalty() if module in unknowns.bases else value
+            ridge = _times_hessian(prior, own)(torch.ones_like(scale[where])[None])[0]
+            found = ridge.where(ridge > 0, 2 * WEIGHT_PENALTY).diag()
+        precision[where[:, None], where] = found
+        rest = {t: None for t in rest if t not in set(own)}
+    if used_outside(target, marginal):
+        precision += outside_curvature(target, marginal, tensors)
+    return precision
+
+
+def few_rows(target: Target) -> Nodes:
+    """Enough to run the model on."""
+    return next(target.nodes(target.program.sample(64), 4, blind=True))
+
+
+def precision(
+    target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int
+) -> Tensor:
+    """That which the units `index` and the prior give to these tensors.
+
+    It is estimated on so many rows, with repeats if there are fewer, and particles for each.
+    """
+    information = _information(target, tensors, index, rows, particles)
+    scale = information.diagonal().rsqrt().nan_to_num(1.0, 1.0)
+    return information + prior_precision(target, tensors, scale)

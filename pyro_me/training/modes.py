@@ -1,0 +1,360 @@
+"""Finding a model's modes: Newton's method from several starts, on ever more of the rows.
+
+It goes in rounds. Each places the nodes, takes Newton steps, moves any kernel up its evidence, and
+checks the rule of integration. The search has converged when a round changes nothing.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from pyro_me.core.part import Part
+from pyro_me.core.tensors import assign, flatten, positions, seeded
+from pyro_me.marginal import information
+from pyro_me.marginal.curvature import Pattern, inverse_root, positive
+from pyro_me.marginal.density import Density
+from pyro_me.marginal.integration import Integration, shifts_of
+from pyro_me.marginal.kernels import Kernels
+from pyro_me.marginal.target import Target
+from pyro_me.training import warm_start
+from pyro_me.training.checkpoint import Journal
+from pyro_me.training.loop import History
+from pyro_me.training.newton import Ascent, Curvature, Newton
+from pyro_me.training.plan import Plan
+from pyro_me.training.start import NEGLIGIBLE, ROWS_EACH, Start
+
+FIRST_ROWS, GROWTH = 4000, 12  # the sample that the starts are followed on, and each next one's size
+# Up to so many weights of bases and laws of x, a Hessian costs less than the scores of the rows.
+FEW_WEIGHTS = 48
+ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 40, 8
+EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
+DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
+SETTLED = 0.1  # a gain in the log posterior, or in a kernel's log evidence, that counts as none
+STALE = 5.0  # one after which the information is simulated again
+SIMULATED_ROWS = (1500, 20_000)  # the fewest and the most
+APART = 5.0  # sds between two modes
+OFFSETS = 8  # over which a hierarchical density is averaged
+NO_DENSITY = (
+    "The model gives the data a density of zero, or NaN, at its starting values. Look for extreme "
+    "values in the data and for values that the model cannot produce, and check the starts."
+)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A mode, or how far the search for it came.
+
+    Attributes:
+        point: The values of `target.solved`.
+        kernels: Those of the kernels' hyperparameters.
+        precision: Minus the Hessian there, or a stand-in.
+        log_evidence: Laplace's estimate of its mass.
+        converged: Whether a further round would change nothing.
+    """
+
+    point: Tensor
+    kernels: Tensor
+    precision: Tensor
+    log_evidence: float = -math.inf
+    converged: bool = False
+
+    def is_apart_from(self, other: "Mode") -> bool:
+        gap = self.point - other.point
+        return all(gap @ each.precision @ gap > APART**2 for each in (self, other))
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """The mean of a density over some `offsets` from a point, kept in a journal."""
+
+    density: Density
+    offsets: Tensor
+    journal: Journal
+    epsilon: float
+
+    def _mean(self, point: Tensor) -> Tensor:
+        if len(self.offsets) == 1:
+            level, slope = self.density.gradient(point)
+            return torch.cat([slope.new_tensor([level]), slope])
+        levels, slopes = self.density.gradients(point + self.offsets)
+        return torch.cat([levels[:, None], slopes], 1).mean(0)
+
+    def gradient(self, point: Tensor) -> tuple[float, Tensor]:
+        found = self.journal.result(partial(self._mean, point), point)
+        return float(found[0]), found[1:]
+
+
+class Search:
+    """Moves `target.solved` to their best mode. Use it inside `running()`.
+
+    Args:
+        target: The model.
+        plan: Its `steps` cap those of each start.
+        start: What is known of `target.plain`, unless they are in standard units.
+        journal: The checkpoint.
+        progress: Whether to show a bar, once the search has lasted a second.
+
+    Attributes:
+        modes: Those that matter, with the best first.
+        integration: The rule that they rest on.
+    """
+
+    def __init__(
+        self, target: Target, plan: Plan, start: Start | None, journal: Journal, progress: bool
+    ) -> None:
+        self.plan, self.start, self.journal, self.progress = plan, start, journal, progress
+        self._order = torch.randperm(target.program.count)
+        self._seed, self._losses, self._finished = int(torch.randint(2**31, ())), list[float](), True
+        with target.running():
+            self.integration = Integration(target, plan.particles, plan.batch_size)
+        self.target = target
+        self.restart(target)
+
+    def restart(self, target: Target) -> None:
+        """Go on with the same model, some of whose tensors have been replaced."""
+        target.work, target.pointwise = self.target.work, self.target.pointwise
+        self.target = self.integration.target = target
+        self._plain, size = positions(target.plain, target.solved), len(flatten(target.solved))
+        grouped = self._plain[self.start.pattern.grouped] if self.start else None
+        self._pattern, precision = Pattern(size, grouped), torch.eye(size).to(flatten(target.solved))
+        self._has_hessian = not target.unknowns.kernels and size - len(self._plain) <= FEW_WEIGHTS
+        if self.start and self.start.optima:
+            best = max(self.start.optima, key=lambda each: each.level)
+            precision[self._plain[:, None], self._plain] = best.precision
+        self.modes, program = [self._here(precision)], target.program
+        self._size = program.worth(max(FIRST_ROWS, ROWS_EACH * len(self._plain)))
+        if 2 * self._size > program.count or not (program.divisible or program.own_batch):
+            self._size = program.count
+        self._first, self._last = self._size, self.modes[0]
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Ctrl-C inside leaves the model at the best point so far."""
+        self._bar = tqdm(desc="Fitting", leave=False, disable=not self.progress, delay=1)
+        try:
+            with self._bar, self.target.running():
+                yield
+        except KeyboardInterrupt:
+            self._finished = False
+            best = max([self._last, *self.modes], key=lambda each: each.log_evidence)
+            self.modes = [replace(best, converged=False)]
+            with suppress(RuntimeError):  # the law of x had just grown
+                self._go_to(best)
+        self.journal.save()
+
+    @property
+    def converged(self) -> bool:
+        return self.modes[0].converged
+
+    @property
+    def precision(self) -> Tensor:
+        """At the best mode, for all the rows."""
+        return self.modes[0].precision * (self.target.program.count / self._size)
+
+    @property
+    def log_evidence(self) -> float:
+        return self.modes[0].log_evidence
+
+    @property
+    def particles(self) -> int:
+        """How many a row needs, where they are not a rule's own."""
+        return min(max(self.integration.points(), 16), 64)
+
+    def history(self) -> History:
+        converged = self._finished and bool(self.modes) and self.converged
+        return History(np.array(self._losses), self._finished, converged, 0)
+
+    def problems(self) -> list[str]:
+        return self.integration.problems()
+
+    def _hyperparameters(self) -> list[Tensor]:
+        return [basis.hyperparameters for basis in self.target.unknowns.kernels]
+
+    def _here(self, precision: Tensor) -> Mode:
+        point = flatten(self.target.solved).detach()
+        return Mode(point, flatten(self._hyperparameters()), precision)
+
+    def _go_to(self, mode: Mode) -> None:
+        assign(self.target.solved, mode.point)
+        assign(self._hyperparameters(), mode.kernels)
+
+    def _starts(self, fresh: list[nn.Module]) -> Iterator[None]:
+        """Puts the model at each in turn."""
+        target, first = self.target, self.modes[0]
+        bases = [basis for basis in target.unknowns.bases if basis in fresh]
+        kernels = [basis for basis in bases if basis.has_kernel]
+        parts = [m for outer in target.unknowns.modules for m in outer.modules()]
+        others = [each for m in parts if isinstance(m, Part) for each in m.other_starts()]
+        for rough, values in [(False, {}), *((False, each) for each in others), (True, {})]:
+            if rough and not kernels:
+                break
+            self._go_to(first)
+            for tensor, value in values.items():
+                assign([tensor], value)
+            for basis in kernels:
+                basis.restart(rough)
+            warm_start.warm_start(target, list(bases))
+            yield
+        for optimum in self.start.optima if self.start and not kernels else ():
+            point = first.point.index_put((self._plain,), optimum.point)
+            precision = first.precision.clone()
+            precision[self._plain[:, None], self._plain] = optimum.precision
+            if all((mode := Mode(point, first.kernels, precision)).is_apart_from(m) for m in self._tried):
+                self._tried.append(mode)
+                self._go_to(mode)
+                yield
+
+    def explore(self, fresh: list[nn.Module], briefly: bool = False) -> None:
+        """Follow each start on a sample of the rows; or `briefly`, the first alone.
+
+        The `fresh` functions have no weights yet.
+        """
+        if not self.target.solved:
+            return
+        found, first, self._tried = [], self.modes[0], [self.modes[0]]
+        for _ in self._starts(fresh):
+            early = any(basis in fresh for basis in self.target.unknowns.kernels)
+            before, self._losses = self._losses, []
+            found.append((self._climb(first.precision, early, not briefly), self._losses))
+            self._last = max((mode for mode, _ in found), key=lambda each: each.log_evidence)
+            self._losses = self._losses if self._last is found[-1][0] else before
+            if briefly:
+                break
+        if math.isinf(self._last.log_evidence):
+            raise FloatingPointError(NO_DENSITY)
+        self._keep([mode for mode, _ in found])
+
+    def _keep(self, modes: list[Mode]) -> None:
+        best, *others = sorted(modes, key=lambda each: -each.log_evidence)
+        self.modes = [best]
+        for mode in others if not self.target.unknowns.kernels else ():
+            matters = mode.converged and mode.log_evidence > best.log_evidence - NEGLIGIBLE
+            if matters and all(mode.is_apart_from(each) for each in self.modes):
+                self.modes.append(mode)
+        self._go_to(best)
+        if sites := self.target.sites:
+            size = len(sites.origin)  # they come last, so their block is given the rest
+            sites.restart(inverse_root(self.precision)[-size:, -size:])
+
+    def finish(self, again: bool = False) -> None:
+        """Follow the modes to all the rows; `again` even if they are there, from where they stand."""
+        count = self.target.program.count
+        if again:
+            self.modes[0] = self._here(self.modes[0].precision)
+        while self._size < count or again:
+            size = count if 2 * GROWTH * self._size > count else GROWTH * self._size
+            growth, self._size, again, found = size / self._size, size, False, []
+            for mode in self.modes:
+                self._go_to(mode)
+                found.append(self._climb(mode.precision * growth, False, True))
+            self._keep(found)
+
+    def _offsets(self, precision: Tensor) -> Tensor:
+        """Opposite draws of a hierarchical model's effects; for any other model, one zero.
+
+        Such a density may have no mode, or one that says nothing of the effects' spread. Its mean
+        over the effects' posterior has one where the evidence for that spread is greatest.
+        """
+        start, offsets = self.start, precision.new_zeros(OFFSETS, len(precision))
+        if not (start and (start.hyperscales.any() or start.pattern.grouped.numel())):
+            return offsets[:1]
+        sites = torch.arange(len(self._plain)) >= len(flatten(self.target.unknowns.plain))
+        where = self._plain[sites & ~start.bounded.cpu()]
+        with seeded(self._seed):
+            signs = torch.randn(OFFSETS // 2, len(where)).sign().to(precision)
+        offsets[:, where] = torch.cat([signs, -signs]) @ inverse_root(precision[where][:, where]).T
+        return offsets
+
+    def _curvature(self, density: Density, offsets: Tensor) -> Curvature:
+        """The Hessian, on the first sample of the rows."""
+        if self._size > self._first:
+            index, scale = self._order[: self._first], self._size / self._first
+            density = self.integration.density(index, self.target.solved, scale)
+        pair = offsets[:: OFFSETS // 2]
+
+        def mean(point: Tensor, guess: Tensor) -> Tensor:
+            each = [density.curvature(point + offset, guess, self._pattern) for offset in pair]
+            return torch.stack(each).mean(0)
+
+        return lambda point, guess: self.journal.result(partial(mean, point, guess), point)
+
+    def _information(self, like: Tensor) -> Tensor:
+        rows = min(max(self._size // GROWTH, SIMULATED_ROWS[0]), SIMULATED_ROWS[1])
+        target, index = self.target, self._order[: self._size]
+        with seeded(self._seed):
+            call = partial(information.precision, target, target.solved, index, rows, self.particles)
+            return positive(self.journal.result(call, like), torch.ones_like(like[0]))
+
+    def _metric(self, like: Tensor) -> Tensor:
+        """The information that the true values would give on each curve, under noise of sd 1."""
+        metric = torch.zeros_like(like)
+        for basis in self.target.unknowns.kernels:
+            where = positions([basis.weights], self.target.solved)
+            metric[where[:, None], where] = self._size * basis.scatter()
+        return metric
+
+    def _newton(self, at: Ascent, renew: bool) -> Ascent:
+        """One round's steps, which leave the model where they end."""
+        target, here = self.target, self._here(at.precision)
+        density = self.integration.density(self._order[: self._size], target.solved)
+        offsets = self._offsets(at.precision)
+
+        def note(step: Ascent) -> None:
+            self._losses.append(-step.level / self._size)
+            self._bar.update()
+            if math.isinf(self._last.log_evidence):
+                self._last = replace(here, point=here.point + step.point)
+
+        newton = Newton(
+            _Objective(density, offsets, self.journal, density.epsilon),
+            self._curvature(density, offsets) if self._has_hessian else None,
+            1 + self._pattern.products // 16,
+            self._metric(at.precision),
+        )
+        steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
+        steps = max(0, min(steps, self.plan.steps - len(self._losses)))
+        at = newton.maximise(replace(at, point=density.origin), steps, note, renew)
+        assign(target.solved, here.point + at.point)
+        return at
+
+    def _climb(self, precision: Tensor, fresh: bool, checked: bool) -> Mode:
+        """The mode above where the model stands. Only if `checked` may the rule change."""
+        target, kernels = self.target, self.target.unknowns.kernels
+        if not self._has_hessian:
+            precision = self._information(precision)
+        at, stale, unchecked = Ascent(precision[0], precision, damping=DAMPING * fresh), 0.0, math.inf
+        for number in range(ROUNDS):
+            at = self._newton(at, self._has_hessian and not at.converged)
+            gain = at.gain
+            if math.isinf(at.level) or at.slope is None:
+                return self._here(precision)
+            stale, unchecked, bent = stale + gain, unchecked + gain, 0.0
+            if self._has_hessian:
+                precision = at.precision
+            elif stale > STALE:
+                precision, stale = self._information(precision), 0.0
+            evidence = at.level - float(precision.logdet()) / 2
+            if kernels:
+                both, early = Kernels(kernels, target.solved), fresh and number < EARLY_ROUNDS
+                evidence -= both.penalty()
+                precision, bent = both.adapt(precision, at.slope, early)
+            at = replace(at, precision=precision if kernels or not stale else at.precision)
+            settled = at.converged and bent < SETTLED and (gain < SETTLED or bool(kernels))
+            spent = len(self._losses) >= self.plan.steps and not at.converged
+            if checked and unchecked > STALE and (settled or not kernels or number % 3 == 2):
+                shifts, index = shifts_of(target, target.solved, precision), self._order[: self._size]
+                unchecked = 0.0
+                if self.integration.refine(index, target.solved, 0 * precision[:1], shifts):
+                    settled, unchecked, stale = False, 0.0, stale + STALE
+            if settled or spent:
+                break
+        if kernels and not spent:  # the last kernel has yet to smooth the curve
+            at = self._newton(at, False)
+        return replace(self._here(precision), log_evidence=evidence, converged=settled)
