@@ -80,7 +80,10 @@ def seeded(seed: int) -> Iterator[None]:
     """Inside, torch's random numbers come from this seed. Afterwards they go on as they would."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with torch.random.fork_rng(devices=gpus):
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus)):
+        for generator in (
+            torch.default_generator,
+            *(torch.cuda.default_generators[k] for k in gpus),
+        ):
             generator.manual_seed(seed)
         yield
 

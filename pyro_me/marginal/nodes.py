@@ -63,7 +63,9 @@ class Nodes:
             return cls.proposed(chunk, guide, particles, sampling, blind)
         assert isinstance(guide, AutoEncoder)
         with torch.no_grad():
-            return cls(chunk, *parabola(chunk, guide, particles, 3, sampling != "lattice").placed({}))
+            return cls(
+                chunk, *parabola(chunk, guide, particles, 3, sampling != "lattice").placed({})
+            )
 
     @classmethod
     def proposed(

@@ -90,6 +90,10 @@ class Basis(Network):
         """Begin again at zero, with a kernel that is smooth or `rough`."""
         raise NotImplementedError
 
+    def central(self) -> Tensor:
+        """Which entries of u lie where most of the data are."""
+        raise NotImplementedError
+
     def scatter(self) -> Tensor:
         """The mean outer product of the features over the range of the data, in float64."""
         raise NotImplementedError

@@ -61,5 +61,7 @@ class Evidence:
 
     def climb(self, start: Tensor) -> tuple[Tensor, float]:
         """Hyperparameters a few steps nearer to a mode of the posterior, and what they gain."""
-        found, least = minimise(self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1)
+        found, least = minimise(
+            self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1
+        )
         return found, float(self.negative_log_posterior(start)) - least

@@ -27,6 +27,7 @@ BLIND = 0.7  # the error, in length scales, from which it hides wiggles
 # The log length scales that the search starts from. From the first a fast wiggle looks like noise.
 SMOOTH, ROUGH = -0.5, -1.7
 SCATTER = 0.2  # of the logarithms, between the starts of chains
+CENTRAL = 1.2  # in robust units, of which 1 takes in four fifths of the rows
 _CHUNK = 512
 
 
@@ -219,6 +220,9 @@ class GaussianProcess(Basis):
     def restart(self, rough: bool) -> None:
         self.hyperparameters.copy_(self._guess(ROUGH if rough else SMOOTH, 0.0))
         self.weights.zero_()
+
+    def central(self) -> Tensor:
+        return self.inducing.abs().amax(1) <= CENTRAL
 
     def scatter(self) -> Tensor:
         return self.root().T @ self.root() / len(self.weights)  # the features at Z are the root

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.posterior import hamiltonian
-from pyro_me.posterior.hamiltonian import TURN, Dice, Point, chosen
+from pyro_me.posterior.hamiltonian import TURN, Point, Streams, chosen
 from pyro_me.posterior.hyperparameters import Walk
 from pyro_me.posterior.surrogate import ConditionalNormal, Surrogate
 
@@ -36,7 +36,7 @@ class Chains:
     def __init__(
         self, gradient: Gradient, surrogate: Surrogate, hyperparameters: Tensor, deviations: Tensor
     ) -> None:
-        self.gradient, self.dice = gradient, Dice(len(deviations))
+        self.gradient, self.streams = gradient, Streams(len(deviations))
         self.step, self.typical_step = torch.full_like(deviations[:, 0], FIRST_STEP), FIRST_STEP
         self._place(surrogate, hyperparameters, deviations)
 
@@ -61,7 +61,7 @@ class Chains:
     def part(self, own: Tensor) -> "Chains":
         """Some of the chains, which will move just as they would among the others."""
         part = copy(self)
-        part.dice, part.step = self.dice.part(own), self.step[own]
+        part.streams, part.step = self.streams.part(own), self.step[own]
         part.point = Point(*(each[own] for each in self.point))
         part.given = ConditionalNormal(
             self.given.surrogate, *(each[own] for each in self.given[1:])
@@ -71,17 +71,17 @@ class Chains:
 
     def state(self) -> tuple[Any, ...]:
         """All that moves change, for `restore`."""
-        return self.dice, self.point, self.hyperparameters, self.given[1:]
+        return self.streams, self.point, self.hyperparameters, self.given[1:]
 
     def restore(self, state: tuple[Any, ...]) -> None:
-        self.dice, self.point, self.hyperparameters, given = state
+        self.streams, self.point, self.hyperparameters, given = state
         self.given = ConditionalNormal(self.given.surrogate, *given)
 
     def move_unknowns(self, most_steps: int, rate: float = 0.0) -> Tensor:
         """One trajectory, which tunes the steps at this `rate`. It says which chains diverged."""
         density, steps = partial(self._at, self.given), math.ceil(TURN / self.typical_step)
         moved = hamiltonian.transition(
-            density, self.point, self.step, min(steps, most_steps), self.dice
+            density, self.point, self.step, min(steps, most_steps), self.streams
         )
         self.point = moved.point
         if rate:
@@ -94,9 +94,9 @@ class Chains:
         if not self.hyperparameters.numel():
             return
         old, surrogate = self.given, self.given.surrogate
-        tried = self.walk.moved(self.hyperparameters, old.log_evidence, moves, self.dice)[0]
+        tried = self.walk.moved(self.hyperparameters, old.log_evidence, moves, self.streams)[0]
         point = self._at(new := surrogate.given(tried), self.point.position)
-        taken = self.dice.accepted(point.excess - self.point.excess)
+        taken = self.streams.accepted(point.excess - self.point.excess)
         self.point = Point(*chosen(taken, point, self.point))
         self.hyperparameters, *rest = chosen(
             taken, (tried, *new[1:]), (self.hyperparameters, *old[1:])

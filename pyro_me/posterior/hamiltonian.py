@@ -19,14 +19,14 @@ TURN = math.pi / 2  # of a trajectory, after which a normal draw is independent 
 DIVERGENT = 1000.0  # an error in the energy
 
 
-class Dice:
+class Streams:
     """Random numbers for so many chains. Each gets the same, whichever others it runs with."""
 
     def __init__(self, chains: int) -> None:
         self.generator = np.random.default_rng(int(torch.randint(2**62, ())))
         self.chains, self.own = chains, np.arange(chains)
 
-    def part(self, own: Tensor) -> "Dice":
+    def part(self, own: Tensor) -> "Streams":
         part = deepcopy(self)
         part.own = self.own[own.cpu().numpy()]
         return part
@@ -75,18 +75,18 @@ class Transition(NamedTuple):
 
 
 def transition(
-    density: Callable[[Tensor], Point], start: Point, step: Tensor, steps: int, dice: Dice
+    density: Callable[[Tensor], Point], start: Point, step: Tensor, steps: int, streams: Streams
 ) -> Transition:
     """One trajectory of each chain, in so many steps of about the angles `step`, `(chains,)`."""
-    angle = (step * (0.7 + 0.6 * dice.uniform(step)))[:, None]
-    point, momentum = start, dice.normal(start.position)
+    angle = (step * (0.7 + 0.6 * streams.uniform(step)))[:, None]
+    point, momentum = start, streams.normal(start.position)
     before = start.energy(momentum)
     for _ in range(steps):
         position, momentum = point.position, momentum + angle / 2 * point.force
         point = density(angle.cos() * position + angle.sin() * momentum)
         momentum = angle.cos() * momentum - angle.sin() * position + angle / 2 * point.force
     gain = (before - point.energy(momentum)).nan_to_num(-math.inf, math.inf, -math.inf)
-    kept = Point(*chosen(dice.accepted(gain), point, start))
+    kept = Point(*chosen(streams.accepted(gain), point, start))
     return Transition(kept, gain.clamp(max=0).exp(), gain < -DIVERGENT)
 
 

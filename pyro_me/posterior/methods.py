@@ -9,17 +9,17 @@ from pyro_me.data import choose
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import normal
-from pyro_me.posterior.approximation import Approximation
+from pyro_me.posterior.approximation import MOST_DIRECTIONS, Approximation
 from pyro_me.posterior.check import Check
 from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.posterior.parallel import worker_count
 from pyro_me.posterior.sampled import LONG, affordable, sample
-from pyro_me.training.engine import Training
+from pyro_me.training.modes import Mode
 
 # The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
 # least, since it is small data sets whose posteriors are far from normal.
 BUDGET, LEAST_BUDGET = 8, 2**26
-MOST_CHECKED = 64  # unknowns beside a curve's, beyond which importance weights are always poor
+TAILS = 1.5  # times as far out as a typical draw
 ASK = 'posterior="sampled" would check it, at more cost'
 FAILED = (
     "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
@@ -73,18 +73,16 @@ def _has_density(target: Target) -> bool:
     return target.is_complete and not (unknowns.networks or unknowns.layers)
 
 
-def is_worth_finding_now(target: Target, method: str) -> bool:
+def is_worth_finding_now(target: Target) -> bool:
     """Whether the posterior may move the estimate or raise a warning. Else it can wait."""
-    if not (target.tensors and _has_density(target)):
-        return False
-    return method != "laplace" or not target.unknowns.kernels
+    return bool(target.tensors) and _has_density(target)
 
 
 def _checked(first: Approximation, request: Request, budget: float) -> Posterior:
     """The approximation, corrected by its check; or where that fails, what chains make of it."""
     target, check = first.target, None
     limit = target.work + budget
-    if not target.unknowns.kernels and first.size <= 2 * MOST_CHECKED:
+    if not target.unknowns.kernels and first.size <= MOST_DIRECTIONS:
         check = Check(first, budget)
         if request.method == "auto" and (found := check.corrected()):
             return found
@@ -98,24 +96,31 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
 
 
 @torch.no_grad()
-def find(target: Target, request: Request, run: Training | None = None) -> Posterior:
-    """The posterior about the model as it stands, after this `run`. It draws random numbers."""
+def find(
+    target: Target, request: Request, modes: list[Mode], integration: Integration | None = None
+) -> Posterior:
+    """The posterior about the model as it stands. It draws random numbers.
+
+    Args:
+        target: The trained model.
+        request: What was asked for.
+        modes: Those that training found, if they are known.
+        integration: The rule that they rest on, likewise.
+    """
     method, budget = request.method, max(BUDGET * target.work, LEAST_BUDGET)
     with target.running():
         if not _has_density(target) or (method == "laplace" and target.unknowns.kernels):
-            found = normal.posterior(target, normal.precision(target))
-            if target.unknowns.networks:
-                return replace(found, method=normal.LINEARISED)
-            return found
-        integration = run.integration if run else Integration(target, 8)
-        first = Approximation.of(target, integration, run.modes if run else [], method == "sampled")
+            known = modes and len(target.solved) == len(target.tensors)
+            found = normal.posterior(
+                target, modes[0].precision if known else normal.precision(target)
+            )
+            return replace(found, method=normal.LINEARISED) if target.unknowns.networks else found
+        integration = integration or Integration(target, 16)
+        first = Approximation.of(target, integration, modes, method == "sampled")
         if method == "laplace":
             return first.posterior("not checked")
-        first = first.refined(1.5 * first.draws(8))
+        if not target.unknowns.kernels:  # nodes that suit the mode may not suit the tails
+            first = first.refined(first.deviations(TAILS * first.draws(2)))
         found = _checked(first, request, budget)
-        # A posterior with long tails may reach where the rule that suited the normal does not hold.
-        if found.chains or found.method.startswith("sampled"):
-            if (finer := first.refined_at(found.deviations)) is not first:
-                found = _checked(finer, request, budget)
     problems = dict.fromkeys([*found.problems, *integration.problems()])
     return replace(found, problems=tuple(problems))

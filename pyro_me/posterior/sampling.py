@@ -159,24 +159,50 @@ def run(
     return _joined(kept, 1), finished
 
 
-def verdict(record: Record, watched: Tensor, finished: bool) -> tuple[str, list[str]]:
-    """The chains in a few words, and what is amiss with them."""
-    (chains, length), (r_hat, ess) = record.diverging.shape, mixing(watched)
-    problems = []
-    if not finished:
-        problems.append(
-            f"Sampling was interrupted after {length:,} draws of each chain. Fit again to finish."
+class Verdict(NamedTuple):
+    """How so many `chains` of one `length` did, at their worst."""
+
+    chains: int
+    length: int
+    r_hat: float
+    ess: float
+    diverged: float
+    finished: bool
+
+    @classmethod
+    def of(cls, record: Record, watched: Tensor, finished: bool) -> "Verdict":
+        (chains, length), share = record.diverging.shape, float(record.diverging.double().mean())
+        return cls(chains, length, *mixing(watched), share, finished)
+
+    @property
+    def has_mixed(self) -> bool:
+        return self.r_hat <= HIGH_R_HAT and self.ess >= LOW_ESS
+
+    def __str__(self) -> str:
+        passed = self.has_mixed and self.diverged <= DIVERGENT_SHARE
+        return (
+            f"{self.chains} chains of {self.length:,}; {'passed' if passed else 'failed'} their "
+            f"check (R-hat {self.r_hat:.2f}, ESS {self.ess:,.0f} at worst)"
         )
-    if r_hat > HIGH_R_HAT or ess < LOW_ESS:
-        problems.append(
-            f"The chains have not mixed: R-hat is up to {r_hat:.2f}, and the effective sample size "
-            f"down to {ess:.0f}. Several answers may fit the data, and the intervals weigh them "
-            "only roughly. Fit again with another seed, and compare."
-        )
-    if (share := float(record.diverging.double().mean())) > DIVERGENT_SHARE:
-        problems.append(
-            f"{share:.0%} of the sampler's trajectories diverged, so it may have missed a narrow "
-            "part of the posterior. Give weakly determined unknowns, such as a scale near zero, "
-            "tighter priors."
-        )
-    return f"{chains} chains of {length:,}; R-hat {r_hat:.2f}, ESS {ess:,.0f} at worst", problems
+
+    def problems(self, remedy: str = "Fit again with another seed, and compare.") -> list[str]:
+        """What is amiss, with this remedy for chains that have not mixed."""
+        found = []
+        if not self.finished:
+            found.append(
+                f"Sampling was interrupted after {self.length:,} draws of each chain. Fit again to "
+                "finish."
+            )
+        if not self.has_mixed:
+            found.append(
+                f"The chains have not mixed: R-hat is up to {self.r_hat:.2f}, and the effective "
+                f"sample size down to {self.ess:.0f}. Several answers may fit the data, and the "
+                f"intervals weigh them only roughly. {remedy}"
+            )
+        if self.diverged > DIVERGENT_SHARE:
+            found.append(
+                f"{self.diverged:.0%} of the sampler's trajectories diverged, so it may have missed "
+                "a narrow part of the posterior. Give weakly determined unknowns, such as a scale "
+                "near zero, tighter priors."
+            )
+        return found

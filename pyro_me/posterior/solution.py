@@ -16,6 +16,7 @@ from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.methods import Request
 from pyro_me.training.engine import Training
 from pyro_me.training.loop import History
+from pyro_me.training.modes import Mode
 from pyro_me.training.plan import Plan
 
 INTERRUPTED = (
@@ -31,18 +32,27 @@ class Solution:
     Attributes:
         target: The trained model and guide.
         seed: Fixes the simulations behind the posterior.
+        precision: Training's, of `target.plain`, if those are all the unknowns.
         method: One of `METHODS`.
         hold_parameters: Whether to draw only the global sites, from the guide.
     """
 
     target: Target
     seed: int
+    precision: Tensor | None = None
     method: str = "auto"
     hold_parameters: bool = False
 
+    @property
+    def _is_plain(self) -> bool:
+        return self.precision is not None and len(self.target.plain) == len(self.target.tensors)
+
     def _found(self, request: Request, run: Training | None = None) -> Posterior:
+        modes, point = run.modes if run else [], flatten(self.target.tensors).detach()
+        if not run and self._is_plain and self.precision is not None:
+            modes = [Mode(point, point[:0], self.precision, averaged=bool(self.target.sites))]
         with isolated(self.seed):
-            return methods.find(self.target, request, run)
+            return methods.find(self.target, request, modes, run and run.integration)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -64,10 +74,12 @@ class Solution:
         A run that was interrupted, or capped before it could converge, gets the normal one.
         """
         history, plan = run.history, run.plan
+        if run.modes and len(self.target.plain) == len(self.target.tensors):
+            self.precision = run.modes[0].precision
         ran = history.converged or (history.finished and plan.steps > plan.easy)
         asked = request.method == "sampled" and history.finished
         self.method = request.method if ran or asked else "laplace"
-        if not ((ran or asked) and methods.is_worth_finding_now(self.target, self.method)):
+        if not ((ran or asked) and methods.is_worth_finding_now(self.target)):
             return []
         try:
             found = self._found(request, run)
@@ -95,7 +107,7 @@ class Solution:
     def drawn_from(self) -> Posterior:
         """The `posterior`; or where there can be none, the guide's, with the parameters held."""
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
-        is_plain = bool(target.plain) and len(target.plain) == len(target.tensors)
+        is_plain = self._is_plain
         too_large = len(flatten(target.tensors)) > normal.MOST_PARAMETERS and not is_plain
         if not (self.hold_parameters or too_large or not (size or is_plain)):
             return self.posterior

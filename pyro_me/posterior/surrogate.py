@@ -32,7 +32,7 @@ class Surrogate:
     """
 
     def __init__(self, kernels: Kernels, precision: Tensor, natural: Tensor) -> None:
-        self.kernels, own = kernels, kernels.where
+        self.kernels, self.precision, own = kernels, precision, kernels.where
         rest = torch.arange(len(natural))[~torch.isin(torch.arange(len(natural)), own)]
         # The other unknowns are normal given the weights, and are integrated out first.
         inner = positive(precision[rest][:, rest], torch.full_like(natural[rest], 1e300))

@@ -30,7 +30,10 @@ from pyro_me.training.newton import Ascent, Curvature, Newton
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import NEGLIGIBLE, ROWS_EACH, Start
 
-FIRST_ROWS, GROWTH = 4000, 12  # the sample that the starts are followed on, and each next one's size
+FIRST_ROWS, GROWTH = (
+    4000,
+    12,
+)  # the sample that the starts are followed on, and each next one's size
 # Up to so many weights of bases and laws of x, a Hessian costs less than the scores of the rows.
 FEW_WEIGHTS = 48
 ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 40, 8
@@ -38,7 +41,7 @@ EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
 DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
 SETTLED = 0.1  # a gain in the log posterior, or in a kernel's log evidence, that counts as none
 STALE = 5.0  # one after which the information is simulated again
-SIMULATED_ROWS = (1500, 20_000)  # the fewest and the most
+SIMULATED_ROWS = (2000, 20_000)  # the fewest and the most
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
 NO_DENSITY = (
@@ -57,6 +60,7 @@ class Mode:
         precision: Minus the Hessian there, or a stand-in.
         log_evidence: Laplace's estimate of its mass.
         converged: Whether a further round would change nothing.
+        averaged: Whether it is that of the density's mean over a hierarchical model's effects.
     """
 
     point: Tensor
@@ -64,6 +68,7 @@ class Mode:
     precision: Tensor
     log_evidence: float = -math.inf
     converged: bool = False
+    averaged: bool = False
 
     def is_apart_from(self, other: "Mode") -> bool:
         gap = self.point - other.point
@@ -111,10 +116,15 @@ class Search:
     ) -> None:
         self.plan, self.start, self.journal, self.progress = plan, start, journal, progress
         self._order = torch.randperm(target.program.count)
-        self._seed, self._losses, self._finished = int(torch.randint(2**31, ())), list[float](), True
+        self._seed, self._losses, self._finished = (
+            int(torch.randint(2**31, ())),
+            list[float](),
+            True,
+        )
         with target.running():
             self.integration = Integration(target, plan.particles, plan.batch_size)
         self.target = target
+        self._averages = bool(start and (start.hyperscales.any() or start.pattern.grouped.numel()))
         self.restart(target)
 
     def restart(self, target: Target) -> None:
@@ -123,7 +133,10 @@ class Search:
         self.target = self.integration.target = target
         self._plain, size = positions(target.plain, target.solved), len(flatten(target.solved))
         grouped = self._plain[self.start.pattern.grouped] if self.start else None
-        self._pattern, precision = Pattern(size, grouped), torch.eye(size).to(flatten(target.solved))
+        self._pattern, precision = (
+            Pattern(size, grouped),
+            torch.eye(size).to(flatten(target.solved)),
+        )
         self._has_hessian = not target.unknowns.kernels and size - len(self._plain) <= FEW_WEIGHTS
         if self.start and self.start.optima:
             best = max(self.start.optima, key=lambda each: each.level)
@@ -179,7 +192,7 @@ class Search:
 
     def _here(self, precision: Tensor) -> Mode:
         point = flatten(self.target.solved).detach()
-        return Mode(point, flatten(self._hyperparameters()), precision)
+        return Mode(point, flatten(self._hyperparameters()), precision, averaged=self._averages)
 
     def _go_to(self, mode: Mode) -> None:
         assign(self.target.solved, mode.point)
@@ -206,7 +219,10 @@ class Search:
             point = first.point.index_put((self._plain,), optimum.point)
             precision = first.precision.clone()
             precision[self._plain[:, None], self._plain] = optimum.precision
-            if all((mode := Mode(point, first.kernels, precision)).is_apart_from(m) for m in self._tried):
+            if all(
+                (mode := Mode(point, first.kernels, precision)).is_apart_from(m)
+                for m in self._tried
+            ):
                 self._tried.append(mode)
                 self._go_to(mode)
                 yield
@@ -263,7 +279,7 @@ class Search:
         over the effects' posterior has one where the evidence for that spread is greatest.
         """
         start, offsets = self.start, precision.new_zeros(OFFSETS, len(precision))
-        if not (start and (start.hyperscales.any() or start.pattern.grouped.numel())):
+        if not (start and self._averages):
             return offsets[:1]
         sites = torch.arange(len(self._plain)) >= len(flatten(self.target.unknowns.plain))
         where = self._plain[sites & ~start.bounded.cpu()]
@@ -289,7 +305,9 @@ class Search:
         rows = min(max(self._size // GROWTH, SIMULATED_ROWS[0]), SIMULATED_ROWS[1])
         target, index = self.target, self._order[: self._size]
         with seeded(self._seed):
-            call = partial(information.precision, target, target.solved, index, rows, self.particles)
+            call = partial(
+                information.precision, target, target.solved, index, rows, self.particles
+            )
             return positive(self.journal.result(call, like), torch.ones_like(like[0]))
 
     def _metric(self, like: Tensor) -> Tensor:
@@ -329,7 +347,11 @@ class Search:
         target, kernels = self.target, self.target.unknowns.kernels
         if not self._has_hessian:
             precision = self._information(precision)
-        at, stale, unchecked = Ascent(precision[0], precision, damping=DAMPING * fresh), 0.0, math.inf
+        at, stale, unchecked = (
+            Ascent(precision[0], precision, damping=DAMPING * fresh),
+            0.0,
+            math.inf,
+        )
         for number in range(ROUNDS):
             at = self._newton(at, self._has_hessian and not at.converged)
             gain = at.gain
@@ -349,7 +371,10 @@ class Search:
             settled = at.converged and bent < SETTLED and (gain < SETTLED or bool(kernels))
             spent = len(self._losses) >= self.plan.steps and not at.converged
             if checked and unchecked > STALE and (settled or not kernels or number % 3 == 2):
-                shifts, index = shifts_of(target, target.solved, precision), self._order[: self._size]
+                shifts, index = (
+                    shifts_of(target, target.solved, precision),
+                    self._order[: self._size],
+                )
                 unchecked = 0.0
                 if self.integration.refine(index, target.solved, 0 * precision[:1], shifts):
                     settled, unchecked, stale = False, 0.0, stale + STALE

@@ -94,7 +94,9 @@ class Start:
     def _reaches_rows(self) -> Tensor:
         nodes = next(self.target.nodes(self.index, 4, blind=True))
         terms = nodes.run(self.target.shared()[0]).terms.values()
-        return gradient(sum(term.where(term.isfinite(), 0).sum() for term in terms), self.tensors) != 0
+        return (
+            gradient(sum(term.where(term.isfinite(), 0).sum() for term in terms), self.tensors) != 0
+        )
 
     def _density(self) -> Density:
         """On particles that suit the tensors as they stand, with the same noise every time."""
@@ -138,7 +140,9 @@ class Start:
                 return replace(at, level=-math.inf, converged=False)
             # A hierarchical density may have no maximum: it grows as the groups' spread shrinks.
             curvature = partial(density.curvature, pattern=self.pattern)
-            newton = Newton(density, curvature, 1 + self.pattern.products // 50, 0.0, ~self.hyperscales)
+            newton = Newton(
+                density, curvature, 1 + self.pattern.products // 50, 0.0, ~self.hyperscales
+            )
             at = newton.maximise(replace(at, point=density.origin), steps)
             at = replace(at, point=origin + at.point)
             if math.isinf(at.level) or (at.converged and steps != ROUNDS[0]):

@@ -106,7 +106,9 @@ def warm_start(target: Target, fresh: list[nn.Module]) -> None:
     pieces = calibrated(index)
     if bases := [each for each in target.unknowns.bases if each in fresh]:
         repeats = -(-SIMULATED_ROWS // len(index))
-        _by_scoring(target, bases, pieces, calibrated(index.repeat(repeats)) if repeats > 1 else pieces)
+        _by_scoring(
+            target, bases, pieces, calibrated(index.repeat(repeats)) if repeats > 1 else pieces
+        )
     likelihoods = (part for part in target.unknowns.nuisances if not isinstance(part, Prior))
     noise = [t for part in likelihoods if not part.started for t in learned(part).values()]
     if noise := [tensor for tensor in noise if tensor in set(target.solved)]:

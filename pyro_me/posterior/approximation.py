@@ -1,0 +1,237 @@
+"""What every posterior begins as: a mixture of normals, over the modes or over the kernels."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import flatten, positions
+from pyro_me.marginal.curvature import inverse_root
+from pyro_me.marginal.density import Density
+from pyro_me.marginal.integration import Integration, shifts_of
+from pyro_me.marginal.kernels import Kernels
+from pyro_me.marginal.target import Target
+from pyro_me.posterior import normal
+from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.posterior.hamiltonian import Streams
+from pyro_me.posterior.hyperparameters import Walk
+from pyro_me.posterior.surrogate import Surrogate
+from pyro_me.training.modes import Mode
+
+MOST_DIRECTIONS = 128  # beyond which secants cost too much, and importance weights are always poor
+# A law of x with so few numbers is explored whole, where a curve or few rows leave it far from
+# normal. Otherwise only its directions that are so correlated with what is reported.
+SMALL_LAW, FEW_ROWS, CORRELATED = 16, 300, 0.15
+SHAPE_WORK = 2**19  # densities, on which a normal's shape is as clear as on all the rows
+SECANT_STEPS, TRUSTED = 6, 3.0  # the most; and the length, in sds, of one that is taken untried
+WIDE = 100  # weights, from which the evidence for a kernel is costly
+LEAST_SHARE = 0.02  # of the draws, for a mode to be spoken of
+SEVERAL_MODES = (
+    "The posterior has {} separate modes, so a mean and its standard error can mislead. Look at "
+    "the draws; if the modes are mirror images or swapped labels, rule out all but one by a prior."
+)
+
+
+class Peak(NamedTuple):
+    """A normal about one mode, with the log of its mass over the first's."""
+
+    mean: Tensor
+    root: Tensor
+    log_mass: float = 0.0
+
+
+def _explored(target: Target, precision: Tensor) -> Tensor:
+    """`(size, directions)`: each reported unknown in turn, and then some of the law of x."""
+    (own, of_x), axes = normal.roles(target, precision), torch.eye(len(precision)).to(precision)
+    further, uneven = axes[:, of_x], target.unknowns.kernels or target.program.count <= FEW_ROWS
+    if len(of_x) and len(own) and not (uneven and len(of_x) <= SMALL_LAW):
+        first, second = (normal.root_of(precision[each][:, each]) for each in (of_x, own))
+        between = first.T @ precision[of_x][:, own] @ second
+        directions, correlations, _ = torch.linalg.svd(between, full_matrices=False)
+        further = further @ first @ directions[:, correlations > CORRELATED]
+    return torch.cat([axes[:, own], further], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """It has coordinates t, in which the deviations of `target.tensors` are `centre + axes @ t`.
+
+    With no kernel, the normal about the first mode is standard in them. Use it inside
+    `target.running()`.
+
+    Attributes:
+        target: The model, at its first mode.
+        integration: How the rows' latent values are integrated out.
+        index: The units that its density is over, which may be a sample that stands for all.
+        precision: Of all the deviations.
+        centre: `(size,)`.
+        axes: `(size, directions)`.
+        others: The other modes, in deviations, each with its precision and log mass.
+    """
+
+    target: Target
+    integration: Integration
+    index: Tensor
+    precision: Tensor
+    centre: Tensor
+    axes: Tensor
+    others: tuple[tuple[Tensor, Tensor, float], ...] = ()
+
+    @classmethod
+    def of(
+        cls, target: Target, integration: Integration, modes: list[Mode], all_rows: bool
+    ) -> "Approximation":
+        """About these modes of `target.solved`, or with none about the model as it stands."""
+        known = bool(modes) and len(target.solved) == len(target.tensors)
+        precision = modes[0].precision if known else normal.precision(target)
+        program, axes = target.program, _explored(target, precision)
+        all_rows |= bool(target.unknowns.kernels or modes[1:]) or not program.divisible
+        rows = program.count if all_rows else program.worth(SHAPE_WORK // integration.points())
+        index, centre = torch.randperm(program.count)[:rows], 0 * precision[0]
+        if target.unknowns.kernels:
+            return cls(target, integration, index, precision, centre, axes)
+        axes, here = axes @ normal.root_of(axes.T @ precision @ axes), flatten(target.tensors)
+        others = tuple(
+            (each.point - here, each.precision, each.log_evidence - modes[0].log_evidence)
+            for each in modes[1:]
+            if known
+        )
+        found = cls(target, integration, index, precision, centre, axes, others)
+        averaged = known and modes[0].averaged and len(index) == program.count
+        return found if averaged or found.size > MOST_DIRECTIONS else found._by_secants()
+
+    @property
+    def size(self) -> int:
+        return self.axes.shape[1]
+
+    @cached_property
+    def density(self) -> Density:
+        scale = self.target.program.count / len(self.index)
+        return self.integration.density(self.index, self.target.tensors, scale)
+
+    def levels(self, t: Tensor) -> Tensor:
+        """The density at `(points, directions)`."""
+        return self.density.levels(self.centre + t @ self.axes.T)
+
+    def gradients(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The density, and its gradient by t."""
+        levels, slopes = self.density.gradients(self.centre + t @ self.axes.T)
+        return levels, slopes @ self.axes
+
+    def deviations(self, t: Tensor) -> Tensor:
+        """Those at t. A sample of the rows knows the shape, and the mode knows the place."""
+        whole = len(self.index) == self.target.program.count
+        return self.centre * whole + t @ self.axes.T
+
+    def _moved(self, mean: Tensor, root: Tensor) -> "Approximation":
+        moved = replace(self, centre=self.centre + self.axes @ mean, axes=self.axes @ root)
+        vars(moved)["density"] = self.density
+        return moved
+
+    def _by_secants(self) -> "Approximation":
+        """Newton's method, with the gradient and the Hessian taken over one sd on either side."""
+        identity, here = torch.eye(self.size).to(self.axes), self
+        record, best = -math.inf, self
+        for _ in range(SECANT_STEPS):
+            levels, slopes = here.gradients(torch.cat([identity, -identity]))
+            if not (levels.isfinite().all() and slopes.isfinite().all()):
+                here = best = best._moved(0 * identity[0], identity / 3)
+                continue
+            if (level := float(levels.max())) < record - 2:
+                break
+            record, best, change = level, here, (slopes[self.size :] - slopes[: self.size]) / 2
+            sizes, directions = torch.linalg.eigh((change + change.T) / 2)
+            root = directions * sizes.abs().clamp(min=0.04).rsqrt()
+            move = root @ (step := slopes.mean(0) @ root)
+            if (length := float(step.norm())) > TRUSTED:  # go further only as far as it pays
+                shares = torch.logspace(math.log10(TRUSTED / length), 0, 5).to(move)
+                shares = torch.cat([0 * shares[:1], shares])
+                move = move * shares[here.levels(shares[:, None] * move).argmax()]
+            here = here._moved(move, root)
+            if length < 0.3 * self.size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
+                return here
+        return best
+
+    def refined(self, deviations: Tensor) -> "Approximation":
+        """With a rule of integration that holds at these; itself, if its own does."""
+        tensors = self.target.tensors
+        shifts = shifts_of(self.target, tensors, self.precision)
+        if not self.integration.refine(self.index, tensors, deviations, shifts):
+            return self
+        return replace(self)
+
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        """Each mode's normal, in t."""
+        found = [Peak(self.axes.new_zeros(self.size), torch.eye(self.size).to(self.axes))]
+        for deviation, precision, log_mass in self.others:
+            metric = self.axes.T @ precision
+            root = inverse_root(metric @ self.axes)
+            found.append(Peak(root @ (metric @ (deviation - self.centre) @ root), root, log_mass))
+        return found
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        """The posterior in t under a normal likelihood, for any kernel."""
+        tensors, bases = self.target.reported(self.target.tensors), self.target.unknowns.kernels
+        if not bases:
+            return Surrogate(Kernels([], []), self.peaks[0].root, self.peaks[0].mean)
+        moving = self.precision.diagonal() != 0
+        tensors = [t for t in tensors if moving[positions([t], self.target.tensors)].all()]
+        kernels = Kernels(bases, tensors)
+        with kernels.without_priors():
+            slope = self.density.gradient(self.centre)[1] @ self.axes
+        # Newton's method has left the others no gradient, unless Adam has moved them since.
+        natural = torch.zeros_like(slope).index_put((kernels.where,), slope[kernels.where])
+        return Surrogate(
+            kernels, kernels.less_priors(self.axes.T @ self.precision @ self.axes), natural
+        )
+
+    def _over_kernels(self, count: int) -> Tensor:
+        surrogate = self.surrogate
+        chains, moves = (5, 5) if len(surrogate.kernels.where) > WIDE else (20, 12)
+        states, streams = surrogate.kernels.starts(chains), Streams(chains)
+        walk, level, kept = Walk(surrogate, states[:1]), surrogate.log_evidence(states), []
+        for _ in range(5):
+            states, level = walk.moved(states, level, moves, streams)
+            kept.append(states)
+        given = surrogate.given(torch.cat(kept[1:]))
+        noise = standard_normals(count, self.size).to(self.axes)
+        return given.at(noise.view(-1, 4 * chains, self.size)).flatten(0, 1)
+
+    def draws(self, count: int) -> Tensor:
+        """`(count, directions)` values of t, about the modes and at the kernels as they stand."""
+        noise = standard_normals(count, self.size).to(self.axes)
+        if self.target.unknowns.kernels:
+            return noise @ normal.root_of(self.axes.T @ self.precision @ self.axes).T
+        means, roots, masses = zip(*self.peaks, strict=True)
+        ends = noise.new_tensor(masses).softmax(0).cumsum(0)[:-1] * count
+        shares = noise[torch.randperm(count)].tensor_split(ends.round().long().tolist())
+        return torch.cat([m + e @ r.T for m, r, e in zip(means, roots, shares, strict=True)])
+
+    def posterior(self, verdict: str) -> Posterior:
+        """Its own draws, labelled with the verdict of their check."""
+        count, target = draw_count(len(self.precision)), self.target
+        if target.unknowns.kernels:
+            draws = normal.followed(
+                target, self.precision, self.deviations(self._over_kernels(count))
+            )
+            return Posterior(draws, f"normal given the kernel, averaged over kernels; {verdict}")
+        t = self.draws(count)
+        return Posterior(self.deviations(t), f"normal (Laplace); {verdict}", self.problems(t))
+
+    def problems(self, t: Tensor) -> tuple[str, ...]:
+        """A warning if these draws lie about several modes, with a gap between the largest two."""
+        if len(peaks := self.peaks) == 1:
+            return ()
+        distances = [torch.linalg.solve(p.root, (t - p.mean).T).norm(dim=0) for p in peaks]
+        shares = torch.stack(distances).argmin(0).bincount(minlength=len(peaks)) / len(t)
+        first, second = (peaks[k] for k in shares.topk(2).indices)
+        along = torch.linalg.solve(first.root @ first.root.T, gap := second.mean - first.mean)
+        place = (t - first.mean) @ along / (gap @ along)
+        middle, lesser = (((place - at).abs() < 0.15).sum() for at in (0.5, 1.0))
+        held = int((shares > LEAST_SHARE).sum())
+        return (SEVERAL_MODES.format(held),) if held > 1 and 3 * middle < lesser else ()

@@ -1,0 +1,91 @@
+"""A normal approximation to the posterior of all of a model's shared unknowns.
+
+Matrices are in float64 and in the order of `target.tensors`. A row of zeros in a precision marks a
+number that is held at its estimate. Use these functions inside `target.running()`.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_me.core.tensors import flatten, positions
+from pyro_me.marginal import information
+from pyro_me.marginal.curvature import inverse_root, positive
+from pyro_me.marginal.scores import is_pointwise
+from pyro_me.marginal.target import Target
+from pyro_me.networks.mlp import MLP
+from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.priors import Prior
+
+METHOD = "normal (Laplace); not checked"
+LINEARISED = "normal, with the network linear in its weights; not checked"
+MOST_PARAMETERS = 6000
+PARTICLES, FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 64, 4000, 32, 50_000
+
+
+def free(target: Target) -> list[Tensor]:
+    """The tensors of which normal draws are of use.
+
+    Those of a network are so only where it can be taken as linear in them. Inside a likelihood
+    that leaves its last layer.
+    """
+    unknowns = target.unknowns
+    held = [
+        each
+        for each in unknowns.networks
+        if not is_pointwise(target, information.few_rows(target), each)
+    ]
+    for part in (each for each in unknowns.nuisances if not isinstance(each, Prior)):
+        held += [m.layers[:-1] for m in part.modules() if isinstance(m, MLP)]
+    fixed = {*unknowns.layers, *(tensor for module in held for tensor in module.parameters())}
+    return [tensor for tensor in target.tensors if tensor not in fixed]
+
+
+def padded(target: Target, tensors: list[Tensor], block: Tensor) -> Tensor:
+    """The precision in which all but these tensors are held."""
+    where, size = positions(tensors, target.tensors), len(flatten(target.tensors))
+    return block.new_zeros(size, size).index_put_((where[:, None], where), block)
+
+
+def precision(target: Target) -> Tensor:
+    """By the Fisher information at the model's present parameters. It draws random numbers."""
+    if (size := len(flatten(target.tensors))) > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {size:,} parameters, and the Laplace approximation takes at most "
+            f"{MOST_PARAMETERS:,}. Use a smaller function, or fit.bootstrap()."
+        )
+    if not (tensors := free(target)):
+        return torch.zeros(size, size, dtype=torch.float64)
+    count = target.program.count
+    rows = max(FEWEST_ROWS, ROWS_EACH * len(flatten(target.plain)), min(count, MOST_ROWS))
+    found = information.precision(target, tensors, torch.randperm(count), rows, PARTICLES)
+    return padded(target, tensors, found)
+
+
+def root_of(precision: Tensor) -> Tensor:
+    """S with S Sᵀ the covariance. What neither the data nor a prior bear on stays where it is."""
+    return inverse_root(positive(precision, torch.full_like(precision.diagonal(), 1e300)))
+
+
+def roles(target: Target, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions of the unknowns that are reported, and of those of the law of x."""
+    moving = precision.diagonal().cpu().nonzero()[:, 0]
+    reported = torch.isin(moving, positions(target.reported(target.tensors), target.tensors))
+    return moving[reported], moving[~reported]
+
+
+def followed(target: Target, precision: Tensor, draws: Tensor) -> Tensor:
+    """Normal draws, with the law of x at its mean given the rest.
+
+    The others keep their spread. Far normal draws of a mixture's shapes would fit nothing.
+    """
+    own, of_x = roles(target, precision)
+    if len(of_x) and len(own):
+        root = root_of(precision[of_x][:, of_x])
+        draws[:, of_x] = -(draws[:, own] @ precision[own][:, of_x] @ root) @ root.T
+    return draws
+
+
+def posterior(target: Target, precision: Tensor) -> Posterior:
+    """Draws from the normal with this precision, about the estimate."""
+    noise = standard_normals(draw_count(len(precision)), len(precision)).to(precision)
+    return Posterior(followed(target, precision, noise @ root_of(precision).T), METHOD)
