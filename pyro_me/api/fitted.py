@@ -62,8 +62,11 @@ class Fit:
 
     @property
     def guide(self) -> AutoEncoder:
-        """The Pyro guide, which takes the model's arguments."""
-        return self._state.guide
+        """The Pyro guide, which takes the model's arguments.
+
+        Its encoder is trained by DReG when it is first asked for, unless the fit had need of it.
+        """
+        return self._state.encoder
 
     @property
     def data(self) -> dict[str, Any]:
@@ -179,7 +182,7 @@ class Fit:
         measured = self._state.measurements(w, error, z)
         new = new_rows(self._state, w, measured[1], groups)
         with isolated(0):
-            means = integrals.predict(self.model, self.guide, *measured, flat, new)
+            means = integrals.predict(self.model, self._state.guide, *measured, flat, new)
         return self._state.response(self._state.possible(means))
 
     def prediction_interval(
@@ -209,7 +212,9 @@ class Fit:
         state = self._state
         table, law = state.training_data()
         with isolated(0):
-            mean, sd = map(to_numpy, integrals.true_values(self.model, self.guide, state.rows))
+            mean, sd = map(
+                to_numpy, integrals.true_values(self.model, self._state.guide, state.rows)
+            )
         exact = False if law.exact is None else law.exact.numpy()
         mean = np.where(exact, table.w, state.units.w.inverse(mean))
         return Moments(by_column(mean), by_column(np.where(exact, 0.0, sd * state.units.w.scale)))

@@ -2,8 +2,10 @@
 
 import secrets
 import warnings
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import nn
 
 from pyro_me import likelihoods
@@ -21,11 +23,9 @@ from pyro_me.regression.law_of_x import ignored_clustering, ignored_dependence
 from pyro_me.regression.reliability import require_room
 from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
-from pyro_me.regression.units import Units
+from pyro_me.regression.units import PRECISE, Units
 from pyro_me.regression.validation import admit
 from pyro_me.report.diagnostics import warn_of_problems
-
-SMALL_LINE = 10  # columns
 
 
 def fit(
@@ -142,6 +142,8 @@ def fit(
     with isolated(seed):
         model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)
         model = in_units(model, table, law, units)
+    if dtype is None and model.is_parametric and model.network.misfit < PRECISE:
+        units = replace(units, dtype=torch.float64)
     if z_inside and isinstance(model.network, Linear):
         warnings.warn(
             "z_inside=True with a line fits no interaction: x has the same slope at every z. For "

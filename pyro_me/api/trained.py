@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pyro_me.core.pyro_internals import private_store
 from pyro_me.core.results import Band, Contrast, FitWarning, Moments, central, warn_if_far
 from pyro_me.core.tensors import Snapshot, learned, positions
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
+from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import bands, rows
@@ -28,6 +30,7 @@ from pyro_me.posterior.solution import Result
 from pyro_me.report import model_parameters, model_summary
 from pyro_me.report.model_export import export_model
 from pyro_me.storage import files, models
+from pyro_me.training.encoder import trained_copy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,12 +60,12 @@ class Trained:
 
     def __init__(self, result: Result) -> None:
         target, history, store = result.solution.target, result.history, pyro.get_param_store()
-        self.model, self.guide, self.data = target.program.model, target.guide, target.program.data
+        self.model, self.data = target.program.model, target.program.data
         self.history, self.recovered = history.losses, history.recovered
         self.finished, self.converged = history.finished, history.converged
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
         self._result, self._store = result, store.get_state()
-        modules = [*target.unknowns.modules, self.guide]
+        modules = [*target.unknowns.modules, target.guide]
         tensors = [*target.unknowns.tensors, *self._store["params"].values()]
         self._snapshot = Snapshot([m for m in modules if isinstance(m, nn.Module)], tensors)
 
@@ -77,7 +80,7 @@ class Trained:
         target, snapshot = self._target, self._snapshot
         shared = [
             self.model,
-            self.guide,
+            target.guide,
             self._store,
             target.outside,
             snapshot,
@@ -86,6 +89,15 @@ class Trained:
         twin = object.__new__(Trained)
         vars(twin).update(deepcopy(vars(self), {id(each): each for each in shared}))
         return twin
+
+    @cached_property
+    def guide(self) -> Any:
+        """The guide. The default one's encoder is trained by DReG when it is first asked for."""
+        guide = self._target.guide
+        if not isinstance(guide, AutoEncoder) or guide.is_trained:
+            return guide
+        with self._evaluating(self._result.solution.seed), torch.enable_grad():
+            return trained_copy(self._target)
 
     @property
     def _target(self) -> Target:
@@ -145,7 +157,7 @@ class Trained:
             if plate != target.program.plate:
                 program = Program.inspect(self.model, self.data, self._store, plate)
                 draws = Draws.of(
-                    Target(replace(program, divisible=False), self.guide), draws.deviations
+                    Target(replace(program, divisible=False), self._target.guide), draws.deviations
                 )
             return Moments(*(each.cpu().numpy() for each in rows.moments(draws, name)))
 

@@ -24,6 +24,7 @@ from pyro_me.posterior.methods import Request, require_sampleable
 from pyro_me.posterior.solution import Result, Solution
 from pyro_me.report.diagnostics import unless_interrupted
 from pyro_me.training import engine
+from pyro_me.training.encoder import train_encoder
 from pyro_me.training.plan import Plan
 
 
@@ -92,7 +93,7 @@ def train(
     request = Request.read(posterior, progress, jobs)
     with isolated(seed), private_store() as store, unannounced():
         program = Program.inspect(model, read_data(model, data), earlier)
-        guide = AutoEncoder.default(model) if guide is None else guide
+        own, guide = guide, AutoEncoder.default(model) if guide is None else guide
         # Another guide may hold parameters for each row.
         program.divisible &= isinstance(guide, AutoEncoder)
 
@@ -118,6 +119,12 @@ def train(
         run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
         solution = Solution(run.target, seed)
         notes = *run.notes, *solution.settle(request, run)
+        if (
+            isinstance(own, AutoEncoder)
+            and run.history.finished
+            and not engine.needs_adam(run.target)
+        ):
+            train_encoder(run.target)
         result = Trained(Result(solution, run.history, run.plan, notes, Labels.of(data)))
         state = store.get_state()
     pyro.get_param_store().set_state(state)

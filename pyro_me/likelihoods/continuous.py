@@ -13,8 +13,9 @@ from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.censoring import CensoredNormal, CensoredStudentT, censor_like
 from pyro_me.networks.mlp import MLP, squared_norm
 
-# The least σ, which keeps the density of noise-free data finite.
-FLOOR = 1e-4
+# The least σ, in roundings of y, which keeps the density of noise-free data finite.
+ROUNDINGS = 16
+FLOOR = 1e-4  # what it is before the data are known, and in older files
 # For optimisers that move every parameter at one pace: σ has further to go than a weight has.
 _PACE = 3.0
 # Where σ is held, the least scale of y: a new row may have a y_sd of 0 too.
@@ -24,9 +25,9 @@ _DF_RATE = 0.1
 
 
 class _Noisy(Likelihood):
-    """A response with the learned noise σ² = (unit · sinh(3 · noise))² + FLOOR².
+    """A response with the learned noise σ² = (unit · sinh(3 · noise))² + min(unit, FLOOR)².
 
-    Above `unit`, which is FLOOR except in older files, the sinh acts as an exponential. σ has the
+    Above `unit`, which is the least σ except in the oldest files, the sinh acts as an exponential. σ has the
     prior 1 / √(σ² + known²): that of the t interval where σ is all the scatter, and flat near zero.
 
     Attributes:
@@ -59,11 +60,15 @@ class _Noisy(Likelihood):
     def _excess(self, x: Tensor | None) -> Tensor:
         return self.unit * torch.sinh(_PACE * self.noise)
 
+    @property
+    def _least(self) -> Tensor:
+        return self.unit.clamp(max=FLOOR)
+
     def _scale(self, x: Tensor | None, y_sd: Tensor | float | None = None) -> Tensor:
         if self.held is not None:
             variance = self.held.square() + (0.0 if y_sd is None else y_sd**2)
             return variance.sqrt().clamp(min=_LEAST_HELD)
-        variance = self._excess(x).square() + FLOOR**2
+        variance = self._excess(x).square() + self._least**2
         return (variance if y_sd is None else variance + y_sd**2).sqrt()
 
     def sigma(self, x: Tensor) -> Tensor:
@@ -85,8 +90,8 @@ class _Noisy(Likelihood):
         y_sd = torch.as_tensor(known.get("y_sd", 0.0)).double()
         total = float(y.var(correction=0))
         start = math.sqrt(max(total - float(y_sd.square().mean()), total / 10, FLOOR**2))
-        self.unit.fill_(FLOOR)
-        self.noise.fill_(math.asinh(start / FLOOR) / _PACE)
+        self.unit.fill_(least := ROUNDINGS * torch.finfo(y.dtype).eps)
+        self.noise.fill_(math.asinh(start / least) / _PACE)
         self.known.fill_(y_sd.median())
         return float(y.mean())
 
@@ -96,13 +101,14 @@ class _Noisy(Likelihood):
     def penalty(self) -> Tensor:
         if self.held is not None:
             return super().penalty()
-        return (self.known.square() / (_Noisy._excess(self, None).square() + FLOOR**2)).log1p() / 2
+        variance = _Noisy._excess(self, None).square() + self._least**2
+        return (self.known.square() / variance).log1p() / 2
 
 
 class Normal(_Noisy):
     """y ~ N(eta, σ² + y_sd²), with σ learned and `y_sd` known or absent.
 
-    σ starts at 1 and is never below 1e-4. With `censored`, a row flagged -1 says that the true
+    σ starts at 1, and is never below the rounding error of y. With `censored`, a row flagged -1 says that the true
     y is at most the value given, +1 that it is at least that, and 0 that it is exact. With
     `y_skew`, the bars are those of `me.errors.Asymmetric`: y_sd (1 - y_skew) and y_sd (1 + y_skew).
 

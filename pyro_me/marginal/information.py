@@ -24,9 +24,6 @@ from pyro_me.networks.mlp import WEIGHT_PENALTY
 
 POINTS = 2**16  # densities in one run of the model
 SCORES_COST = 4  # in gradients
-# The observed scores' share under a kernel. Where only a row or two bear on a direction, the
-# simulated ones can be far below them, and would promise a gain that the likelihood lacks.
-OBSERVED = 0.2
 _VAGUE = 0.01  # the least prior precision of a prior's or a likelihood's parameters
 
 
@@ -41,24 +38,23 @@ def outer_product(target: Target, pieces: Iterable[Nodes], tensors: list[Tensor]
 
 
 def _information(
-    target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int
+    target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int, observed: float
 ) -> Tensor:
     program, guide, size = target.program, target.guide, max(1, POINTS // particles)
     wanted = program.worth(rows, 4 * len(flatten(tensors)))
-    some = index.repeat(-(-wanted // len(index)))[: max(wanted, len(index) * (rows >= len(index)))]
+    real = index[: round(observed * wanted)]
 
-    def simulated() -> Iterator[Nodes]:
-        for chunk in target.chunks(program.pieces(some, size)):
+    def pieces() -> Iterator[Nodes]:
+        yield from target.nodes(real, particles) if len(real) else ()
+        left = wanted - len(real)
+        copies = index.repeat(left // len(index)) if left >= len(index) else index[:left]
+        for chunk in target.chunks(program.pieces(copies, size) if left else ()):
             with torch.no_grad():
                 given_w = Nodes.of(chunk, guide, 16, blind=True)
                 x = given_w.draw(given_w.log_weights(blind=True))
             yield Nodes.of(chunk.resimulated(x) or chunk, guide, particles)
 
-    mean = outer_product(target, simulated(), tensors)
-    if target.unknowns.kernels:
-        observed = target.nodes(index[:wanted], particles)
-        mean = mean.lerp(outer_product(target, observed, tensors), OBSERVED)
-    return len(index) * mean
+    return len(index) * outer_product(target, pieces(), tensors)
 
 
 def _times_hessian(value: Tensor, tensors: list[Tensor]) -> Callable[[Tensor], Tensor]:
@@ -114,12 +110,18 @@ def few_rows(target: Target) -> Nodes:
 
 
 def precision(
-    target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int
+    target: Target,
+    tensors: list[Tensor],
+    index: Tensor,
+    rows: int,
+    particles: int,
+    observed: float = 0.0,
 ) -> Tensor:
     """That which the units `index` and the prior give to these tensors.
 
-    It is estimated on so many rows, with repeats if there are fewer, and particles for each.
+    It is estimated on so many rows, with repeats if there are fewer, and particles for each. Up to
+    the share `observed` of those keep their own response.
     """
-    information = _information(target, tensors, index, rows, particles)
+    information = _information(target, tensors, index, rows, particles, observed)
     scale = information.diagonal().rsqrt().nan_to_num(1.0, 1.0)
     return information + prior_precision(target, tensors, scale)

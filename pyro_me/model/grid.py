@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_me.errors.base import ErrorLaw
 
 SPACING = 1.2  # of the grid, in sds of the narrowest integrand
-FEWEST_POINTS, MOST_POINTS = 64, 512
+FEWEST_POINTS, MOST_POINTS = 64, 1024
 BIN = 1 / 3  # of y, in sds of its noise. That biases sigma by 0.5%, so many rows get finer bins.
 MOST_WORK = 2**25  # products of a cell and a point, which are held in memory
 DENSITY_COST = 40  # in those products
@@ -53,10 +53,13 @@ class Grid:
         bins: Tensor,
         rows: Tensor,
     ) -> None:
-        step, points = float(x[1] - x[0]), torch.arange(len(x)).to(x)
-        finer = torch.arange(2 * FINER * len(x)).to(x) / FINER - len(x) // 2
+        step = float(x[1] - x[0])
+        margin = len(x) // 2  # for the law's mass beyond the grid
+        finer = torch.arange(FINER * (len(x) + 2 * margin)).to(x) / FINER - margin
         self.densities, self.x = densities, (x[0] + step * finer)[:, None]
-        self.shares = (1 - (points[:, None] - finer).abs()).relu() / step
+        around = torch.arange(1 - FINER, FINER, device=x.device)
+        self.around = FINER * (margin + torch.arange(len(x), device=x.device))[:, None] + around
+        self.shares = (1 - around.abs() / FINER).to(x) / step
         counts, self.y, self.rows = bins.bincount(), y[:, None], rows.double()
 
         # A bin's cells are multiplied together, in groups that are padded to one size.
@@ -123,7 +126,7 @@ class Grid:
         of_x, table = self.densities(self.x, self.y)
         if of_x is not None:
             # Each point takes the mass around it, so that a cusp or an edge can move smoothly.
-            table = table + (self.shares @ of_x.clamp(min=UNDERFLOW).softmax(0)).log()
+            table = table + (of_x.clamp(min=UNDERFLOW).softmax(0)[self.around] @ self.shares).log()
         return table.clamp(min=UNDERFLOW).exp(), self.x.new_zeros(())
 
     def total(self, tables: Tensor) -> Tensor:

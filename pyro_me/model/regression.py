@@ -286,7 +286,9 @@ class RegressionModel(Part):
             moments = moments_of(own.w, own.error, own.z if given is None else given)
             self.prior.prepare(*moments, loc, scale)
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
-        self.likelihood.expect_error(float(rows.error.complete.sd(rows.w).square().sum(1).median()))
+        sd, exact = rows.error.complete.sd(rows.w), rows.error.complete.exact
+        sd = sd if exact is None else sd * ~exact
+        self.likelihood.expect_error(float(sd.square().sum(1).median()))
         self.offset.fill_(0.0 if self.is_parametric else level)
         if self.is_parametric:
             self.likelihood.learn_level()

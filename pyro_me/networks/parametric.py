@@ -63,6 +63,8 @@ class Parametric(Part):
         # The loc and scale of x's columns and of y, where the model works in standard units.
         self.x_units: list[list[float]] = [[0.0], [1.0]]
         self.y_units = [0.0, 1.0]
+        self.others: list[list[float]] = []  # values of `free` at which least squares also ended
+        self.misfit = 1.0  # the best one's residual sd, over that of y
         self.positive: list[int] = []  # the columns of x below whose zero it is always NaN
 
     def _start(self, name: str, value: Any) -> tuple[float, float]:
@@ -150,6 +152,9 @@ class Parametric(Part):
         points = points.where(~rounded, points - points.detach() if x.dtype == loc.dtype else 0.0)
         values = (self.evaluate(points, self.reported()) - self.y_units[0]) / self.y_units[1]
         return values.to(x.dtype).reshape(*x.shape[:-1], 1)
+
+    def other_starts(self) -> list[dict[Tensor, Tensor]]:
+        return [{self.free: self.free.new_tensor(values)} for values in self.others]
 
     def options(self) -> dict[str, Any]:
         kept = "names", "origin", "step", "vague", "x_units", "y_units", "positive"

@@ -93,7 +93,10 @@ class Approximation:
         index, centre = torch.randperm(program.count)[:rows], 0 * precision[0]
         if target.unknowns.kernels:
             return cls(target, integration, index, precision, centre, axes)
-        axes, here = axes @ normal.root_of(axes.T @ precision @ axes), flatten(target.tensors)
+        axes, here = (
+            axes @ normal.root_of(axes.T @ precision @ axes),
+            flatten(target.tensors).detach(),
+        )
         others = tuple(
             (each.point - here, each.precision, each.log_evidence - modes[0].log_evidence)
             for each in modes[1:]

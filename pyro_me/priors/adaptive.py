@@ -5,7 +5,7 @@ with it, and the data look the same. So this one penalises complexity.
 """
 
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,8 @@ SHAPE_SD = 1.0
 SKEW_SD = 0.15
 GATE_SD = 3.0
 GAIN_SD = 1.0
+EVALUATIONS = 20
+ROUNDING = 1 / 32  # in sds: half the width of the sharpest edge
 
 
 class AdaptiveMixture(Conditional):
@@ -140,10 +142,11 @@ class AdaptiveMixture(Conditional):
         with torch.no_grad():
             others = log_weights - best(z).log_prob(x)
             draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
-        record = _Trial(best, x, z, others).run(penalty)
+        particles = _Particles.of(x, z, others)
+        record = _Trial(best, particles).run(penalty, 1 if trained else EVALUATIONS)
         while self.grow and best.components < MOST_COMPONENTS:
             starts = best._enlarged(draws, z)
-            costs = [_Trial(start, x, z, others).run(penalty) for start in starts]
+            costs = [_Trial(start, particles).run(penalty) for start in starts]
             if not min(costs) < record:
                 break
             record = min(costs)
@@ -157,21 +160,50 @@ class AdaptiveMixture(Conditional):
         return {**super().options(), "components": self.components, "grow": self.grow}
 
 
-class _Trial(nn.Module):
-    """Fits a mixture to particles x whose log weights, but for the prior, are `others`."""
+class _Particles(NamedTuple):
+    """Values `x` of each row's truth, whose log weights but for the prior are `others`.
 
-    def __init__(self, mixture: AdaptiveMixture, x: Tensor, z: Tensor, others: Tensor) -> None:
+    With one column and no z they are rounded to a few values that all rows share, `(values, 1)`,
+    and `others` are their weights themselves, `(rows, values)`.
+    """
+
+    x: Tensor
+    z: Tensor | None
+    others: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, z: Tensor, others: Tensor) -> "_Particles":
+        if x.shape[-1] > 1 or z.shape[-1]:
+            return cls(x, z, others)
+        levels, index = (x[..., 0].asinh() / ROUNDING).round().unique(return_inverse=True)
+        weights = others.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(0).T.double()
+        table = weights.new_zeros(len(weights), len(levels)).scatter_add_(1, index.T, weights)
+        return cls((ROUNDING * levels).sinh()[:, None], None, table)
+
+    def log_likelihood(self, mixture: AdaptiveMixture) -> Tensor:
+        """Of each row, up to a constant."""
+        log_prior = mixture(self.z).log_prob(self.x)
+        if self.z is None:
+            return (self.others @ log_prior.double().clamp(min=-600).exp()).log()
+        return log_sum(log_prior + self.others).double()
+
+
+class _Trial(nn.Module):
+    """Fits a mixture to particles."""
+
+    def __init__(self, mixture: AdaptiveMixture, particles: _Particles) -> None:
         super().__init__()
-        self.mixture, self.x, self.z, self.others = mixture, x, z, others
+        self.mixture, self.particles = mixture, particles
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """Minus the log likelihood, and the penalty."""
-        terms = self.mixture(self.z).log_prob(self.x) + self.others
-        return -log_sum(terms).double().sum(), self.mixture.penalty()
+        return -self.particles.log_likelihood(self.mixture).sum(), self.mixture.penalty()
 
-    def run(self, complexity_penalty: float) -> float:
+    def run(self, complexity_penalty: float, evaluations: int = EVALUATIONS) -> float:
         """Fit the mixture, and return minus its log likelihood plus a penalty per parameter."""
         named = {name: value for name, value in self.named_parameters() if name != "mixture.slope"}
+
+        rows = self.particles.others.shape[self.particles.z is not None]
 
         def unpacked(vector: Tensor) -> dict[str, Tensor]:
             parts = vector.split([value.numel() for value in named.values()])
@@ -179,10 +211,10 @@ class _Trial(nn.Module):
 
         def objective(vector: Tensor) -> Tensor:
             misfit, penalty = torch.func.functional_call(self, unpacked(vector), ())
-            return (misfit + penalty) / self.x.shape[1]
+            return (misfit + penalty) / rows
 
         start = parameters_to_vector(named.values()).detach()
-        best, _ = minimise(objective, start, evaluations=20, reach=3.0)
+        best, _ = minimise(objective, start, evaluations=evaluations, reach=3.0)
         self.load_state_dict(unpacked(best), strict=False)
         with torch.no_grad():
             return self()[0].item() + complexity_penalty * (len(best) - self._redundant())

@@ -26,6 +26,7 @@ PROBES = 32  # true values of each row, at which the function is tried
 LEAST_DEFINED = 0.25  # the share of them at which it must be finite
 FARTHEST = 5.0  # sds of the error, by which a positive x may be measured below zero
 _FAR = 1e6  # a residual that stands for NaN
+NEGLIGIBLE = 20.0  # in the log posterior, below the best least squares
 
 
 def start(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> None:
@@ -229,14 +230,33 @@ def _least_squares(
         prior = curve.log_prior(origin + step * torch.tensor(found.x[:p]))
         return len(y) / 2 * np.log(np.square(found.fun[: len(y)]).sum() + 1e-12) - float(prior)
 
+    def solved(start: np.ndarray, method: str, patience: int) -> Any:
+        # SciPy's first step is in proportion to the start, so it is given the parameters' own size.
+        shift = np.pad((origin / step).numpy(), (0, q)) * (method == "lm")
+        found = least_squares(
+            lambda v: at(v - shift),
+            start + shift,
+            lambda v: _jacobian(residuals, v - shift),
+            method=method,
+            x_scale="jac",
+            ftol=1e-10,
+            gtol=1e-15,
+            max_nfev=patience * (p + q),
+        )
+        found.x = found.x - shift
+        return found
+
     starts = np.zeros((1 + STARTS * bool(curve.priors), p + q))
     if curve.priors:
         levels = lattice(STARTS, p).double().clamp(0.02, 0.98)
         starts[1:, :p] = torch.special.ndtri(levels) * has_prior
     with np.errstate(all="ignore"):
-        options = {"x_scale": "jac", "ftol": 1e-6, "max_nfev": 50 * (p + q)}
-        fits = [least_squares(at, s, lambda v: _jacobian(residuals, v), **options) for s in starts]
-    best = min(fits, key=loss).x
+        fits = [solved(start, "trf", 50) for start in starts]
+        # From the user's own start, as far as `curve_fit` would go and by its method too.
+        methods = ["trf"] * (fits[0].status == 0) + ["lm"] * (len(y) >= p + q)
+        fits += [solved(starts[0], method, 400) for method in methods]
+    fits.sort(key=loss)
+    best, curve.misfit = fits[0].x, float(np.square(fits[0].fun[: len(y)]).mean() ** 0.5)
     estimate, slopes = (origin + step * torch.tensor(best[:p])).tolist(), _jacobian(eta, best)
     # How far each must move to move the curve by one sd of y: alone, and against the others.
     size = np.sqrt(np.square(slopes).mean(0))
@@ -249,6 +269,13 @@ def _least_squares(
             sd = VAGUE * max(abs(first), abs(estimate[k]), float(jointly[k]) * unit)
             curve.vague[name] = [first, sd]
         curve.step[k] = unit * float(min(alone[k], 1.0) if name in curve.priors else alone[k])
-    curve.origin = estimate
+    curve.origin, kept = estimate, [best]
+    for found in (each for each in fits[1:] if loss(each) < loss(fits[0]) + NEGLIGIBLE):
+        # Another mode has a ridge between itself and each better one.
+        middles = (np.square(at((found.x + each) / 2)).sum() for each in kept)
+        if all(middle > 2 * found.cost * (1 + 4 / len(y)) + 1e-20 for middle in middles):
+            kept.append(found.x)
+    moves = (step.numpy() * (each - best)[:p] / curve.step for each in kept[1:])
+    curve.others = [move.tolist() for move in moves]
     with torch.no_grad():
         model.coefficients.copy_(torch.tensor(best[p:]))

@@ -12,6 +12,7 @@ from torch import nn
 
 from pyro_me import networks
 from pyro_me.core.checks import positive
+from pyro_me.core.part import Part
 from pyro_me.data import Schema, Table, choose, listed, whole_number
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Heteroscedastic, Likelihood, Normal, StudentT

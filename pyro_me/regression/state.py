@@ -1,5 +1,6 @@
 """Everything a fit consists of, for the modules that answer its methods."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import warn_if_far
+from pyro_me.core.results import FitWarning, warn_if_far
 from pyro_me.data import Schema, Table, shared_index
 from pyro_me.errors import Berkson
 from pyro_me.errors.base import ErrorLaw
@@ -24,9 +25,15 @@ from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
+from pyro_me.training.encoder import trained_copy
 from pyro_me.training.engine import Training
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
+
+NO_ROWS = (
+    "The fit was saved without its rows, so the guide's encoder cannot be trained, and it draws x "
+    "given w alone. Use the original fit, or one saved with data=True."
+)
 
 
 def program_of(model: RegressionModel, rows: Rows) -> Program:
@@ -99,6 +106,17 @@ class State:
         if self.saved:
             solution.posterior = self.saved
         return solution
+
+    @cached_property
+    def encoder(self) -> AutoEncoder:
+        """The guide, trained. That is done to a copy, so that no other result changes."""
+        if self.guide.is_trained:
+            return self.guide
+        if self.table is None:
+            warnings.warn(NO_ROWS, FitWarning, stacklevel=4)
+            return self.guide
+        with isolated(self.seed):
+            return trained_copy(self.solution.target)
 
     @property
     def posterior(self) -> Posterior:

@@ -15,8 +15,16 @@ from pyro_me.regression.context import Context
 
 # The sd given to an exact entry, in standard units: too small to matter, yet a density.
 EXACT = 1e-3
-# A y_sd under this share of y's spread pins x more finely than float32 can integrate over.
+# Noise under this share of y's spread pins x more finely than float32 can integrate over.
 PRECISE = 1e-2
+
+
+def _scatter(table: Table) -> float:
+    """That of y about a plane in w and z, on some of the rows."""
+    every = slice(None, None, max(1, len(table.y) // 1000))
+    design = np.nan_to_num(np.column_stack([table.w[every], table.z[every]]))
+    design, y = Scaling.of(design).forward(design), table.y[every] - table.y[every].mean()
+    return float((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]).std())
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +47,8 @@ class Units:
         y = Scaling.of(table.y) if response == "real" else Scaling(np.zeros(()), np.ones(()))
         w, binary = Scaling.of(table.w), list(table.schema.binary)
         w.loc[binary], w.scale[binary] = 0.0, 1.0
-        if dtype is None and np.median(table.known.get("y_sd", np.inf)) < PRECISE * y.scale:
+        noise = np.median(table.known.get("y_sd", np.inf))
+        if dtype is None and response == "real" and min(noise, _scatter(table)) < PRECISE * y.scale:
             dtype = "float64"
         return cls(w, y, Scaling.of(table.z), read_dtype(dtype), read_device(device))
 

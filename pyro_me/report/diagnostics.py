@@ -19,6 +19,7 @@ from pyro_me.posterior.solution import Solution
 from pyro_me.regression.reliability import conditional_reliability
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
+from pyro_me.training.engine import needs_adam
 from pyro_me.training.loop import History
 from pyro_me.training.plan import Plan
 
@@ -213,7 +214,10 @@ def training_problems(history: History, plan: Plan, solution: Solution | None) -
         f"still be moving. Give more steps, such as steps={max(3 * steps, 300)}."
     )
     found = [] if history.converged else [unconverged]
-    return found + _poor_weights(solution, plan) if solution else found
+    # Newton's method has checked its own rule of integration.
+    return (
+        found + _poor_weights(solution, plan) if solution and needs_adam(solution.target) else found
+    )
 
 
 def problems(state: State) -> list[str]:

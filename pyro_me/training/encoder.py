@@ -1,6 +1,7 @@
 """Training the encoder of a model that has been fitted."""
 
 import warnings
+from copy import deepcopy
 
 from pyro_me.core.tensors import learned
 from pyro_me.guides import AutoEncoder
@@ -32,3 +33,12 @@ def train_encoder(target: Target) -> None:
                 loss.backward(inputs=tensors)
                 adam.step(step)
                 adam.zero_grad()
+
+
+def trained_copy(target: Target) -> AutoEncoder:
+    """A copy of the target's guide, for the same model, with its encoder trained."""
+    model = target.program.model
+    guide = deepcopy(target.guide, {id(model): model})
+    assert isinstance(guide, AutoEncoder)
+    train_encoder(Target(target.program, guide))
+    return guide

@@ -26,7 +26,7 @@ from pyro_me.marginal.target import Target
 from pyro_me.training import warm_start
 from pyro_me.training.checkpoint import Journal
 from pyro_me.training.loop import History
-from pyro_me.training.newton import Ascent, Curvature, Newton
+from pyro_me.training.newton import TOLERANCE, Ascent, Curvature, Newton
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import NEGLIGIBLE, ROWS_EACH, Start
 
@@ -40,8 +40,12 @@ ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 40, 8
 EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
 DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
 SETTLED = 0.1  # a gain in the log posterior, or in a kernel's log evidence, that counts as none
-STALE = 5.0  # one after which the information is simulated again
-SIMULATED_ROWS = (2000, 20_000)  # the fewest and the most
+NEAR = 1.0  # the same, while starts are compared
+STALE = 5.0  # a change in the log likelihood after which the information is simulated again
+# The rows and particles behind the information: on the way, and at the end. There half are real:
+# where only a row or two bear on a direction, simulated ones can miss it, and the normal then
+# promises a kernel a gain that the likelihood lacks.
+ROUGH, FINE, MOST_ROWS = (1000, 24, 1.0), (3000, 64, 2 / 3), 20_000
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
 NO_DENSITY = (
@@ -238,7 +242,9 @@ class Search:
         for _ in self._starts(fresh):
             early = any(basis in fresh for basis in self.target.unknowns.kernels)
             before, self._losses = self._losses, []
-            found.append((self._climb(first.precision, early, not briefly), self._losses))
+            found.append(
+                (self._climb(first.precision, early, not (briefly or early)), self._losses)
+            )
             self._last = max((mode for mode, _ in found), key=lambda each: each.log_evidence)
             self._losses = self._losses if self._last is found[-1][0] else before
             if briefly:
@@ -246,6 +252,8 @@ class Search:
         if math.isinf(self._last.log_evidence):
             raise FloatingPointError(NO_DENSITY)
         self._keep([mode for mode, _ in found])
+        if early and not briefly:
+            self._keep([self._climb(self._last.precision, False, True)])
 
     def _keep(self, modes: list[Mode]) -> None:
         best, *others = sorted(modes, key=lambda each: -each.log_evidence)
@@ -301,13 +309,12 @@ class Search:
 
         return lambda point, guess: self.journal.result(partial(mean, point, guess), point)
 
-    def _information(self, like: Tensor) -> Tensor:
-        rows = min(max(self._size // GROWTH, SIMULATED_ROWS[0]), SIMULATED_ROWS[1])
+    def _information(self, like: Tensor, fine: bool = False) -> Tensor:
         target, index = self.target, self._order[: self._size]
+        rows, particles, observed = FINE if fine or self._size > self._first else ROUGH
+        sizes = min(max(self._size // GROWTH, rows), MOST_ROWS), min(particles, self.particles)
         with seeded(self._seed):
-            call = partial(
-                information.precision, target, target.solved, index, rows, self.particles
-            )
+            call = partial(information.precision, target, target.solved, index, *sizes, observed)
             return positive(self.journal.result(call, like), torch.ones_like(like[0]))
 
     def _metric(self, like: Tensor) -> Tensor:
@@ -318,7 +325,7 @@ class Search:
             metric[where[:, None], where] = self._size * basis.scatter()
         return metric
 
-    def _newton(self, at: Ascent, renew: bool) -> Ascent:
+    def _newton(self, at: Ascent, renew: bool, careful: bool) -> Ascent:
         """One round's steps, which leave the model where they end."""
         target, here = self.target, self._here(at.precision)
         density = self.integration.density(self._order[: self._size], target.solved)
@@ -335,6 +342,7 @@ class Search:
             self._curvature(density, offsets) if self._has_hessian else None,
             1 + self._pattern.products // 16,
             self._metric(at.precision),
+            tolerance=TOLERANCE if careful else 8 * TOLERANCE,
         )
         steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
         steps = max(0, min(steps, self.plan.steps - len(self._losses)))
@@ -342,44 +350,43 @@ class Search:
         assign(target.solved, here.point + at.point)
         return at
 
-    def _climb(self, precision: Tensor, fresh: bool, checked: bool) -> Mode:
-        """The mode above where the model stands. Only if `checked` may the rule change."""
+    def _climb(self, precision: Tensor, fresh: bool, careful: bool) -> Mode:
+        """The mode above where the model stands. Unless `careful`, only near enough to judge it."""
         target, kernels = self.target, self.target.unknowns.kernels
-        if not self._has_hessian:
+        if not self._has_hessian and (fresh or not kernels or self._size > self._first):
             precision = self._information(precision)
-        at, stale, unchecked = (
-            Ascent(precision[0], precision, damping=DAMPING * fresh),
-            0.0,
-            math.inf,
-        )
+        at = Ascent(precision[0], precision, damping=DAMPING * fresh)
+        stale, unchecked, fine = 0.0, math.inf, self._size > self._first
+        near, evidence = SETTLED if careful else NEAR, -math.inf
         for number in range(ROUNDS):
-            at = self._newton(at, self._has_hessian and not at.converged)
-            gain = at.gain
+            before = sum(float(basis.penalty().detach()) for basis in kernels)
+            at = self._newton(at, self._has_hessian and not at.converged, careful)
             if math.isinf(at.level) or at.slope is None:
                 return self._here(precision)
-            stale, unchecked, bent = stale + gain, unchecked + gain, 0.0
+            moved = abs(
+                at.gain + sum(float(basis.penalty().detach()) for basis in kernels) - before
+            )
+            stale, unchecked, bent = stale + moved, unchecked + moved, 0.0
             if self._has_hessian:
                 precision = at.precision
-            elif stale > STALE:
-                precision, stale = self._information(precision), 0.0
+            elif stale > STALE or (careful and at.converged and not fine):
+                fine = careful and at.converged
+                precision, stale = self._information(precision, fine), 0.0
             evidence = at.level - float(precision.logdet()) / 2
             if kernels:
                 both, early = Kernels(kernels, target.solved), fresh and number < EARLY_ROUNDS
                 evidence -= both.penalty()
                 precision, bent = both.adapt(precision, at.slope, early)
             at = replace(at, precision=precision if kernels or not stale else at.precision)
-            settled = at.converged and bent < SETTLED and (gain < SETTLED or bool(kernels))
+            settled = at.converged and bent < near and (at.gain < near or bool(kernels))
             spent = len(self._losses) >= self.plan.steps and not at.converged
-            if checked and unchecked > STALE and (settled or not kernels or number % 3 == 2):
-                shifts, index = (
-                    shifts_of(target, target.solved, precision),
-                    self._order[: self._size],
-                )
-                unchecked = 0.0
+            if careful and unchecked > STALE and (at.converged or number % 2):
+                index, unchecked = self._order[: self._size], 0.0
+                shifts = shifts_of(target, target.solved, precision)
                 if self.integration.refine(index, target.solved, 0 * precision[:1], shifts):
-                    settled, unchecked, stale = False, 0.0, stale + STALE
+                    settled, fine = False, False
             if settled or spent:
                 break
-        if kernels and not spent:  # the last kernel has yet to smooth the curve
-            at = self._newton(at, False)
-        return replace(self._here(precision), log_evidence=evidence, converged=settled)
+        if kernels and careful and not spent:  # the last kernel has yet to smooth the curve
+            self._newton(at, False, careful)
+        return replace(self._here(precision), log_evidence=evidence + bent, converged=settled)

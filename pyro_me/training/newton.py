@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_me.marginal.curvature import inverse_root, positive, positive_near
 
-TOLERANCE = 0.02  # the longest step that counts as none, in standard errors for each unknown
+TOLERANCE = 0.02
 STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
 TRIES = 30  # ever shorter versions of one step
 WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before that is renewed
@@ -81,6 +81,7 @@ class Newton:
         patience: The fewest steps between renewals.
         metric: Steps are damped in the precision plus this.
         free: A mask of the entries that may move; by default all.
+        tolerance: The longest step that counts as none, in standard errors for each unknown.
     """
 
     objective: Objective
@@ -88,6 +89,7 @@ class Newton:
     patience: int = 1
     metric: Tensor | float = 0.0
     free: Tensor | None = None
+    tolerance: float = TOLERANCE
 
     def _gradient(self, point: Tensor) -> tuple[float, Tensor]:
         level, slope = self.objective.gradient(point)
@@ -149,7 +151,7 @@ class Newton:
         if math.isinf(level):
             return at
         at = self._renewed(at) if renew else at
-        limit = TOLERANCE**2 * (len(slope) if self.free is None else int(self.free.sum()))
+        limit = self.tolerance**2 * (len(slope) if self.free is None else int(self.free.sum()))
         while True:
             assert at.slope is not None
             decrement = float(at.slope @ _solved(at.precision, at.slope))

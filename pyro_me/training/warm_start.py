@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -25,7 +26,8 @@ from pyro_me.training.newton import Ascent, Newton
 from pyro_me.training.start import RULE, Start
 
 MOST_ROWS, SIMULATED_ROWS = 4000, 1000
-SCORING_STEPS, NOISE_STEPS = 2, 12
+SCORING_STEPS, NOISE_STEPS = 5, 12
+TOLERANCE = 0.5  # in standard errors
 DESCENT_STEPS, DESCENT_ROWS = 200, 256
 _NUDGE = 0.125  # of the error's sd
 
@@ -118,8 +120,8 @@ def warm_start(target: Target, fresh: list[nn.Module]) -> None:
 
 
 def _ascend(newton: Newton, density: Density, precision: Tensor, steps: int) -> None:
-    found = newton.maximise(Ascent(density.origin, precision), steps)
-    assign(density.tensors, flatten(density.tensors) + found.point)
+    found = replace(newton, tolerance=TOLERANCE).maximise(Ascent(density.origin, precision), steps)
+    assign(density.tensors, flatten(density.tensors).detach() + found.point)
 
 
 def _by_scoring(
@@ -134,13 +136,12 @@ def _by_scoring(
             return Nodes.known(nodes.chunk.resimulated(x, target.shared()[0]) or nodes.chunk, x)
 
     prior = information.prior_precision(target, tensors, torch.ones_like(flatten(tensors)))
-    for _ in range(SCORING_STEPS):
-        expected = information.outer_product(target, map(simulated, copies), tensors)
-        observed = information.outer_product(target, pieces, tensors)
-        # The error in w scatters y by more than a count or a known y_sd allows for.
-        dispersion = max(1.0, float(observed.trace() / expected.trace().clamp(min=1e-300)))
-        density = Density(target, [*map(OnNodes.of, pieces)], tensors, 1 / dispersion)
-        _ascend(Newton(density), density, expected * (rows / dispersion) + prior, 3)
+    expected = information.outer_product(target, map(simulated, copies), tensors)
+    observed = information.outer_product(target, pieces, tensors)
+    # The error in w scatters y by more than a count or a known y_sd allows for.
+    dispersion = max(1.0, float(observed.trace() / expected.trace().clamp(min=1e-300)))
+    density = Density(target, [*map(OnNodes.of, pieces)], tensors, 1 / dispersion)
+    _ascend(Newton(density), density, expected * (rows / dispersion) + prior, SCORING_STEPS)
 
 
 def _by_descent(target: Target, networks: list[nn.Module], batches: list[Nodes]) -> None:
