@@ -18,6 +18,7 @@ from pyro_me.marginal.target import Target
 
 AT_ONCE = 2**18  # densities in one run of the model, which then stays in the processor's cache
 RUN = 2**15  # what a run costs besides, in densities
+BATCHED = 3  # times that, for a run at several points
 
 
 class Integral(Protocol):
@@ -25,9 +26,14 @@ class Integral(Protocol):
 
     Attributes:
         size: How many densities it takes.
+        runs: And how many runs of the model.
     """
 
-    size: int
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def runs(self) -> int: ...
 
     def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
         """What `total` needs, and the log density of the sites outside the plate of rows.
@@ -102,7 +108,8 @@ class Density:
 
     def cost(self, points: int) -> int:
         """That of so many values or gradients at once, in densities."""
-        runs = len(self.integrals) * (1 if points == 1 or self._together() else points)
+        runs = sum(each.runs for each in self.integrals)
+        runs *= 1 if points == 1 else BATCHED if self._together() else points
         return points * self.size + RUN * runs
 
     def _needs_guard(self, levels: Tensor, slopes: Tensor) -> bool:

@@ -14,7 +14,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.curvature import inverse_root, positive
-from pyro_me.marginal.density import AT_ONCE, Density, Integral
+from pyro_me.marginal.density import AT_ONCE, RUN, Density, Integral
 from pyro_me.marginal.nodes import Nodes, parabola
 from pyro_me.marginal.program import Index
 from pyro_me.marginal.quadrature import Parabola
@@ -52,6 +52,11 @@ class Rule(NamedTuple):
         """Of the parabola. One is exact for a line, and a curve is worth more."""
         return 3 if self.count else 1
 
+    @property
+    def runs(self) -> int:
+        """Of the model, for one value of the density."""
+        return 1 + self.repeats if self.kind == "parabola" else 1
+
     def finer(self) -> "Rule":
         if self.kind == "grid":
             return self._replace(count=2 * self.count)
@@ -66,6 +71,7 @@ class OnNodes:
     place: Callable[[Values], tuple[Values, Tensor]]
     units: int
     size: int
+    runs: int = 1
 
     @classmethod
     def of(cls, nodes: Nodes) -> "OnNodes":
@@ -109,7 +115,7 @@ class Integration:
         self._seed, program = int(torch.randint(2**31, ())), target.program
         chunk = next(target.chunks(program.pieces(torch.arange(min(program.count, 64)), 64)))
         self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
-        self._waiting = self._rules(chunk, max(particles, min(FREE // program.count, 32)))
+        self._waiting = self._rules(chunk, max(particles, 16 * (16 * program.count <= FREE)))
         self.rule = self._waiting[0]
 
     def _rules(self, chunk: Chunk, least: int) -> list[Rule]:
@@ -120,7 +126,8 @@ class Integration:
         if self._d:
             rules += [Rule("parabola", count) for count in (32, 128) if count >= least]
             rules += [Rule("parabola", 0)] if least <= 32 else []
-        rules.sort(key=self.points)
+        rows = max(self.target.program.count, FREE // 2)  # few rows are worked at many points at once
+        rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
         return [Rule("grid", 1), Rule("grid", 2), *rules] if self._grid(chunk, 1) else rules
 
     def _grid(self, chunk: Chunk, fineness: int) -> Integral | None:
@@ -140,9 +147,8 @@ class Integration:
         size = round(chunk.size * self.points(rule) * chunk.work)
         if rule.kind == "parabola":
             assert isinstance(guide, AutoEncoder)
-            return OnNodes(
-                chunk, parabola(chunk, guide, rule.count, rule.repeats).placed, units, size
-            )
+            place = parabola(chunk, guide, rule.count, rule.repeats).placed
+            return OnNodes(chunk, place, units, size, rule.runs)
         return OnNodes(chunk, Nodes.proposed(chunk, guide, rule.count).placed, units, size)
 
     def _integrals(self, index: Tensor, rule: Rule) -> Sequence[Integral] | None:

@@ -21,6 +21,12 @@ from pyro_me.marginal.reweighting import POOL, Weights, particle_count, take, th
 _MOMENTS = 16  # particles, from which a proposal's mean and spread are taken
 
 
+def log_total(log_weights: Tensor) -> Tensor:
+    """`logsumexp(0)`, whose gradient stays a weighted mean however large the logarithms are."""
+    top = log_weights.detach().amax(0).clamp(min=torch.finfo(log_weights.dtype).min)
+    return top + (log_weights - top).exp().sum(0).log()
+
+
 def parabola(
     chunk: Chunk, guide: AutoEncoder, count: int, repeats: int, shifted: bool = True
 ) -> Parabola:
@@ -147,7 +153,7 @@ class Nodes:
 
     def log_likelihood(self, run: Run | None = None) -> Tensor:
         """Each unit's log density with its latent values integrated out, `(units,)`."""
-        return self.chunk.by_unit(self.log_weights(run).logsumexp(0) - math.log(len(self.log_q)))
+        return self.chunk.by_unit(log_total(self.log_weights(run)) - math.log(len(self.log_q)))
 
     def weights(self, shared: Values, response: Collection[str]) -> Weights:
         """The weights with and without these observed sites."""

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from pyro_me.core.tensors import flatten, gradient, learned, positions
-from pyro_me.marginal.nodes import Nodes
+from pyro_me.marginal.nodes import Nodes, log_total
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 from pyro_me.networks.basis import Basis
@@ -105,7 +105,7 @@ def _evaluate(
     with tapped(functions) as taps:
         log_weights = marginal.log_weights(marginal.run(target.shared()[0]))
     chunk, size = marginal.chunk, marginal.chunk.size
-    rows, members = chunk.by_unit(log_weights.logsumexp(0)), next(iter(chunk.nested.values()), None)
+    rows, members = chunk.by_unit(log_total(log_weights)), next(iter(chunk.nested.values()), None)
     calls = [(module, *call) for module, each in taps.items() for call in each]
     slopes = gradient(rows.sum(), [zero for *_, zero in calls]) if calls else flatten([])
     found: dict[nn.Module, Any] = dict.fromkeys(modules, 0)

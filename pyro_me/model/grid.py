@@ -44,6 +44,8 @@ class Grid:
         rows: How many each cell holds.
     """
 
+    runs = 1
+
     def __init__(
         self,
         densities: Callable[[Tensor, Tensor], tuple[Tensor | None, Tensor]],

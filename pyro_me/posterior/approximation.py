@@ -47,11 +47,12 @@ def _explored(target: Target, precision: Tensor) -> Tensor:
     """`(size, directions)`: each reported unknown in turn, and then some of the law of x."""
     (own, of_x), axes = normal.roles(target, precision), torch.eye(len(precision)).to(precision)
     further, uneven = axes[:, of_x], target.unknowns.kernels or target.program.count <= FEW_ROWS
-    if len(of_x) and len(own) and not (uneven and len(of_x) <= SMALL_LAW):
+    if len(of_x) and len(own):
         first, second = (normal.root_of(precision[each][:, each]) for each in (of_x, own))
         between = first.T @ precision[of_x][:, own] @ second
         directions, correlations, _ = torch.linalg.svd(between, full_matrices=False)
-        further = further @ first @ directions[:, correlations > CORRELATED]
+        if not (uneven and len(of_x) <= SMALL_LAW and correlations[0] > CORRELATED):
+            further = further @ first @ directions[:, correlations > CORRELATED]
     return torch.cat([axes[:, own], further], 1)
 
 
@@ -226,12 +227,16 @@ class Approximation:
         t = self.draws(count)
         return Posterior(self.deviations(t), f"normal (Laplace); {verdict}", self.problems(t))
 
+    def nearest_peak(self, t: Tensor) -> Tensor:
+        """The number of the mode that each of these points lies nearest to, in its sds."""
+        distances = [torch.linalg.solve(p.root, (t - p.mean).T).norm(dim=0) for p in self.peaks]
+        return torch.stack(distances).argmin(0)
+
     def problems(self, t: Tensor) -> tuple[str, ...]:
         """A warning if these draws lie about several modes, with a gap between the largest two."""
         if len(peaks := self.peaks) == 1:
             return ()
-        distances = [torch.linalg.solve(p.root, (t - p.mean).T).norm(dim=0) for p in peaks]
-        shares = torch.stack(distances).argmin(0).bincount(minlength=len(peaks)) / len(t)
+        shares = self.nearest_peak(t).bincount(minlength=len(peaks)) / len(t)
         first, second = (peaks[k] for k in shares.topk(2).indices)
         along = torch.linalg.solve(first.root @ first.root.T, gap := second.mean - first.mean)
         place = (t - first.mean) @ along / (gap @ along)

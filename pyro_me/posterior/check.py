@@ -10,12 +10,13 @@ from pyro_me.posterior.approximation import Approximation
 from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
 from pyro_me.posterior.weights import effective_size, pareto_k
 
-WIDER, FAR = 1.3, 6.0  # times the normal: the Student's t beside it, and a few further draws
+FAR = 6.0  # how many times as wide as the normal a few further draws are
 FREEDOM = 4.0
 FLAT = 0.1  # the sd of the log ratios, for each direction, up to which the normal serves
 HIGH_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 ENOUGH = 800  # effective draws
-FIRST_WORK = 2**20  # densities behind the first look
+FIRST_WORK, BATCH_WORK = 2**19, 2**21  # densities behind the first look, and each further batch
+BATCHES = 6
 
 
 def sobol(count: int, size: int) -> Tensor:
@@ -115,25 +116,30 @@ class Check:
         root = torch.linalg.cholesky(covariance) @ torch.linalg.cholesky(unit).inverse()
         return mean - root @ off, root
 
-    def _tempered(self, least: float) -> Tensor:
-        """The weights, flattened until they have so many effective draws."""
-        powers = 0.8 ** torch.arange(60).to(self.levels)
-        enough = effective_size(self.log_weights[:, None] * powers) >= least
-        return (self.log_weights * powers[int((~enough[:-1]).sum())]).softmax(0)
+    def _tempered(self, least: float, among: Tensor | None = None) -> Tensor:
+        """The weights of some draws, flattened until they have so many effective ones."""
+        logs = self.log_weights if among is None else self.log_weights.where(among, -math.inf)
+        logs, powers = logs.clamp(min=-1e300), 0.8 ** torch.arange(60).to(self.levels)
+        enough = effective_size(logs[:, None] * powers) >= least
+        return (logs * powers[int((~enough[:-1]).sum())]).softmax(0)
 
     def _enlarged(self) -> bool:
         """Draw from wider laws until enough are effective, if that is cheaper than chains."""
-        peaks, density = self.first.peaks, self.first.density
-        while self.ess < ENOUGH or self.k >= HIGH_K:
-            count = max(512, round(1.2 * (ENOUGH - self.ess) / self.share))
-            if len(self.points) < 512:  # too few to say what share is effective
-                count = 1024
-            left = self._limit - self.first.target.work
-            if len(self.points) + count > 4 * DRAWS or density.cost(count) > left / 2:
-                return False
-            each = count // len(peaks) // 2 * 2
-            self._add([Component(peak.mean, WIDER * peak.root, True, each) for peak in peaks])
-        return True
+        first = self.first
+        for _ in range(BATCHES):
+            count = min(max(BATCH_WORK // first.density.size, 512), 2 * ENOUGH)
+            if first.density.cost(count) > (self._limit - first.target.work) / 2:
+                break
+            # A skewed posterior's mass is not where its mode is.
+            nearest, laws = first.nearest_peak(self.points), []
+            for number, peak in enumerate(first.peaks):
+                weights = self._tempered(8 * first.size + 20, nearest == number)
+                mean, covariance = _moments(self.points, weights)
+                laws.append((mean, torch.linalg.cholesky(covariance + 1e-3 * peak.root @ peak.root.T)))
+            self._add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
+            if self.ess >= ENOUGH and self.k < HIGH_K:
+                break
+        return self.ess >= ENOUGH / 2 and self.k < HIGH_K
 
     def corrected(self) -> Posterior | None:
         """The posterior, if the weights can be trusted."""

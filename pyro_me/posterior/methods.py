@@ -19,7 +19,6 @@ from pyro_me.training.modes import Mode
 # The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
 # least, since it is small data sets whose posteriors are far from normal.
 BUDGET, LEAST_BUDGET = 8, 2**26
-TAILS = 1.5  # times as far out as a typical draw
 ASK = 'posterior="sampled" would check it, at more cost'
 FAILED = (
     "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
@@ -115,12 +114,12 @@ def find(
                 target, modes[0].precision if known else normal.precision(target)
             )
             return replace(found, method=normal.LINEARISED) if target.unknowns.networks else found
-        integration = integration or Integration(target, 16)
+        unchecked, integration = integration is None, integration or Integration(target, 16)
         first = Approximation.of(target, integration, modes, method == "sampled")
         if method == "laplace":
             return first.posterior("not checked")
-        if not target.unknowns.kernels:  # nodes that suit the mode may not suit the tails
-            first = first.refined(first.deviations(TAILS * first.draws(2)))
+        if unchecked:
+            first = first.refined(first.deviations(first.draws(2)))
         found = _checked(first, request, budget)
     problems = dict.fromkeys([*found.problems, *integration.problems()])
     return replace(found, problems=tuple(problems))

@@ -14,10 +14,11 @@ from pyro_me.posterior.surrogate import Surrogate
 
 LONG = ChainSizes(chains=8, warm_up=54, block=50, blocks=24, most_steps=8, moves=5, enough=400)
 # The default's at their shortest. A table's quantiles need more effective draws than a band's.
-SHORT = ChainSizes(chains=16, warm_up=36, block=50, blocks=1, most_steps=6, moves=0, enough=800)
+SHORT = ChainSizes(chains=16, warm_up=18, block=24, blocks=1, most_steps=4, moves=0, enough=500)
 SHORT_CURVE = ChainSizes(
     chains=8, warm_up=18, block=40, blocks=1, most_steps=3, moves=2, enough=100
 )
+MOST_CHAINS = 128
 MATRIX_COST = 80  # multiplications in a kernel's evidence that cost what a density does
 FAR = 50.0  # in the log posterior
 APART = 1.5  # an R-hat at which short chains are no longer one account of a curve
@@ -31,6 +32,9 @@ def affordable(first: Approximation, budget: float) -> ChainSizes | None:
     """The default's chains, with as many blocks as the budget allows; None if that is not one."""
     weights = sum(len(basis.weights) for basis in first.target.unknowns.kernels)
     sizes = SHORT_CURVE if weights else SHORT
+    if not weights:  # with few rows, many chains cost what one does
+        idle = first.density.cost(2) // first.density.size
+        sizes = sizes._replace(chains=min(max(sizes.chains, idle // 2), MOST_CHAINS))
     iteration = first.density.cost(sizes.chains) * (sizes.most_steps + bool(weights))
     iteration += sizes.chains * (sizes.moves + 1) * weights**3 // MATRIX_COST
     blocks = int((budget / iteration - sizes.warm_up) // sizes.block)
@@ -80,7 +84,7 @@ def sample(
     lost = (LOST,) if levels.min() < levels[0] - first.size - FAR else ()
     verdict = sampling.Verdict.of(record, _watched(first, record), finished)
     problems = (*lost, *first.problems(t))
-    if sizes.enough == LONG.enough:
+    if sizes is LONG:
         problems = (*verdict.problems(), *problems)
         named = kernels.named(drawn)
         return Posterior(

@@ -19,6 +19,7 @@ from pyro_me.training.loop import History
 from pyro_me.training.modes import Mode
 from pyro_me.training.plan import Plan
 
+FEW_ROWS = 2000  # beyond which a posterior is too narrow to bend
 INTERRUPTED = (
     "The work on the posterior was interrupted, so intervals rest on a normal approximation that "
     "has not been checked. Fit again to finish."
@@ -90,11 +91,24 @@ class Solution:
         parts = [t for part in target.unknowns.parts for t in learned(part).values()]
         where = positions(dict.fromkeys(parts), target.tensors)
         shift[where] = self._centre(found.deviations)[where]
+        shift *= self._is_typical(shift, run)
         before = flatten(target.tensors).detach()
         assign(target.tensors, before + shift)
         shift = flatten(target.tensors).detach() - before
         self.posterior = replace(found, deviations=found.deviations - shift)
         return list(found.problems)
+
+    def _is_typical(self, shift: Tensor, run: Training) -> bool:
+        """Whether the model so moved fits as a draw does. A curved ridge's centre lies off it."""
+        target = self.target
+        if target.unknowns.kernels or not (run.integration and shift.any()):
+            return True
+        if target.program.count > FEW_ROWS:
+            return True
+        with isolated(self.seed), target.running():
+            density = run.integration.density(torch.arange(target.program.count), target.tensors)
+            fall = density.gradient(0 * shift)[0] - density.gradient(shift)[0]
+        return fall < len(shift)
 
     def _centre(self, deviations: Tensor) -> Tensor:
         """Medians, which long tails do not sway; but only a mean keeps a flexible curve smooth."""

@@ -36,7 +36,7 @@ FIRST_ROWS, GROWTH = (
 )  # the sample that the starts are followed on, and each next one's size
 # Up to so many weights of bases and laws of x, a Hessian costs less than the scores of the rows.
 FEW_WEIGHTS = 48
-ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 40, 8
+ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 12, 8
 EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
 DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
 SETTLED = 0.1  # a gain in the log posterior, or in a kernel's log evidence, that counts as none
@@ -46,6 +46,7 @@ STALE = 5.0  # a change in the log likelihood after which the information is sim
 # where only a row or two bear on a direction, simulated ones can miss it, and the normal then
 # promises a kernel a gain that the likelihood lacks.
 ROUGH, FINE, MOST_ROWS = (1000, 24, 1.0), (3000, 64, 2 / 3), 20_000
+TAILS = 1.2  # sds in each direction, at which a rule must hold
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
 NO_DENSITY = (
@@ -350,6 +351,18 @@ class Search:
         assign(target.solved, here.point + at.point)
         return at
 
+    def _refined(self, precision: Tensor, converged: bool) -> bool:
+        """Check the rule of integration. Has it changed?"""
+        target, points = self.target, 0 * precision[:1]
+        if target.program.smooth and converged:  # nodes that suit the mode may not suit the tails
+            with seeded(self._seed):
+                signs = torch.randn_like(points).sign()
+            where = positions(target.reported(target.solved), target.solved)
+            points = signs[:, where] @ inverse_root(precision)[:, where].T
+            points = TAILS * torch.cat([points, -points])
+        shifts = shifts_of(target, target.solved, precision)
+        return self.integration.refine(self._order[: self._size], target.solved, points, shifts)
+
     def _climb(self, precision: Tensor, fresh: bool, careful: bool) -> Mode:
         """The mode above where the model stands. Unless `careful`, only near enough to judge it."""
         target, kernels = self.target, self.target.unknowns.kernels
@@ -381,9 +394,8 @@ class Search:
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
             spent = len(self._losses) >= self.plan.steps and not at.converged
             if careful and unchecked > STALE and (at.converged or number % 2):
-                index, unchecked = self._order[: self._size], 0.0
-                shifts = shifts_of(target, target.solved, precision)
-                if self.integration.refine(index, target.solved, 0 * precision[:1], shifts):
+                unchecked = 0.0 if at.converged else math.inf
+                if self._refined(precision, at.converged):
                     settled, fine = False, False
             if settled or spent:
                 break
