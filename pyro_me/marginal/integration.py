@@ -126,7 +126,9 @@ class Integration:
         if self._d:
             rules += [Rule("parabola", count) for count in (32, 128) if count >= least]
             rules += [Rule("parabola", 0)] if least <= 32 else []
-        rows = max(self.target.program.count, FREE // 2)  # few rows are worked at many points at once
+        rows = max(
+            self.target.program.count, FREE // 2
+        )  # few rows are worked at many points at once
         rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
         return [Rule("grid", 1), Rule("grid", 2), *rules] if self._grid(chunk, 1) else rules
 

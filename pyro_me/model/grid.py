@@ -80,6 +80,7 @@ class Grid:
         self.size = len(x) * (len(counts) + len(bins) // DENSITY_COST)
 
     @classmethod
+    @torch.no_grad()
     def of(cls, model: Any, w: Tensor, y: Tensor, error: ErrorLaw, fineness: int) -> "Grid | None":
         """For a `RegressionModel` as it stands; None if it would have to be too fine."""
         sd, centre = error.sd(w).expand_as(w), error.center(w)

@@ -29,6 +29,11 @@ SHAPE_WORK = 2**19  # densities, on which a normal's shape is as clear as on all
 SECANT_STEPS, TRUSTED = 6, 3.0  # the most; and the length, in sds, of one that is taken untried
 WIDE = 100  # weights, from which the evidence for a kernel is costly
 LEAST_SHARE = 0.02  # of the draws, for a mode to be spoken of
+SADDLE = -0.25  # a curvature below this share of the last estimate's is no rounding error
+NO_CURVATURE = (
+    "The likelihood does not fall away on all sides of the estimate, so its standard errors cannot "
+    "be trusted. Look for unknowns that the data cannot tell apart, and give them tighter priors."
+)
 SEVERAL_MODES = (
     "The posterior has {} separate modes, so a mean and its standard error can mislead. Look at "
     "the draws; if the modes are mirror images or swapped labels, rule out all but one by a prior."
@@ -71,6 +76,7 @@ class Approximation:
         centre: `(size,)`.
         axes: `(size, directions)`.
         others: The other modes, in deviations, each with its precision and log mass.
+        saddle: Whether the density was seen to rise on both sides of the first.
     """
 
     target: Target
@@ -80,6 +86,7 @@ class Approximation:
     centre: Tensor
     axes: Tensor
     others: tuple[tuple[Tensor, Tensor, float], ...] = ()
+    saddle: bool = False
 
     @classmethod
     def of(
@@ -130,8 +137,9 @@ class Approximation:
         whole = len(self.index) == self.target.program.count
         return self.centre * whole + t @ self.axes.T
 
-    def _moved(self, mean: Tensor, root: Tensor) -> "Approximation":
-        moved = replace(self, centre=self.centre + self.axes @ mean, axes=self.axes @ root)
+    def _moved(self, mean: Tensor, root: Tensor, saddle: bool = False) -> "Approximation":
+        centre, axes = self.centre + self.axes @ mean, self.axes @ root
+        moved = replace(self, centre=centre, axes=axes, saddle=saddle)
         vars(moved)["density"] = self.density
         return moved
 
@@ -154,7 +162,7 @@ class Approximation:
                 shares = torch.logspace(math.log10(TRUSTED / length), 0, 5).to(move)
                 shares = torch.cat([0 * shares[:1], shares])
                 move = move * shares[here.levels(shares[:, None] * move).argmax()]
-            here = here._moved(move, root)
+            here = here._moved(move, root, bool(sizes[0] < SADDLE))
             if length < 0.3 * self.size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
                 return here
         return best
@@ -225,7 +233,8 @@ class Approximation:
             )
             return Posterior(draws, f"normal given the kernel, averaged over kernels; {verdict}")
         t = self.draws(count)
-        return Posterior(self.deviations(t), f"normal (Laplace); {verdict}", self.problems(t))
+        problems = (*self.problems(t), *([NO_CURVATURE] if self.saddle else []))
+        return Posterior(self.deviations(t), f"normal (Laplace); {verdict}", problems)
 
     def nearest_peak(self, t: Tensor) -> Tensor:
         """The number of the mode that each of these points lies nearest to, in its sds."""

@@ -135,7 +135,9 @@ class Check:
             for number, peak in enumerate(first.peaks):
                 weights = self._tempered(8 * first.size + 20, nearest == number)
                 mean, covariance = _moments(self.points, weights)
-                laws.append((mean, torch.linalg.cholesky(covariance + 1e-3 * peak.root @ peak.root.T)))
+                laws.append(
+                    (mean, torch.linalg.cholesky(covariance + 1e-3 * peak.root @ peak.root.T))
+                )
             self._add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
             if self.ess >= ENOUGH and self.k < HIGH_K:
                 break

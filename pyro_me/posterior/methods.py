@@ -8,12 +8,11 @@ import torch
 from pyro_me.data import choose
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import normal
+from pyro_me.posterior import normal, sampled
 from pyro_me.posterior.approximation import MOST_DIRECTIONS, Approximation
 from pyro_me.posterior.check import Check
 from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.posterior.parallel import worker_count
-from pyro_me.posterior.sampled import LONG, affordable, sample
 from pyro_me.training.modes import Mode
 
 # The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
@@ -85,9 +84,13 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
         check = Check(first, budget)
         if request.method == "auto" and (found := check.corrected()):
             return found
-    sizes = LONG if request.method == "sampled" else affordable(first, limit - target.work)
+    sizes = (
+        sampled.LONG
+        if request.method == "sampled"
+        else sampled.affordable(first, limit - target.work)
+    )
     if sizes:
-        return sample(first, check, sizes, request.progress, request.jobs)
+        return sampled.sample(first, check, sizes, request.progress, request.jobs)
     if check is None:
         return first.posterior(f"not checked; {ASK}")
     failed = first.posterior("failed its check")

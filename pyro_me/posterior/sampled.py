@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyro_me.marginal.density import RUN
 from pyro_me.posterior import normal, sampling
 from pyro_me.posterior.approximation import Approximation
 from pyro_me.posterior.chains import Chains
@@ -16,7 +17,7 @@ LONG = ChainSizes(chains=8, warm_up=54, block=50, blocks=24, most_steps=8, moves
 # The default's at their shortest. A table's quantiles need more effective draws than a band's.
 SHORT = ChainSizes(chains=16, warm_up=18, block=24, blocks=1, most_steps=4, moves=0, enough=500)
 SHORT_CURVE = ChainSizes(
-    chains=8, warm_up=18, block=40, blocks=1, most_steps=3, moves=2, enough=100
+    chains=8, warm_up=15, block=40, blocks=1, most_steps=3, moves=2, enough=100
 )
 MOST_CHAINS = 128
 MATRIX_COST = 80  # multiplications in a kernel's evidence that cost what a density does
@@ -36,7 +37,8 @@ def affordable(first: Approximation, budget: float) -> ChainSizes | None:
         idle = first.density.cost(2) // first.density.size
         sizes = sizes._replace(chains=min(max(sizes.chains, idle // 2), MOST_CHAINS))
     iteration = first.density.cost(sizes.chains) * (sizes.most_steps + bool(weights))
-    iteration += sizes.chains * (sizes.moves + 1) * weights**3 // MATRIX_COST
+    if weights:
+        iteration += (sizes.moves + 1) * (2 * RUN + sizes.chains * weights**3 // MATRIX_COST)
     blocks = int((budget / iteration - sizes.warm_up) // sizes.block)
     whole = len(first.index) == first.target.program.count
     return sizes._replace(blocks=blocks) if blocks > 0 and whole else None

@@ -37,10 +37,10 @@ def prediction_interval(
     known = {name: value for name, value in known.items() if value is not None}
     _check_names(state, list(known), isinstance(measured[2].complete, Correlated))
     values = _read(state, with_skew(known), state.schema.x_cells(w, "w"))
-    models, root = [state.model, *state.restarts], state.posterior.root
+    models, posterior = [state.model, *state.restarts], state.posterior
     new = new_rows(state, w, measured[1], groups)
     with isolated(0):
-        ends = intervals.interval(models, state.guide, root, *measured, values, level, new)
+        ends = intervals.interval(models, state.guide, posterior, *measured, values, level, new)
     return Band(*state.response(state.possible(ends.T).T))
 
 

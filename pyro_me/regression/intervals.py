@@ -3,21 +3,25 @@
 Given the parameters, y is a mixture of the likelihood over weighted particles of x given w. Their
 uncertainty enters as a normal shift of the predictor, with the variance that the posterior gives
 its mean E[η | w]. That mean moves with the prior of x as well as with the
-curve, and the two largely cancel: the data pin down y given w far better than y given x.
+curve, and the two largely cancel: the data pin down y given w far better than y given x. Each
+particle also takes its own posterior draw of the likelihood's numbers, such as sigma.
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from pyro_me.core.lattice import lattice
-from pyro_me.core.tensors import learned, positions
+from pyro_me.core.tensors import holding, learned, positions
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
+from pyro_me.likelihoods import Likelihood
 from pyro_me.marginal.scores import by_columns, prior_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
+from pyro_me.posterior.found import Posterior
 from pyro_me.regression.curves import predictor, predictor_draws, predictor_gradients
 from pyro_me.regression.integrals import Intercepts, NewRows, Weighted, weighted_without_y
 from pyro_me.regression.mixtures import quantiles
@@ -79,11 +83,27 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
     return torch.cat([sizes, -sizes])
 
 
+def _spread_over(
+    model: RegressionModel, deviations: Tensor, count: int, d: int
+) -> AbstractContextManager:
+    """Inside, each of the likelihood's numbers is `(count, 1)` evenly spread posterior draws."""
+    likelihood = model.likelihood
+    ours = type(likelihood).__module__.startswith(Likelihood.__module__.rpartition(".")[0])
+    if not (tensors := [t for t in learned(likelihood).values() if ours and not t.dim()]):
+        return nullcontext()  # a likelihood of the user's own need not broadcast its parameters
+    draws = deviations[:, positions(tensors, [*learned(model).values()])]
+    ranks = (lattice(count, d + 2)[:, -1] * len(draws)).long()
+    draws = draws[draws[:, 0].argsort()][ranks]
+    return holding(
+        tensors, [(t + each[:, None]).to(t) for t, each in zip(tensors, draws.T, strict=True)]
+    )
+
+
 @torch.no_grad()
 def interval(
     models: Sequence[RegressionModel],
     guide: AutoEncoder,
-    root: Tensor,
+    posterior: Posterior,
     w: Tensor,
     z: Tensor,
     error: ErrorLaw,
@@ -96,7 +116,7 @@ def interval(
     Args:
         models: The fit, then any restarts that did about as well; their spread counts too.
         guide: The guide of the first.
-        root: Of the posterior covariance of the first's parameters.
+        posterior: That of the first's parameters.
         w: `(rows, d)` new measurements.
         z: `(rows, q)`.
         error: Their law.
@@ -104,7 +124,7 @@ def interval(
         level: The probability of covering.
         new: What their subjects and groups add.
     """
-    model = models[0]
+    model, root = models[0], posterior.root
     levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = levels.new_empty(2, len(w))
     samplers = (weighted_without_y(each, guide, w, z, error, new=new) for each in models)
@@ -123,7 +143,8 @@ def interval(
         weights = drawn.log_weights.double().softmax(0)
         eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights, w.shape[1])
         possible = eta.isfinite().all(0)
-        law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
+        with _spread_over(model, posterior.deviations, len(eta), w.shape[1]):
+            law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
         found = quantiles(
             law, weights.repeat(2, 1) / 2, levels, model.likelihood.response != "real"
         )

@@ -64,9 +64,9 @@ def by_entry(name: str, values: Tensor, lead: int = 0) -> dict[str, Tensor]:
 
 
 def table(named: dict[str, Tensor]) -> "pd.DataFrame":
-    """The posterior mean, sd and 95% interval of each entry."""
+    """The posterior median, sd and 95% interval of each entry."""
     entries = {k: v for name, each in named.items() for k, v in by_entry(name, each, 1).items()}
     if not entries:
         return posterior_table([], np.empty(0), None)
     drawn = torch.stack([each.double().cpu() for each in entries.values()], 1).numpy()
-    return posterior_table(list(entries), drawn.mean(0), drawn)
+    return posterior_table(list(entries), np.median(drawn, 0), drawn)

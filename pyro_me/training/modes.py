@@ -388,6 +388,7 @@ class Search:
             evidence = at.level - float(precision.logdet()) / 2
             if kernels:
                 both, early = Kernels(kernels, target.solved), fresh and number < EARLY_ROUNDS
+                early &= at.gain > near  # or there is nothing left to find
                 evidence -= both.penalty()
                 precision, bent = both.adapt(precision, at.slope, early)
             at = replace(at, precision=precision if kernels or not stale else at.precision)

@@ -54,7 +54,9 @@ def pair(w, y, mean, var_x, var_u, a, b, sigma):
 
 
 def test_few_replicates_give_the_exact_posteriors_long_tail(monkeypatch):
-    monkeypatch.setattr("pyro_me.posterior.checked.ALL_ROWS", 7 * N)  # as in a very large table
+    monkeypatch.setattr(
+        "pyro_me.posterior.approximation.SHAPE_WORK", 7 * N
+    )  # as in a very large table
     rng, repeated = np.random.default_rng(0), 25
     x = rng.normal(size=N)
     (first, second), y = rng.normal(x, 0.8, (2, N)), rng.normal(0.5 * x, 0.5)

@@ -44,7 +44,7 @@ STUDIES = {
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_study_is_saved_predicted_resampled_and_exported(study, tmp_path, monkeypatch):
     monkeypatch.setattr(resampling, "FEWEST_STEPS", 2)
-    monkeypatch.setattr("pyro_me.posterior.laplace.FEWEST_ROWS", 500)
+    monkeypatch.setattr("pyro_me.posterior.normal.FEWEST_ROWS", 500)
     w, error, options = STUDIES[study]
     fit = me.fit(w, Y, error, steps=3, posterior="laplace", progress=False, **options)
     new, table = (w, error, options.get("z")), fit.parameters

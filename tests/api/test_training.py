@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroParam
 from torch import nn
 
 import pyro_me as me
-from pyro_me.training.learner import Learner
+from pyro_me.training.newton import Newton
 
 STANDARD = dist.Normal(0.0, 1.0)
 brief = pytest.mark.filterwarnings("ignore:Training had not")
@@ -286,10 +286,10 @@ def test_ctrl_c_then_resuming_gives_the_uninterrupted_result(tmp_path, monkeypat
             raise KeyboardInterrupt
         return step(self, index)
 
-    step, data = Learner.step, simulate(60)
+    step, data = Newton._step, simulate(60)
     options = {"steps": 30, "batch_size": 20, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr(Learner, "step", interrupt)
+        patch.setattr(Newton, "_step", interrupt)
         assert not train(line, data, **options).finished
     resumed, whole = train(line, data, **options), train(line, data, steps=30, batch_size=20)
     assert resumed.finished and resumed.params == whole.params

@@ -10,12 +10,15 @@ from pyro.infer import MCMC, NUTS
 from scipy import stats
 
 import pyro_me as me
+from pyro_me.marginal.kernels import Kernels
 from pyro_me.networks.kernel import Kernel
 from pyro_me.posterior import sampled, sampling
 from pyro_me.posterior.chains import Chains
-from pyro_me.posterior.surrogate import Kernels, Surrogate
+from pyro_me.posterior.surrogate import Surrogate
 
-BRIEF = sampling.ChainSizes(chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1)
+BRIEF = sampling.ChainSizes(
+    chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1, enough=400
+)
 
 
 def saturating(w, y):
@@ -55,7 +58,7 @@ def test_chains_agree_with_quadrature_over_the_unknowns_and_x(data, result):
     ):
         mean = np.average(values, weights=mass)
         sd = np.average((values - mean) ** 2, weights=mass) ** 0.5
-        assert result.parameters.loc[name, "estimate"] == pytest.approx(mean, abs=0.13 * sd)
+        assert result.draws()[name].mean() == pytest.approx(mean, abs=0.13 * sd)
         assert result.parameters.loc[name, "se"] == pytest.approx(sd, rel=0.12)
     assert ["barely identify rate" in each for each in result.diagnostics().problems] == [True]
 
@@ -125,7 +128,9 @@ def test_chains_that_disagree_or_diverge_are_warned_of():
     values, quiet = torch.randn(4, 300, 2), torch.zeros(4, 300, dtype=torch.bool)
 
     def problems(values, diverging=quiet):
-        return sampling.verdict(sampling.Record(values, values, diverging), values, True)[1]
+        return sampling.Verdict.of(
+            sampling.Record(values, values, diverging), values, True
+        ).problems()
 
     assert problems(values) == []
     assert "have not mixed" in problems(values + torch.arange(4.0)[:, None, None] / 2)[0]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pyro_me as me
-from pyro_me.posterior import laplace
+from pyro_me.posterior import normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 
@@ -70,7 +70,7 @@ def test_a_fit_saved_without_its_rows_keeps_its_coefficients(curved, tmp_path):
 
 
 def test_a_model_too_large_for_laplace_gives_estimates_alone(curved, monkeypatch):
-    monkeypatch.setattr(laplace, "MOST_PARAMETERS", 1)
+    monkeypatch.setattr(normal, "MOST_PARAMETERS", 1)
     report = me.Fit(replace(curved._state, saved=None, method="laplace")).summary()
     row = report.tables["Coefficients"].loc["a&b"]
     assert row.estimate == pytest.approx(1, abs=0.25) and np.isnan(row.se)

@@ -24,7 +24,9 @@ def learner():
     model.prepare(rows, torch.zeros(1), torch.ones(1))
     guide = AutoEncoder.default(model)
     guide(**rows.arguments())
-    learner = Learner(Target(program_of(model, rows), guide), Plan(100, 4, 60, 100), None)
+    learner = Learner(
+        Target(program_of(model, rows), guide), Plan(100, 4, 60, 100), 60 * torch.eye(3).double()
+    )
     with learner.running():
         for index in range(3):
             learner.step(index)
@@ -32,9 +34,9 @@ def learner():
 
 
 def snapshot(learner):
-    """The state and the model's tensors, but for the weight noise, which each step renews."""
+    """The state and the model's tensors."""
     state = learner.state_dict() | dict(enumerate(learner.target.tensors))
-    return {k: v.detach().clone() for k, v in state.items() if k != "NaturalSteps.noise"}
+    return {k: v.detach().clone() for k, v in state.items()}
 
 
 def infinite_slope(tensor):
@@ -49,7 +51,7 @@ def failure(learner):
 FAULTS = {
     "NaN loss": lambda learner: math.nan,
     "infinite loss": lambda learner: math.inf,
-    "gradient of the curve": lambda learner: infinite_slope(learner.natural.weights.tensors[0]),
+    "gradient of the curve": lambda learner: infinite_slope(learner.target.solved[0]),
     "gradient of the guide": lambda learner: infinite_slope(learner.encoder[-1]),
     "failed factorisation": failure,
 }
@@ -63,7 +65,7 @@ def test_a_step_that_is_not_finite_changes_nothing(learner, fault, monkeypatch):
         assert math.isnan(learner.step(3))
     torch.testing.assert_close(snapshot(learner), before, atol=0, rtol=0)
     assert math.isfinite(learner.step(4))
-    assert not torch.equal(learner.natural.mean, before["NaturalSteps.mean"])
+    assert not torch.equal(learner.target.tensors[0], before[0])
 
 
 def test_a_loaded_state_repeats_the_steps_that_followed_it(learner):

@@ -1,94 +1,92 @@
-"""The Newton steps against the closed-form posterior of a line under a Berkson error."""
+"""Newton's method on densities with known modes."""
 
-import pyro
-import pyro.distributions as dist
+import math
+
 import pytest
 import torch
 
-import pyro_me as me
-from pyro_me.marginal.curvature import Pattern
-from pyro_me.marginal.program import Program
-from pyro_me.marginal.target import Target
-from pyro_me.training import loop
-from pyro_me.training.learner import Learner
-from pyro_me.training.newton import TRUST, NewtonSteps
-from pyro_me.training.plan import Plan
-from pyro_me.training.schedule import Schedule
-
-N, ERROR, SD, PRIOR_SD = 200, 0.3, 0.4, 3.0
+from pyro_me.training.newton import Ascent, Newton
 
 
-def problem(unit=1.0):
-    """y = x + design · b + noise, where x ~ N(w, ERROR²); and the mean and the precision of b."""
+class Closed:
+    epsilon = 2e-16
 
-    def model(w, design, y):
-        b = pyro.sample("b", dist.Normal(w.new_zeros(2), PRIOR_SD / units).to_event(1))
-        with pyro.plate("rows", len(w)):
-            x = me.true_value("x", w, error=me.errors.Berkson(ERROR))
-            pyro.sample("y", dist.Normal(x + (design * b).sum(-1), SD), obs=y)
+    def __init__(self, function):
+        self.function, self.calls = function, 0
 
-    units, w = torch.tensor([1.0, unit]).double(), torch.randn(N).double()
-    design = torch.stack([torch.ones(N), 1 + torch.randn(N)], 1).double()
-    variance = ERROR**2 + SD**2
-    y = w + design @ w.new_tensor([0.3, -0.2]) + variance**0.5 * torch.randn(N)
-    design = design * units
-    precision = design.T @ design / variance + (units / PRIOR_SD).square().diag()
-    data, guide = {"w": w, "design": design, "y": y}, me.guides.AutoEncoder.default(model)
-    guide(**data)
-    target = Target(Program(model, data, "rows", N), guide)
-    return target, torch.linalg.solve(precision, (y - w) @ design / variance), precision
+    def gradient(self, point):
+        self.calls += 1
+        slope, level = torch.func.grad_and_value(self.function)(point)
+        return float(level), slope
 
+    def curvature(self, point, guess):
+        return -torch.autograd.functional.hessian(self.function, point)
 
-def steps_of(target, precision):
-    return NewtonSteps(target, Schedule(Plan(60, 32, N, 60), N), Pattern(2), precision)
+    def maximise(self, start, steps=200, exact=True, **options):
+        start = torch.tensor(start, dtype=torch.float64)
+        newton = Newton(self, self.curvature if exact else None, **options)
+        return newton.maximise(Ascent(start, torch.eye(len(start)).double()), steps)
 
 
-@pytest.mark.parametrize(("unit", "batch_size"), [(1.0, N), (1e4, N), (1.0, N // 4)])
-def test_training_reaches_the_posterior_whatever_the_units_and_the_batch_size(unit, batch_size):
-    target, mean, precision = problem(unit)
-    with target.running():
-        guess = 5 * precision.diagonal().diag()
-        learner = Learner(target, Plan(120, 16, batch_size, 120), (Pattern(2), guess))
-    with learner.running():
-        loop.run(learner, 120)
-    error, root = target.sites.centre().detach() - mean, target.sites.tril().detach()
-    assert (error @ precision @ error).sqrt() < 0.25
-    torch.testing.assert_close(root @ root.T, precision.inverse(), rtol=0.05, atol=0)
-    assert learner.newton.sound
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e8])
+def test_a_normal_takes_one_step_in_any_units(unit):
+    units = torch.tensor([1.0, unit, 1 / unit]).double()
+    precision = (0.9 + 0.1 * torch.eye(3)).double() / units.outer(units)
+    normal = Closed(lambda p: -(p - 40 * units) @ precision @ (p - 40 * units) / 2)
+    found = normal.maximise([0.0, 0.0, 0.0])
+    assert found.converged
+    assert normal.calls == 2
+    torch.testing.assert_close(
+        found.point / units, torch.full((3,), 40.0).double(), atol=0.01, rtol=0
+    )
+    torch.testing.assert_close(found.precision, precision, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("distance", [2.0, 100.0])
-def test_a_step_goes_to_the_minimum_of_a_quadratic_but_no_further_than_is_trusted(distance):
-    target, _, precision = problem()
-    steps, direction = steps_of(target, precision), precision.new_tensor([1.0, -2.0])
-    direction /= (direction @ precision @ direction).sqrt()
-    start = steps.mean.clone()
-    target.sites.origin.grad = -distance * precision @ direction / N
-    steps.move(1.0)
-    steps.apply()
-    expected = start + min(distance, (TRUST * N) ** 0.5) * direction
-    torch.testing.assert_close(target.sites.centre(), expected)
+@pytest.mark.parametrize("exact", [True, False])
+def test_it_follows_rosenbrocks_valley(exact):
+    valley = Closed(lambda p: -1e4 * ((1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2))
+    found = valley.maximise([-1.2, 1.0], exact=exact)
+    assert found.converged
+    assert found.point.tolist() == pytest.approx([1, 1], abs=2e-3)
 
 
-def test_a_change_is_measured_in_marginal_standard_errors():
-    target, _, precision = problem(100.0)
-    change = precision.inverse().diagonal().sqrt() * precision.new_tensor([1.0, -3.0])
-    assert steps_of(target, precision).squared_distance(change) == pytest.approx(5)
+def test_a_log_scale_is_found_from_far_on_either_side():
+    scale = Closed(lambda p: -50 * p[0] - 25 * (-2 * p[0]).exp())
+    for start in (-15.0, 15.0):
+        found = scale.maximise([start], steps=25)
+        assert found.converged
+        assert found.point.item() == pytest.approx(0, abs=0.005)
 
 
-def test_a_saddle_is_reported_and_still_gives_a_positive_precision():
-    def model(w):
-        b = pyro.sample("b", dist.Normal(w.new_zeros(2), 1.0).to_event(1))
-        pyro.factor("saddle", N * b.prod(-1))  # the Hessian's eigenvalues are 1 ± N
-        with pyro.plate("rows", len(w)):
-            x = me.true_value("x", w, error=me.errors.Berkson(ERROR))
-            pyro.sample("y", dist.Normal(x, SD), obs=w)
+def test_it_steps_back_from_where_there_is_no_density():
+    found = Closed(lambda p: 30 * p[0].log() - 300 * p[0]).maximise([5.0])
+    assert found.point.item() == pytest.approx(0.1, rel=0.01)
 
-    w, guide = torch.randn(N).double(), me.guides.AutoEncoder.default(model)
-    guide(w)
-    target = Target(Program(model, {"w": w}, "rows", N), guide)
-    with target.running():
-        steps = steps_of(target, N * torch.eye(2).double())
-        steps.finish()
-    assert not steps.sound
-    assert torch.linalg.eigvalsh(steps.precision).tolist() == pytest.approx([N - 1, N + 1])
+
+def test_a_start_with_no_density_is_given_back_as_such():
+    found = Closed(lambda p: p[0].log()).maximise([-1.0])
+    assert found.level == -math.inf
+    assert not found.converged
+
+
+def test_it_comes_to_rest_at_a_kink():
+    found = Closed(lambda p: -(p[0] - 2).abs() / 2 - p.square().sum() / 20).maximise([7.0, 3.0])
+    assert found.point[0].item() == pytest.approx(2, abs=0.05)
+
+
+def test_held_entries_stay_and_the_others_reach_their_conditional_mode():
+    tied = Closed(lambda p: -50 * (p[0] - p[1]) ** 2 - p.square().sum() / 2)
+    found = tied.maximise([0.0, 3.0], free=torch.tensor([True, False]))
+    assert found.point.tolist() == pytest.approx([300 / 101, 3], abs=1e-4)
+
+
+def test_too_few_steps_are_not_called_convergence():
+    valley = Closed(lambda p: -1e4 * ((1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2))
+    assert not valley.maximise([-1.2, 1.0], steps=3).converged
+
+
+def test_gradients_find_the_mode_where_rounding_hides_it_from_the_values():
+    rounded = Closed(lambda p: -1e6 - p.square().sum() / 2)
+    exact, rounded.epsilon = rounded.gradient, 1e-7
+    rounded.gradient = lambda p: (float(torch.tensor(exact(p)[0]).float()), exact(p)[1])
+    assert rounded.maximise([0.1]).point.item() == pytest.approx(0, abs=1e-4)

@@ -23,10 +23,8 @@ def steps_of(schedule, distance, index=0):
         schedule.close_window(end, distance(end) ** 2 if schedule.may_agree(end) else math.inf)
 
     while index < schedule.stop:
-        if index >= schedule.next_round:
-            if schedule.window_ends(index):
-                close(index)
-            schedule.begin_round(index)
+        if schedule.window_ends(index):
+            close(index)
         yield index
         index += 1
         if index == schedule.stop:

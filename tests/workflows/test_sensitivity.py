@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import pyro_me as me
 from pyro_me.regression.restarts import refit
-from pyro_me.training.learner import Learner
+from pyro_me.training.newton import Newton
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -80,7 +80,7 @@ def test_an_interrupted_refit_is_not_passed_off_as_a_result(fit, monkeypatch):
     def interrupted(self, index):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Learner, "step", interrupted)
+    monkeypatch.setattr(Newton, "_step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.sensitivity([0.5], progress=False)
 

@@ -7,7 +7,7 @@ from scipy import special
 
 import pyro_me as me
 from pyro_me.marginal.scores import scores
-from pyro_me.posterior import laplace
+from pyro_me.posterior import normal
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
 
@@ -100,6 +100,6 @@ def test_scores_are_the_gradients_of_the_marginal_likelihood(sample, function, l
 
 
 def test_too_many_parameters_are_refused_with_a_remedy(sample, monkeypatch):
-    monkeypatch.setattr(laplace, "MOST_PARAMETERS", 3)
+    monkeypatch.setattr(normal, "MOST_PARAMETERS", 3)
     with pytest.raises(ValueError, match=r"at most 3.*bootstrap"):
         line(sample[0], sample[1], 0.1, steps=1).band([0.0])

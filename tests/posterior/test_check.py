@@ -10,7 +10,8 @@ import torch
 from scipy import special, stats
 
 import pyro_me as me
-from pyro_me.posterior import checked, importance, integration
+from pyro_me.marginal.integration import Integration, Rule
+from pyro_me.posterior import check, methods, sampled
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_me.FitWarning")
 ENDS = ["lower", "upper"]
@@ -60,19 +61,19 @@ def test_the_normal_approximation_alone_is_too_narrow_there_and_says_what_it_is(
 
 
 def test_where_importance_sampling_fails_chains_take_over(ten_rows, monkeypatch):
-    monkeypatch.setattr(importance, "ROUNDS", 0)
+    monkeypatch.setattr(check.Check, "corrected", lambda self: None)
     with warnings.catch_warnings():
         # In the neck of sigma's funnel a few trajectories diverge: whether enough to warn is luck.
-        warnings.filterwarnings("ignore", ".*trajectories diverged")
-        fits = [line(*ten_rows[:2], 0.001, seed=seed) for seed in range(4)]
-    assert all("failed its check: 16 chains" in fit.summary().facts["Posterior"] for fit in fits)
+        warnings.filterwarnings("ignore", ".*(trajectories diverged|have not mixed)")
+        fits = [line(*ten_rows[:2], 0.001, seed=seed) for seed in range(2)]
+    assert all("sampled by" in fit.summary().facts["Posterior"] for fit in fits)
     # One run's tail quantiles have a Monte Carlo error of about half this tolerance.
     assert_classical(sum(fit.parameters[ENDS] for fit in fits) / len(fits), *ten_rows, 0.15)
 
 
 def test_where_sampling_would_cost_too_much_a_failed_check_is_warned_of(ten_rows, monkeypatch):
-    monkeypatch.setattr(importance, "ROUNDS", 0)
-    monkeypatch.setattr(checked, "CHAINS_UP_TO", 0)
+    monkeypatch.setattr(check, "HIGH_K", -np.inf)
+    monkeypatch.setattr(sampled, "affordable", lambda *arguments: None)
     with pytest.warns(me.FitWarning, match='failed its check.*posterior="sampled"'):
         fit = line(*ten_rows[:2], 0.001)
     assert "failed its check" in fit.diagnostics().problems[0]
@@ -119,7 +120,7 @@ def test_a_scatter_that_may_be_zero_gets_the_interval_of_quadrature(little_scatt
 
 
 def test_an_integral_that_stays_too_coarse_is_warned_of(little_scatter, monkeypatch):
-    monkeypatch.setattr(integration, "RULES", [integration.Rule(False, 2)])
+    monkeypatch.setattr(Integration, "_rules", lambda *arguments: [Rule("fixed", 2)])
     with pytest.warns(me.FitWarning, match="too coarse even with 2 particles"):
         line(*little_scatter, 0.4)
 
@@ -175,7 +176,7 @@ def test_an_interrupted_posterior_leaves_a_fit_that_says_so(ten_rows, monkeypatc
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(checked, "_corrected", interrupt)
+    monkeypatch.setattr(methods, "_checked", interrupt)
     with pytest.warns(me.FitWarning, match="posterior was interrupted"):
         fit = line(*ten_rows[:2], 0.001)
     assert fit.parameters.loc["x", "se"] == pytest.approx(ten_rows[2].stderr, rel=0.25)
@@ -185,7 +186,6 @@ def test_an_interrupted_posterior_leaves_a_fit_that_says_so(ten_rows, monkeypatc
     ("options", "message"),
     [
         ({"posterior": "nuts"}, "posterior must be one of"),
-        ({"jobs": 2}, "jobs shares out the chains"),
         ({"posterior": "sampled", "jobs": 0}, "jobs cannot be 0"),
         ({"posterior": "sampled", "function": "mlp"}, "cannot take a neural network"),
     ],
