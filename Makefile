@@ -25,7 +25,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-include tests/arviz1.mk tests/oldest.mk
+include tests/arviz1.mk tests/newest.mk tests/oldest.mk
 
 quick: lint
 	$(PYTEST) --quiet -n 2 --dist worksteal $(QUICK_TESTS)

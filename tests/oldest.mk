@@ -5,7 +5,7 @@ OLDEST := .venv-oldest
 OLDEST_PIP := $(OLDEST)/bin/uv pip --quiet
 # The newest pyarrow refuses NumPy 1 on import, without declaring so, and the oldest scikit-learn
 # does not see the column names of a polars 2 frame.
-OLDEST_TOOLS := hypothesis "polars<2" "pyarrow<21" pytest
+OLDEST_TOOLS := astropy hypothesis "polars<2" "pyarrow<21" pytest
 
 # The parts' own tests, and one fit of each kind against an independent answer. Between them, they
 # use every requirement, and those of the extras `dask` and `datasets`. The extra `benchmarks` needs
