@@ -55,3 +55,27 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_no_litter(path, monkeypatc
         archive.write(path, {}, {}, kind="fit", version=2)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_flipped_bit_anywhere_in_the_header_is_refused_as_damage(path):
+    content = path.read_bytes()
+    for position in range(8 + int.from_bytes(content[:8], "little")):
+        for bit in (1, 4):
+            changed = bytearray(content)
+            changed[position] ^= bit
+            path.write_bytes(changed)
+            with pytest.raises(ValueError, match=r"damaged|other tensors"):
+                archive.read(path, kind="fit", versions=[2, 3])
+
+
+@pytest.mark.parametrize(("old", "new"), [(b'"F32"', b'"I32"'), (b"[2,3]", b"[3,2]")])
+def test_a_tensor_that_would_be_read_in_another_way_is_refused(path, old, new):
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(ValueError, match="header does not match its checksum"):
+        archive.read(path, kind="fit", versions=[2])
+
+
+def test_a_file_from_before_the_header_had_a_checksum_opens(path):
+    header = {"pyro_me": "fit", "version": "2", "details": "[1]"}
+    safetensors.torch.save_file({"weight": torch.ones(2)}, path, header)
+    assert archive.read(path, kind="fit", versions=[2])[1:] == ([1], 2)
