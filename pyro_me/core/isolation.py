@@ -22,13 +22,25 @@ np.finfo(np.float32)
 np.finfo(np.float64)
 
 
+def _generators() -> list[torch.Generator]:
+    """torch's global generators: the processor's, and those of the devices that have started."""
+    return [torch.default_generator, *torch.cuda.default_generators, *torch.xpu.default_generators]
+
+
+def _seed(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)
+    # `torch.manual_seed` would also queue the seed for devices yet to start, past all undoing.
+    for generator in _generators():
+        generator.manual_seed(seed)
+
+
 def random_state() -> dict[str, Any]:
     """The state of Python's, numpy's and torch's global generators."""
-    gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
     return {
         "python": random.getstate(),
         "numpy": np.random.get_state(legacy=False),
-        "torch": [state.numpy() for state in (torch.get_rng_state(), *gpus)],
+        "torch": [generator.get_state().numpy() for generator in _generators()],
     }
 
 
@@ -37,9 +49,8 @@ def set_random_state(state: dict[str, Any]) -> None:
     version, words, spare = state["python"]
     random.setstate((version, tuple(words), spare))
     np.random.set_state(state["numpy"])
-    cpu, *gpus = (torch.tensor(s, dtype=torch.uint8, device="cpu") for s in state["torch"])
-    torch.set_rng_state(cpu)
-    torch.cuda.set_rng_state_all(gpus)
+    for generator, saved in zip(_generators(), state["torch"], strict=False):
+        generator.set_state(torch.tensor(saved, dtype=torch.uint8, device="cpu"))
 
 
 def _flushes_denormals() -> bool:
@@ -50,7 +61,7 @@ def _flushes_denormals() -> bool:
 
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
-    """Run seeded, on one thread, with gradients on, validation off and no outer Pyro handler.
+    """Run seeded, on one thread, with gradients and without validation, autocast or handlers.
 
     On exit the random states and every setting are as they were. Calls may be nested; calls from
     several threads run one after another.
@@ -67,7 +78,9 @@ def isolated(seed: int) -> Iterator[None]:
         undo.enter_context(outside_handlers())
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.enable_grad())
-        pyro.set_rng_seed(int(seed) % 2**32)
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu")):
+            undo.enter_context(torch.autocast(device, enabled=False))
+        _seed(int(seed) % 2**32)
         # Our tensors are too small for threads to pay, and denormal weights are very slow.
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)

@@ -78,3 +78,32 @@ def test_threads_get_the_draws_they_would_get_alone():
 def test_a_seed_must_be_a_whole_number(seed):
     with pytest.raises(TypeError, match="seed"), isolated(seed):
         pass
+
+
+def test_a_device_that_has_started_is_seeded_inside_and_left_as_it_was(monkeypatch):
+    device = torch.Generator().manual_seed(12345)
+    monkeypatch.setattr(torch.cuda, "default_generators", (device,))
+    torch.rand(3, generator=device)
+    before = device.get_state()
+    with isolated(7):
+        assert device.initial_seed() == 7
+        torch.rand(3, generator=device)
+    assert torch.equal(device.get_state(), before)
+
+
+def test_no_seed_is_queued_for_a_device_that_has_not_started(monkeypatch):
+    queued = []
+    for device in (torch.cuda.random, torch.xpu.random):
+        monkeypatch.setattr(device, "_lazy_call", lambda call, **_: queued.append(call))
+    with isolated(7):
+        assert not queued
+    torch.manual_seed(7)
+    assert queued
+
+
+def test_autocast_stops_at_the_door_and_goes_on_afterwards():
+    square = torch.ones(2, 2)
+    with torch.autocast("cpu"):
+        with isolated(0):
+            assert (square @ square).dtype == torch.float32
+        assert (square @ square).dtype == torch.bfloat16
