@@ -87,6 +87,7 @@ def fit(
         trials: The number of trials behind each binomial count.
         exposure: The time or size behind each Poisson or negative binomial count.
         event: Where y is a time: true if the event happened then, false if the time is censored.
+            Two labels, such as "dead" and "alive", are read as those of a binary y are.
         entry: The time from which each row was at risk, if that is later than 0.
         likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
             `"binomial"`, `"poisson"`, `"negative_binomial"`, `"weibull"`,
@@ -169,6 +170,6 @@ def fit(
     state.plan = plan
     state.settle(request)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
-    state.notes += ignored_clustering(state.model.prior, table, units.context)
+    state.notes += ignored_clustering(state.model.prior, table, units.context) + table.notes
     warn_of_problems(state)
     return Fit(state)

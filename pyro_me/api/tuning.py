@@ -119,6 +119,8 @@ def cross_validate(
     if table.dropped:
         message = f"Rows with missing values were left out of every fold: {table.dropped:,} in all."
         warnings.warn(message, FitWarning, stacklevel=2)
+    for note in table.notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
 
     settings = [_without_depth(options | each, table, seed) for each in combinations]
     tests = [fold == number for number in range(fold.max() + 1)]

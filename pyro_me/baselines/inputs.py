@@ -1,5 +1,6 @@
 """What the baselines can take, and their refusals of the rest."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from pyro_me.core.results import FitWarning
 from pyro_me.data import Table, choose, whole_number
 from pyro_me.errors import Laplace, MultivariateNormal, Normal
 from pyro_me.errors.base import ErrorLaw
@@ -23,7 +25,14 @@ def read_ignoring_error(
 ) -> Table:
     """The checked data, for a method that makes no use of the error."""
     response = RESPONSES[choose("likelihood", likelihood, RESPONSES)]
-    return admit(w, y, error=error, z=z, response=response, need_error=False)[0]
+    return with_warnings(admit(w, y, error=error, z=z, response=response, need_error=False)[0])
+
+
+def with_warnings(table: Table) -> Table:
+    """The table, once the caller has been told of any doubt in how it was read."""
+    for note in table.notes:
+        warnings.warn(note, FitWarning, stacklevel=4)
+    return table
 
 
 def require_additive(method: str, error: Any) -> None:
@@ -42,7 +51,8 @@ def read(
     require_additive(method, error)
     response = RESPONSES[choose("likelihood", likelihood, RESPONSES)]
     table, law = admit(w, y, error=error, z=z, response=response)
-    return replace(table, w=law.center(torch.tensor(table.w)).detach().numpy()), law
+    centred = law.center(torch.tensor(table.w)).detach().numpy()
+    return replace(with_warnings(table), w=centred), law
 
 
 def covariance(table: Table, law: ErrorLaw) -> np.ndarray:

@@ -76,6 +76,12 @@ class Cells:
         picked = [self.columns[have.index(name)] for name in names]
         return replace(self, shape=(self.rows, len(names)), columns=picked, names=tuple(names))
 
+    def with_column(self, position: int, column: Column) -> "Cells":
+        """With another column at this position."""
+        columns = list(self.columns)
+        columns[position] = column
+        return replace(self, columns=columns)
+
     def as_row(self) -> "Cells":
         """A vector as one row of a table. A Series' text labels become the column names."""
         labelled = self.index is not None and any(isinstance(key, str) for key in self.index)

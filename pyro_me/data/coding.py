@@ -1,22 +1,18 @@
 """Exact covariates as a numeric matrix, with a dummy for each category but the first."""
 
-import re
-import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pyro_me.data import labels
 from pyro_me.data.cells import Cells
-from pyro_me.data.columns import DATES, Factor, as_factor, is_number
-from pyro_me.data.messages import listed, place, plain
+from pyro_me.data.columns import Factor, as_factor, is_number
+from pyro_me.data.labels import AS_CATEGORY, portable
+from pyro_me.data.messages import listed, place
 from pyro_me.data.options import MAX_CATEGORIES
 
-# Numbers and dates as people type them: "1,5", "<0.2", "$1 200", "(3.5)", "12%", "2024-01-31".
-_TYPED_NUMBER = re.compile(
-    r"[\s'<>=≤≥~$€£(+−–-]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£)-]*"
-    r"|\s*\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?"
-)
+_TO_NUMBERS = "Convert amounts and times of day to plain numbers in one unit."
 
 
 @dataclass(frozen=True)
@@ -32,12 +28,6 @@ class ExactCovariate:
         if self.levels is None:
             return (self.name,)
         return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
-
-
-def portable(level: Any) -> Any:
-    """A label as a value that JSON keeps unchanged."""
-    level = plain(level)
-    return level if isinstance(level, str | int | float) else str(level)
 
 
 def find_terms(z: Cells) -> tuple[ExactCovariate, ...]:
@@ -76,43 +66,34 @@ def _categories(z: Cells, position: int) -> tuple[Any, ...] | None:
     if not column.declared:
         if all(map(is_number, levels)):
             return None
-        if _meant_as_numbers(column):
-            raise z.not_numbers(position, ' If these are categories, use .astype("category").')
-        _refuse_respellings(levels, title)
+        if labels.are_numbers(column):
+            raise z.not_numbers(position, f" If these are categories, use {AS_CATEGORY}.")
+        labels.refuse_respellings(levels, title, "categories")
     if len(levels) == 1:
         raise ValueError(f"{title} is constant: every row is {levels[0]!r}. Leave it out.")
     if len(levels) > min(MAX_CATEGORIES, z.rows // 2):
+        remedy = (
+            "Pass sites, clinics and the like as groups=, which gives each a random intercept. "
+            "Otherwise leave out an identifier, or merge rare categories."
+        )
         raise ValueError(
             f"{title} has {len(levels):,} categories in {z.rows:,} rows ({listed(levels, 3)}); "
-            f"the limit is {MAX_CATEGORIES}, and half the rows. Leave out an identifier, convert "
-            "text that stands for numbers, or merge rare categories."
+            f"the limit is {MAX_CATEGORIES}, and half the rows. "
+            f"{_TO_NUMBERS if labels.are_measures(column) else remedy}"
         )
     return tuple(map(portable, levels))
 
 
-def _meant_as_numbers(column: Factor) -> bool:
-    """Whether most rows, or most distinct values, are numbers or dates in some spelling."""
-    numeric = np.array(
-        [
-            bool(_TYPED_NUMBER.fullmatch(level))
-            if isinstance(level, str)
-            else is_number(level) or isinstance(level, (*DATES, complex))
-            for level in column.levels
-        ]
-    )
-    counts = column.counts()
-    return bool(np.average(numeric, weights=counts) > 0.5 or numeric[counts > 0].mean() > 0.75)
-
-
-def _refuse_respellings(levels: list[Any], title: str) -> None:
-    spellings: dict[str, Any] = {}
-    for level in levels:
-        letters = unicodedata.normalize("NFKC", str(level)).casefold()
-        key = "".join(filter(str.isprintable, letters)).replace(" ", "").rstrip(".,;")
-        first = spellings.setdefault(key, level)
-        if first is not level:
-            raise ValueError(
-                f"{title} has the categories {first!a} and {level!a}, which differ only in case, "
-                "spacing, a final stop or Unicode form. Give them one spelling, or use "
-                '.astype("category") if they are distinct.'
-            )
+def doubts(z: Cells, terms: tuple[ExactCovariate, ...]) -> list[str]:
+    """Warnings of the text in `z` that became categories, and may not be meant so."""
+    found = []
+    for position, (column, term) in enumerate(zip(z.columns, terms, strict=True)):
+        if term.levels and isinstance(column, Factor) and not column.declared:
+            found += labels.doubts_of_gaps(z, position, "category")
+            if labels.are_measures(column):
+                found.append(
+                    f"{z.title(position)} has text such as {listed(term.levels[:3])}, and each of "
+                    f"its {len(term.levels)} values was taken for a category. {_TO_NUMBERS} If "
+                    f"they are categories, use {AS_CATEGORY}."
+                )
+    return found

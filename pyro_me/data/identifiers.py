@@ -6,6 +6,7 @@ import numpy as np
 
 from pyro_me.data.cells import Cells
 from pyro_me.data.columns import Factor, as_factor
+from pyro_me.data.labels import refuse_respellings
 from pyro_me.data.messages import listed
 
 FEWEST_GROUPS = 3
@@ -34,6 +35,8 @@ class Identifiers:
         """From one complete column. The labels are sorted, or in their declared order."""
         column = _factor(cells)
         place = {label: code for code, label in enumerate(column.seen())}
+        if not column.declared:
+            refuse_respellings(list(place), cells.title(0), "labels")
         codes = column.spread([place.get(label, -1) for label in column.levels], -1)
         return cls(codes.astype(np.int64), np.fromiter(place, dtype=object))
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pyro_me.data.binary import has_text, meaning, read_binary
 from pyro_me.data.cells import Cells, read_cells
-from pyro_me.data.coding import portable
 from pyro_me.data.columns import Factor, as_factor, is_number
 from pyro_me.data.messages import listed
 
@@ -25,12 +25,16 @@ AMBIGUOUS_FLAGS = (
     'ones, or np.where(flag == 1, "none", ...) if 1 is exact.'
 )
 _EVENTS = "Give True or 1 where the event happened, and False or 0 where the time is censored"
+_OTHER_EVENTS = f'{_EVENTS}: for other codes, event=(status == 2) or event=(status == "relapse").'
 
 
-def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] | None]:
-    """A complete y as (n,) float64, and for a binary one the labels that became 0 and 1."""
+def read_response(
+    y: Cells, response: str
+) -> tuple[np.ndarray, tuple[Any, Any] | None, tuple[str, ...]]:
+    """A complete y as (n,) float64; for a binary one, the labels of 0 and 1; and warnings."""
     if response == "binary":
-        return _read_binary(y)
+        remedy = 'Recode it, or for successes out of several attempts use likelihood="binomial"'
+        return read_binary(y, remedy=f"{remedy} with trials=.")
     levels = y.columns[0].seen() if isinstance(y.columns[0], Factor) else []
     if len(levels) == 2 and not all(map(is_number, levels)):
         raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
@@ -49,7 +53,7 @@ def read_response(y: Cells, response: str) -> tuple[np.ndarray, tuple[Any, Any] 
             "must hold times that are positive",
             "Count from the start of follow-up, and give an event on the first day half a day.",
         )
-    return values, None
+    return values, None, ()
 
 
 def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[str, np.ndarray]:
@@ -101,8 +105,7 @@ def _read(name: str, cells: Cells) -> np.ndarray:
     if name == "event":
         column = as_factor(cells.columns[0])
         flags = column.spread([v if v in (0, 1) else np.nan for v in column.levels], np.nan)
-        remedy = f'{_EVENTS}: for other codes, event=(status == 2) or event=(status == "dead").'
-        _require(cells, ~np.isnan(flags), "must be true or false", remedy)
+        _require(cells, ~np.isnan(flags), "must be true or false", _OTHER_EVENTS)
         return flags.astype(np.float64)
     values = cells.numbers().ravel()
     if name == "entry":
@@ -120,25 +123,16 @@ def _read(name: str, cells: Cells) -> np.ndarray:
     return values
 
 
-def _read_binary(y: Cells) -> tuple[np.ndarray, tuple[Any, Any]]:
-    column = as_factor(y.columns[0])
-    levels = column.seen()
+def code_events(event: Cells) -> tuple[Cells, tuple[str, ...]]:
+    """With 0 and 1 in place of any labels; and warnings."""
+    if not has_text(event.columns[0]):
+        return event, ()
+    levels = as_factor(event.columns[0]).seen()
     if len(levels) == 1:
-        raise ValueError(
-            f"{y.title(0)} is constant: it has one class, {levels[0]!r}. A binary response needs "
-            "rows of both classes."
-        )
-    numeric = all(map(is_number, levels))
-    if len(levels) > 2 or (numeric and any(level % 1 for level in levels)):
-        raise ValueError(
-            f"{y.title(0)} must be binary (0 and 1, booleans, or two labels), but holds "
-            f"{listed(levels)}. Recode it, or for successes out of several attempts use "
-            'likelihood="binomial" with trials=.'
-        )
-    if numeric:
-        levels.sort()
-    values = column.codes == column.levels.index(levels[1])
-    return values.astype(np.float64), (portable(levels[0]), portable(levels[1]))
+        flag = meaning(levels[0])
+        return event if flag is None else replace(event, columns=[np.full(event.rows, flag)]), ()
+    coded = read_binary(event, remedy=_OTHER_EVENTS)
+    return replace(event, columns=[coded.values]), coded.notes
 
 
 def _read_censoring(cells: Cells) -> np.ndarray:

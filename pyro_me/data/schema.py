@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyro_me.data.binary import has_text, recode
 from pyro_me.data.cells import Cells, read_cells
 from pyro_me.data.coding import ExactCovariate, encode
 from pyro_me.data.messages import listed
@@ -26,6 +27,8 @@ class Schema:
         z_named: The same for `z`.
         binary: The columns of `w` that are yes or no.
         gaps: Whether some readings were absent, so that new ones may be.
+        w_labels: For each yes-or-no column of `w` that held text: its position, and its labels
+            for 0 and for 1.
     """
 
     w_names: tuple[str, ...]
@@ -36,6 +39,7 @@ class Schema:
     z_named: bool = False
     binary: tuple[int, ...] = ()
     gaps: bool = False
+    w_labels: tuple[tuple[int, Any, Any], ...] = ()
 
     @property
     def z_names(self) -> tuple[str, ...]:
@@ -44,7 +48,11 @@ class Schema:
 
     def x_cells(self, x: Any, argument: str = "x") -> Cells:
         """New points as a table with the columns of `w`, still carrying its row labels."""
-        return _arrange(read_cells(x, argument), self.w_names, self.w_named)
+        cells = _arrange(read_cells(x, argument), self.w_names, self.w_named)
+        for position, *labels in self.w_labels:
+            if has_text(cells.columns[position]):
+                cells = cells.with_column(position, recode(cells, position, labels))
+        return cells
 
     def z_cells(self, z: Any) -> Cells:
         """New exact covariates as a table with the columns that `z` had, not yet coded."""
@@ -97,6 +105,7 @@ class Schema:
             saved["z_named"],
             tuple(saved.get("binary", ())),
             saved.get("gaps", False),
+            tuple(map(tuple, saved.get("w_labels", ()))),
         )
 
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells, shared_index
-from pyro_me.data.coding import encode, find_terms
+from pyro_me.data.coding import doubts, encode, find_terms
 from pyro_me.data.identifiers import Identifiers, require_design
+from pyro_me.data.labels import doubts_of_gaps
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
 from pyro_me.data.responses import (
     KNOWN,
     RESPONSES,
+    code_events,
     read_known,
     read_response,
     without_bars_on_limits,
@@ -41,6 +43,7 @@ class Table:
         schema: Names and categories.
         subjects: Which rows share a true value, if any do.
         groups: Which rows share a random intercept, if any do.
+        notes: Warnings of input that may have been meant in another way than it was read.
     """
 
     w: np.ndarray
@@ -53,6 +56,7 @@ class Table:
     schema: Schema
     subjects: Identifiers | None = None
     groups: Identifiers | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def units(self) -> Identifiers | None:
@@ -142,7 +146,13 @@ def read_table(
     extras = {name: cells.take(kept) if cells.shape else cells for name, cells in extras.items()}
 
     w_values = w.numbers().reshape(-1, d)
-    y_values, labels = read_response(y, response)
+    y_values, labels, notes = read_response(y, response)
+    if "event" in extras:
+        extras["event"], unsure = code_events(extras["event"])
+        notes += unsure
+    design = {name: cells.take(kept) for name, cells in design.items()}
+    for name, cells in design.items():
+        notes += tuple(doubts_of_gaps(cells, 0, name.removesuffix("s")))
     schema = Schema(
         w_names=w.names or (("x",) if d == 1 else tuple(f"x{column}" for column in range(d))),
         y_name=y.names[0] if y.names else "y",
@@ -164,7 +174,8 @@ def read_table(
         kept=kept,
         dropped=total - len(kept),
         schema=schema,
-        **{name: Identifiers.of(cells.take(kept)) for name, cells in design.items()},
+        notes=(*notes, *doubts(z, schema.terms)),
+        **{name: Identifiers.of(cells) for name, cells in design.items()},
     )
     needed = max(parameters(d) + 1, d + 2) if parameters else MIN_ROWS
     require_design(table.subjects, table.groups, needed, response)

@@ -9,6 +9,7 @@ import torch
 
 from pyro_me import data
 from pyro_me.data import Cells, Schema, Table
+from pyro_me.data.binary import has_text, read_binary
 from pyro_me.errors import Berkson, Correlated, LogNormal, Misclassified
 from pyro_me.errors.arguments import BadEntries, lay_out
 from pyro_me.errors.base import ErrorLaw
@@ -73,6 +74,7 @@ def admit(  # type: ignore[misc]
         )
     if isinstance(law, Correlated) and "y_skew" in known:
         raise ValueError("error=Correlated(...) takes a normal error in y: give y_sd as numbers.")
+    w, w_labels, notes = _code_exposures(law, w)
     pieces = _pieces(law, w, w.names)
     arguments = [_read_arguments(*piece, piece[1].names) for piece in pieces]
     per_row = [cells for each in arguments for cells in each.values() if cells.rows != 1]
@@ -93,7 +95,22 @@ def admit(  # type: ignore[misc]
         by_subject.require_one_error(owners, law, values)
     _require_signal(law, values, w)
     schema = replace(table.schema, binary=law.binary, gaps=law.absent is not None)
-    return replace(table, w=values, schema=schema), law
+    schema = replace(schema, w_labels=w_labels)
+    return replace(table, w=values, schema=schema, notes=table.notes + notes), law
+
+
+def _code_exposures(
+    law: ErrorLaw, w: Cells
+) -> tuple[Cells, tuple[tuple[int, Any, Any], ...], tuple[str, ...]]:
+    """w with 0 and 1 for the labels of its misclassified columns; those labels; and warnings."""
+    labels, notes = [], list[str]()
+    for j, (each, cells) in enumerate(_pieces(law, w, w.names)):
+        if each.binary and has_text(cells.columns[0]):
+            coded = read_binary(w, j, "Misclassified is for yes and no alone: merge the others.")
+            w = w.with_column(j, coded.values)
+            labels.append((j, *coded.labels))
+            notes += coded.notes
+    return w, tuple(labels), tuple(notes)
 
 
 def _pieces(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> list[tuple[ErrorLaw, Cells]]:
@@ -279,7 +296,7 @@ def _require_support(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
     if bad.any():
         raise ValueError(
             f"w must be 0 or 1 under a Misclassified error, but is not in {w.place(bad)}. Code yes "
-            "as 1 and no as 0, or pass booleans."
+            "as 1 and no as 0, or pass booleans or two labels."
         )
 
 

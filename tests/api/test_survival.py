@@ -164,7 +164,7 @@ def test_the_plots_show_survival_and_hazard_ratios(cox):
         ({"event": np.zeros(20, bool)}, "event is false in every row"),
         ({"event": np.arange(20) == 3}, "event marks events at only one time"),
         ({"event": 1 + np.arange(20) % 2}, r"event must be true or false, but has 2.*status == 2"),
-        ({"event": ["dead", "alive"] * 10}, "event must be true or false"),
+        ({"event": ["dead", "alive", "lost", "dead"] * 5}, "event must be binary.*status =="),
         ({"event": None}, "needs event"),
         ({"censored": np.arange(20) % 2}, "takes no censored: pass event="),
         ({"entry": 3}, "y must be later than entry"),
