@@ -1,10 +1,12 @@
 """`me.fit` as scikit-learn estimators."""
 
-from dataclasses import KW_ONLY, dataclass
+import warnings
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, _safe_indexing, check_array, check_random_state, column_or_1d
@@ -13,8 +15,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pyro_me import likelihoods
 from pyro_me.api import fitting
-from pyro_me.data import MIN_ROWS, listed
+from pyro_me.core.results import FitWarning
+from pyro_me.data import MIN_ROWS, listed, quantities, read_cells
+from pyro_me.data.binary import by_meaning
 from pyro_me.regression.settings import parameter_count
+
+
+def _has_mask_or_unit(value: Any) -> bool:
+    """Whether scikit-learn's checks would strip it of something that `me.fit` reads."""
+    return np.ma.isMaskedArray(value) or quantities.is_array(value) or quantities.is_table(value)
 
 
 # A dataclass writes the constructor that scikit-learn wants: one that only stores its arguments.
@@ -69,6 +78,9 @@ class _Estimator(BaseEstimator):
 
     def _split(self, X: Any, error: Any, training: bool) -> tuple[Any, Any, Any]:
         """w, its error and z. A frame stays one, so that its names and categories are kept."""
+        cells = read_cells(X, "X") if _has_mask_or_unit(X) else None
+        if cells is not None and len(cells.shape) == 2:
+            X = pd.DataFrame(np.zeros(cells.shape), columns=cells.names)  # for its names and width
         if not hasattr(X, "columns"):
             dtype = "numeric" if self.exact is None else None
             fewest = (2 if parameter_count(self.function) else MIN_ROWS) if training else 1
@@ -85,6 +97,11 @@ class _Estimator(BaseEstimator):
                     "exact and error name every column of X: leave the noisy ones out."
                 )
             self._columns = noisy, sds, exact
+        if cells is not None:
+            w, sd, z = (cells.pick(each) if each else None for each in self._columns)
+            if sd is not None and error is None:
+                error = replace(sd, names=w and w.names)
+            return w, error, z
         w, sd, z = (_safe_indexing(X, each, axis=1) if each else None for each in self._columns)
         if error is None and sd is not None:
             # As an array, or its columns would be matched with w's by name.
@@ -114,13 +131,24 @@ class _Estimator(BaseEstimator):
 
     def _mean(self, X: Any, error: Any) -> np.ndarray:
         check_is_fitted(self, "fit_")
-        return self.fit_.predict(*self._split(X, error, training=False))
+        w, error, z = self._split(X, error, training=False)
+        law = self.fit_._state.error
+        if error is None and (law is None or law.shared() is None):
+            raise ValueError(
+                "error is needed: each training row had an error of its own, so pass that of these "
+                "rows as error=. GridSearchCV and cross_val_score do so only under sklearn."
+                "set_config(enable_metadata_routing=True), and with no scoring=. Otherwise keep "
+                "the sds in X, and give the names of their columns as the estimator's error."
+            )
+        return self.fit_.predict(w, error, z)
 
     def _target(self, y: Any) -> np.ndarray:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        if _has_mask_or_unit(y):
+            read_cells(y, "y").require_complete("Leave those rows out.")
         y = column_or_1d(y, warn=True)
         return check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
 
@@ -160,7 +188,10 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
         """Train on X `(n, columns)` and y `(n,)`. The other arguments are as for `me.fit`."""
         for name in {"trials", "event"}.intersection(likelihoods.resolve(self.likelihood).requires):
             raise ValueError(f"This likelihood needs {name}, which only me.fit takes: use me.fit.")
-        return self._fit(X, self._target(y), error, y_sd=y_sd, censored=censored)
+        target = self._target(y)
+        return self._fit(
+            X, y if quantities.is_array(y) else target, error, y_sd=y_sd, censored=censored
+        )
 
     def predict(self, X: Any, error: Any = None) -> np.ndarray:
         """E[y | X], `(m,)`, where `error` is that of these rows."""
@@ -168,6 +199,13 @@ class MeasurementErrorRegressor(RegressorMixin, _Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, error: Any = None) -> float:
         """The R² of `predict(X, error)`."""
+        check_is_fitted(self, "fit_")
+        if _has_mask_or_unit(y):
+            y = (
+                read_cells(y, "y")
+                .in_units([self.fit_._state.schema.y_unit], "the fit's y")
+                .numbers()
+            )
         return float(r2_score(y, self.predict(X, error), sample_weight=sample_weight))
 
 
@@ -204,6 +242,14 @@ class MeasurementErrorClassifier(ClassifierMixin, _Estimator):
             )
         self._fit(X, codes, error, likelihood="bernoulli")
         self.classes_ = classes
+        if by_meaning(labels := classes.tolist()) == labels[::-1]:
+            warnings.warn(
+                f"scikit-learn sorts its classes, so the curve and the effects in fit_ are those "
+                f"of {labels[1]!r}, and not of {labels[0]!r}. The predictions are right either way. "
+                f"To turn the effects round, pass y == {labels[0]!r}.",
+                FitWarning,
+                stacklevel=2,
+            )
         return self
 
     def predict_proba(self, X: Any, error: Any = None) -> np.ndarray:

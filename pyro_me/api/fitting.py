@@ -12,7 +12,7 @@ from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import choose, whole_number
-from pyro_me.data.responses import ambiguous_flags
+from pyro_me.data.responses import ambiguous_flags, read_sigma
 from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
@@ -64,8 +64,8 @@ def fit(
 ) -> Fit:
     """Estimate E[y | x] from y and a noisy measurement w of x.
 
-    Data may be lists, arrays, tensors, pandas or polars, and results are in their units. The
-    objects passed are copied, never changed.
+    Data may be lists, arrays, tensors, pandas, polars or astropy, and results are in their units.
+    The objects passed are copied, never changed.
 
     Args:
         w: The measured covariates, `(n,)` or `(n, d)`.
@@ -139,6 +139,7 @@ def fit(
     options |= {"subjects": subjects, "groups": groups}
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     require_room(table, law)
+    sigma = read_sigma(table.schema, sigma)
     units = Units.of(table, response.response, dtype, device).with_context(table, law)
     with isolated(seed):
         model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)

@@ -3,16 +3,19 @@
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from pyro_me.data import columns as col
+from pyro_me.data import quantities
 from pyro_me.data.columns import Column, Factor
 from pyro_me.data.messages import listed, place
+from pyro_me.data.quantities import Unit
 
-_ACCEPTED = "a number, a list, an array, a tensor, or a pandas or polars Series or DataFrame"
+_ACCEPTED = "a number, a list, an array, a tensor, or a column or table, as of pandas or polars"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Cells:
         columns: Its columns; axes after the first are flattened.
         names: The names of the columns, if it has any.
         index: The pandas index of the rows, if it has one.
+        units: The physical unit of each column, or nothing if none has one.
     """
 
     argument: str
@@ -32,6 +36,7 @@ class Cells:
     columns: Sequence[Column] | np.ndarray
     names: tuple[str, ...] | None = None
     index: Any = None
+    units: tuple[Unit, ...] = ()
 
     @property
     def rows(self) -> int:
@@ -48,6 +53,20 @@ class Cells:
         if self.names:
             return f"{self.argument} (column {self.names[column]!r})"
         return f"{self.argument} (column {column})" if len(self.columns) > 1 else self.argument
+
+    def unit(self, column: int = 0) -> Unit:
+        """The physical unit of one column, or None."""
+        return self.units[column] if self.units else None
+
+    def in_units(self, units: Sequence[Unit], owner: str) -> "Cells":
+        """With each column that has a unit converted to its one of `units`, those of `owner`."""
+        cells = self
+        for j, (unit, to) in enumerate(zip(self.units, units or repeat(None), strict=False)):
+            if unit is not None and not isinstance(self.columns[j], Factor):
+                values = np.asarray(self.columns[j], dtype=np.float64)
+                values = quantities.converted(values, unit, to, self.title(j), owner)
+                cells = cells.with_column(j, values)
+        return replace(cells, units=tuple(units)) if self.units else self
 
     def place(self, bad: np.ndarray) -> str:
         """Where a mask over the cells is true, in the user's names and labels."""
@@ -73,8 +92,17 @@ class Cells:
                 f"{listed(have, 10)}. Rename its columns, or pass a plain array in the order "
                 f"{listed(names, 10)}."
             )
-        picked = [self.columns[have.index(name)] for name in names]
-        return replace(self, shape=(self.rows, len(names)), columns=picked, names=tuple(names))
+        return self.pick([have.index(name) for name in names])
+
+    def pick(self, positions: Sequence[int]) -> "Cells":
+        """The table of the columns at these positions."""
+        return replace(
+            self,
+            shape=(self.rows, len(positions)),
+            columns=[self.columns[j] for j in positions],
+            names=self.names and tuple(self.names[j] for j in positions),
+            units=self.units and tuple(self.units[j] for j in positions),
+        )
 
     def with_column(self, position: int, column: Column) -> "Cells":
         """With another column at this position."""
@@ -87,7 +115,7 @@ class Cells:
         labelled = self.index is not None and any(isinstance(key, str) for key in self.index)
         names = _distinct(self.index, self.argument) if labelled else None
         cells = [self.columns[0][row : row + 1] for row in range(self.rows)]
-        return Cells(self.argument, (1, self.rows), cells, names)
+        return Cells(self.argument, (1, self.rows), cells, names, units=self.units * self.rows)
 
     def absent(self) -> np.ndarray:
         """(rows, columns) mask of the cells that hold nothing, NaN or infinity."""
@@ -202,6 +230,18 @@ def _unwrap(value: Any, argument: str) -> Cells:
             return Cells(argument, value.shape, [col.from_pandas(value)], name, value.index)
         if isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
             return Cells(argument, (len(value),), [col.from_pandas(pandas.Series(value))])
+    if quantities.is_table(value):
+        return _from_mapping(quantities.columns_of(value), argument)
+    if quantities.is_array(value := quantities.joined(value, argument)):
+        array, unit = quantities.bare(value)
+        cells = _unwrap(array, argument)
+        if array.dtype.names and unit is not None:
+            return replace(cells, units=tuple(unit.values()))
+        return cells if unit is None else replace(cells, units=(unit,) * len(cells.columns))
+    if type(value).__module__.startswith("astropy.time"):
+        raise TypeError(
+            f"{argument} holds astropy's times. Give numbers, such as t.mjd, or (t - t0).to('day')."
+        )
     if isinstance(value, Mapping):
         return _from_mapping(value, argument)
     library = type(value).__module__.partition(".")[0]
@@ -220,12 +260,13 @@ def _from_mapping(value: Mapping[Any, Any], argument: str) -> Cells:
     """A dict of columns. A scalar among them holds for every row."""
     parts = [read_cells(part, f"{argument}[{name!r}]") for name, part in value.items()]
     if not parts or any(len(part.columns) != 1 for part in parts):
-        raise ValueError(f"{argument} as a dict must map each name to one value or one column.")
+        raise ValueError(f"{argument} must map each of its names to one value or one column.")
     long = [part for part in parts if part.shape] or parts
     index, rows = shared_index(long), long[0].rows
-    repeat = np.zeros(rows, dtype=np.intp)
-    columns = [part.columns[0] if part.shape else part.columns[0][repeat] for part in parts]
-    return Cells(argument, (rows, len(parts)), columns, _distinct(value, argument), index)
+    first = np.zeros(rows, dtype=np.intp)
+    columns = [part.columns[0] if part.shape else part.columns[0][first] for part in parts]
+    units = tuple(part.unit() for part in parts) if any(part.units for part in parts) else ()
+    return Cells(argument, (rows, len(parts)), columns, _distinct(value, argument), index, units)
 
 
 def _from_frame(value: Any, argument: str) -> Cells | None:

@@ -2,14 +2,17 @@
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.results import FitWarning
 from pyro_me.data.cells import Cells, read_cells, shared_index
 
 
@@ -59,7 +62,21 @@ def read_data(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, A
             ready[name] = _as_tensor(value, cells, like)
     for same_length in labelled.values():
         shared_index(same_length)
+    _warn_of_mixed_units([cells for each in labelled.values() for cells in each])
     return ready
+
+
+def _warn_of_mixed_units(arguments: list[Cells]) -> None:
+    """Only the model knows which arguments must share a unit, so none is converted."""
+    stated = [(cells.argument, cells.unit()) for cells in arguments if cells.unit() is not None]
+    for (one, unit), (other, theirs) in combinations(stated, 2):
+        if unit != theirs and unit.is_equivalent(theirs):
+            warnings.warn(
+                f"{one} is in '{unit}' and {other} in '{theirs}', and the model gets their numbers "
+                "as they are. Convert them with .to_value(unit) to the units that it assumes.",
+                FitWarning,
+                stacklevel=4,
+            )
 
 
 def gaps_in(data: Mapping[str, Any]) -> str:

@@ -8,8 +8,8 @@ from pyro_me.data.cells import Cells
 from pyro_me.data.messages import listed
 
 
-def read_like(cells: Cells, named: Cells) -> np.ndarray:
-    """One measurement as (n, d), with its columns in the order of `named`."""
+def read_like(cells: Cells, named: Cells, convert: bool = True) -> np.ndarray:
+    """One measurement as (n, d), in the order of `named`, and with `convert` in its units."""
     d = len(named.columns)
     if len(cells.columns) != d:
         raise ValueError(
@@ -26,6 +26,8 @@ def read_like(cells: Cells, named: Cells) -> np.ndarray:
                 f"{named.argument} has {listed(names)}, which match neither by name "
                 "nor by position. Give them the same names."
             )
+    if convert:
+        cells = cells.in_units(named.units, named.argument)
     values = cells.numbers().reshape(cells.rows, d)
     if (infinite := np.isinf(values)).any():
         raise ValueError(

@@ -10,6 +10,8 @@ from pyro_me.data.binary import has_text, meaning, read_binary
 from pyro_me.data.cells import Cells, read_cells
 from pyro_me.data.columns import Factor, as_factor, is_number
 from pyro_me.data.messages import listed
+from pyro_me.data.quantities import factor, is_array
+from pyro_me.data.schema import Schema
 
 RESPONSES = ("real", "binary", "count", "time")
 KNOWN = ("y_sd", "trials", "exposure", "censored", "event", "entry")
@@ -54,6 +56,27 @@ def read_response(
             "Count from the start of follow-up, and give an event on the first day half a day.",
         )
     return values, None, ()
+
+
+def in_units_of(schema: Schema, given: Mapping[str, Cells]) -> dict[str, Cells]:
+    """Known quantities, each one column, in the physical units that a fit has for them."""
+    found = dict(given)
+    for name, cells in given.items():
+        if name in ("y_sd", "sigma") and cells.units:
+            ratio = factor(cells.unit(), schema.y_unit, name, "y")
+            found[name] = replace(cells, columns=[cells.number_column(0) * ratio], units=())
+        elif name == "entry":
+            found[name] = cells.in_units([schema.y_unit], "y")
+        elif name == "exposure":
+            found[name] = cells.in_units([schema.exposure_unit], "the fit's exposure")
+    return found
+
+
+def read_sigma(schema: Schema, sigma: Any) -> Any:
+    """A `sigma` that has a unit as a number in y's, and any other as it is."""
+    if not is_array(sigma) or sigma.shape:
+        return sigma
+    return float(in_units_of(schema, {"sigma": read_cells(sigma, "sigma")})["sigma"].numbers())
 
 
 def read_known(given: Mapping[str, Cells], y: np.ndarray, rows: Cells) -> dict[str, np.ndarray]:

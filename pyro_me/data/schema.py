@@ -29,6 +29,10 @@ class Schema:
         gaps: Whether some readings were absent, so that new ones may be.
         w_labels: For each yes-or-no column of `w` that held text: its position, and its labels
             for 0 and for 1.
+        w_units: The physical unit of each column of `w`, or nothing if none had one.
+        z_units: The same for `z`.
+        y_unit: That of y, or None.
+        exposure_unit: That of `exposure`, or None.
     """
 
     w_names: tuple[str, ...]
@@ -40,6 +44,10 @@ class Schema:
     binary: tuple[int, ...] = ()
     gaps: bool = False
     w_labels: tuple[tuple[int, Any, Any], ...] = ()
+    w_units: tuple[str | None, ...] = ()
+    z_units: tuple[str | None, ...] = ()
+    y_unit: str | None = None
+    exposure_unit: str | None = None
 
     @property
     def z_names(self) -> tuple[str, ...]:
@@ -52,14 +60,15 @@ class Schema:
         for position, *labels in self.w_labels:
             if has_text(cells.columns[position]):
                 cells = cells.with_column(position, recode(cells, position, labels))
-        return cells
+        return cells.in_units(self.w_units, "the fit's w")
 
     def z_cells(self, z: Any) -> Cells:
         """New exact covariates as a table with the columns that `z` had, not yet coded."""
         cells = read_cells(z, "z")
         if not self.terms and cells.shape[1:] != (0,):
             raise ValueError("z was given, but the fit has no exact covariates. Leave z out.")
-        return _arrange(cells, tuple(term.name for term in self.terms), self.z_named)
+        cells = _arrange(cells, tuple(term.name for term in self.terms), self.z_named)
+        return cells.in_units(self.z_units, "the fit's z")
 
     def read_x(self, x: Any, argument: str = "x") -> np.ndarray:
         """New points as (m, d) float64.
@@ -106,6 +115,10 @@ class Schema:
             tuple(saved.get("binary", ())),
             saved.get("gaps", False),
             tuple(map(tuple, saved.get("w_labels", ()))),
+            tuple(saved.get("w_units", ())),
+            tuple(saved.get("z_units", ())),
+            saved.get("y_unit"),
+            saved.get("exposure_unit"),
         )
 
 

@@ -12,10 +12,12 @@ from pyro_me.data.identifiers import Identifiers, require_design
 from pyro_me.data.labels import doubts_of_gaps
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
+from pyro_me.data.quantities import name_of
 from pyro_me.data.responses import (
     KNOWN,
     RESPONSES,
     code_events,
+    in_units_of,
     read_known,
     read_response,
     without_bars_on_limits,
@@ -160,6 +162,10 @@ def read_table(
         labels=labels,
         w_named=w.names is not None,
         z_named=z.names is not None,
+        w_units=tuple(map(name_of, w.units)),
+        z_units=tuple(map(name_of, z.units)),
+        y_unit=name_of(y.unit()),
+        exposure_unit=name_of(extras["exposure"].unit()) if "exposure" in extras else None,
     )
     _limit_exact_columns(len(schema.z_names))
     _require_rows(
@@ -169,7 +175,7 @@ def read_table(
         w=w_values,
         y=y_values,
         z=encode(z, schema.terms),
-        known=read_known(extras, y_values, y),
+        known=read_known(in_units_of(schema, extras), y_values, y),
         index=kept.copy() if index is None else np.asarray(index)[kept],
         kept=kept,
         dropped=total - len(kept),

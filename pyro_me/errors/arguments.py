@@ -1,10 +1,14 @@
 """A law's arguments as tensors with an axis for rows and one or two for columns."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from pyro_me.core.results import FitWarning
+from pyro_me.data import quantities
 
 
 class BadEntries(ValueError):
@@ -35,6 +39,15 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor as it is, with its gradient, and anything else as a float64 copy."""
     if isinstance(value, Tensor):
         return value if value.is_floating_point() else value.double()
+    if quantities.is_array(value := quantities.joined(value, name)):
+        value, unit = quantities.bare(value)
+        if quantities.name_of(unit):
+            warnings.warn(
+                f"{name} is in '{unit}', and here there is no unit of w to convert it to, so its "
+                "numbers were taken as they are. Give it as .to_value(unit), in the unit of w.",
+                FitWarning,
+                stacklevel=2,
+            )
     try:
         array = np.ma.asarray(value)
         if array.dtype.kind in "iuf":

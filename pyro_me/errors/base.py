@@ -51,10 +51,12 @@ class ErrorLaw:
     Attributes:
         berkson: Whether the roles are swapped, so that `law(w)` is the distribution of x.
         additive: Whether w - x is independent of x and of the response.
+        pure: The arguments that are pure numbers. The others have the unit of w, or its square.
     """
 
     berkson: ClassVar[bool] = False
     additive: ClassVar[bool] = True
+    pure: ClassVar[tuple[str, ...]] = ()
     # For each argument, its number of column axes: 1 for a vector, 2 for a matrix.
     _axes: ClassVar[dict[str, int]] = {}
 

@@ -28,6 +28,7 @@ class Correlated(Normal):
     """
 
     additive = False
+    pure = ("correlation",)
     _axes: ClassVar[dict[str, int]] = {"sd": 1, "correlation": 1}
 
     def __init__(self, sd: Any, correlation: Any) -> None:

@@ -91,6 +91,7 @@ class StudentT(ScaleLaw):
         tensor([[1.4142]])
     """
 
+    pure = ("df",)
     _axes: ClassVar[dict[str, int]] = {"scale": 1, "df": 1}
     _size = "scale"
 

@@ -25,6 +25,7 @@ class LogNormal(ScaleLaw):
 
     additive = False
     # A change of units moves zero, to `origin`: then w - origin = (x - origin) · exp(u).
+    pure = ("sd",)
     _axes: ClassVar[dict[str, int]] = {"sd": 1, "origin": 1}
 
     @property

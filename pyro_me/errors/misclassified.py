@@ -54,6 +54,7 @@ class Misclassified(Estimated):
     """
 
     additive = False
+    pure = ("sensitivity", "specificity")
     _axes: ClassVar[dict[str, int]] = {"sensitivity": 1, "specificity": 1}
 
     def __init__(self, sensitivity: Any, specificity: Any) -> None:

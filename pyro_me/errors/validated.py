@@ -16,6 +16,7 @@ from pyro_me.core.results import FitWarning
 from pyro_me.data import Schema
 from pyro_me.data.calibration import PAIRS_A_TERM, CalibrationLine, calibration_line
 from pyro_me.data.coding import encode, find_terms
+from pyro_me.data.quantities import name_of
 from pyro_me.data.readings import labelled, read_like
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
 from pyro_me.errors.by_column import ByColumn
@@ -295,7 +296,8 @@ def from_validation(
         data.read_covariates(*each) for each in zip(external or (w, reference), names, strict=False)
     ]
     index = data.shared_index(study)
-    values, theirs, truth = (read_like(each, cells) for each in (cells, *study))
+    values, theirs = read_like(cells, cells), read_like(study[0], cells)
+    truth = read_like(study[1], cells, convert=False)  # x is in the reference's own unit
     their_z = z if internal else (*(external or ()), None)[2]
     columns, their_columns = {}, {}
     if z is not None:
@@ -303,7 +305,8 @@ def from_validation(
             raise ValueError("A term in z needs the study's z too: pass external=(w2, x2, z2).")
         data.shared_index([cells, given := data.read_cells(z, "z")])
         given.require_complete("Fill them in.")
-        schema = Schema((), terms=find_terms(given), z_named=given.names is not None)
+        units = tuple(map(name_of, given.units))
+        schema = Schema((), terms=find_terms(given), z_named=bool(given.names), z_units=units)
         columns = _coded(z, schema, "z", len(values))
         their_columns = _coded(their_z, schema, "external's z", len(theirs))
     laws = []

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data import read_cells, shared_index
+from pyro_me.data.quantities import factor
 from pyro_me.errors import Asymmetric
 from pyro_me.errors.base import ErrorLaw
 
@@ -36,6 +37,10 @@ def with_skew(known: Mapping[str, Any]) -> dict[str, Any]:
             )
     index = shared_index([cells for cells in sides if cells.shape] or sides)
     minus, plus = (cells.numbers().reshape(cells.shape[:1]) for cells in sides)
+    units = sides[0].units or sides[1].units
+    if sides[0].units:
+        plus = plus * factor(sides[1].unit(), sides[0].unit(), "y_sd's plus", "y_sd's minus")
     total = minus + plus
     found = {"y_sd": total / 2, "y_skew": (plus - minus) / np.where(total > 0, total, 1.0)}
-    return {**known, **{k: replace(read_cells(v, "y_sd"), index=index) for k, v in found.items()}}
+    both = {k: replace(read_cells(v, "y_sd"), index=index, units=units) for k, v in found.items()}
+    return {**known, **both}

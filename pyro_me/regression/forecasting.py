@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import Band
 from pyro_me.data import Cells, choose, fraction, read_cells, shared_index
-from pyro_me.data.responses import read_known
+from pyro_me.data.responses import in_units_of, read_known
 from pyro_me.errors import Correlated
 from pyro_me.regression import intervals
 from pyro_me.regression.bars import with_skew
@@ -71,7 +71,7 @@ def _read(state: State, known: dict[str, Any], w: Cells) -> dict[str, Tensor]:
         cells.require_complete("Give finite values.")
     state.model.likelihood.check([*given, *state.model.likelihood.requires])
     shared_index([w, *(cells for cells in given.values() if cells.shape)])
-    values = read_known(given, np.zeros(w.rows), w)
+    values = read_known(in_units_of(state.schema, given), np.zeros(w.rows), w)
     if "y_sd" in values:
         values["y_sd"] /= state.units.y.scale
     return {name: state.units.tensor(each) for name, each in values.items()}

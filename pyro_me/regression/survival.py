@@ -29,13 +29,13 @@ def hazard_of(state: State) -> Hazard:
     return likelihood
 
 
-def _read_times(hazard: Hazard, times: Any, start: Any) -> np.ndarray:
-    """The start, followed by the times."""
+def _read_times(hazard: Hazard, times: Any, start: Any, unit: str | None) -> np.ndarray:
+    """The start, followed by the times, in the unit of y."""
     earliest, last = hazard.span.tolist()
     given = read_cells(earliest if start is None else start, "start"), read_cells(times, "times")
     for cells in given:
         cells.require_complete("Give finite times.")
-    first, values = (cells.numbers() for cells in given)
+    first, values = (cells.in_units([unit], "the fit's y").numbers() for cells in given)
     if first.ndim or first < 0:
         raise ValueError(f"start must be one time, of 0 or more, not {start!r:.60}.")
     if values.ndim > 1 or not values.size:
@@ -64,7 +64,7 @@ def survival(state: State, times: Any, x: Any, z: Any, start: Any, level: float 
     model, hazard = state.model, hazard_of(state)
     level = None if level is None else fraction("level", level)
     x, z = state.points(x, z)
-    at = x.new_tensor(_read_times(hazard, times, start))
+    at = x.new_tensor(_read_times(hazard, times, start, state.schema.y_unit))
     if len(x) * len(at) > MAX_POINTS:
         raise ValueError(
             f"x has {len(x):,} points and times has {len(at) - 1:,}, and the limit for their "

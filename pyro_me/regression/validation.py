@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pyro_me import data
-from pyro_me.data import Cells, Schema, Table
+from pyro_me.data import Cells, Schema, Table, quantities
 from pyro_me.data.binary import has_text, read_binary
 from pyro_me.errors import Berkson, Correlated, LogNormal, Misclassified
 from pyro_me.errors.arguments import BadEntries, lay_out
@@ -125,13 +125,8 @@ def _pieces(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> list[tupl
             f"error has a law for each of {data.listed(law.names) if law.names else len(laws)}, "
             f"but w has the columns {data.listed(names or range(d))}. Give one for each column."
         )
-    return [
-        (
-            each,
-            replace(w, shape=(w.rows, 1), columns=[w.columns[j]], names=names and names[j : j + 1]),
-        )
-        for j, each in enumerate(laws)
-    ]
+    w = replace(w, names=names)
+    return [(each, w.pick([j])) for j, each in enumerate(laws)]
 
 
 def _as_modelled(law: ErrorLaw, w: Cells) -> tuple[np.ndarray, ErrorLaw]:
@@ -161,7 +156,7 @@ def admit_new(
     Returns:
         w (m, d), its law (conformed, in float64 and in the user's units), and z (m, q) or None.
     """
-    law, w = as_law(error), schema.x_cells(w, "w")
+    law, w = as_law(error), replace(schema.x_cells(w, "w"), units=schema.w_units)
     values = w.numbers().reshape(w.rows, len(w.columns))
     if not schema.gaps or np.isinf(values).any():
         schema.read_x(w)
@@ -209,12 +204,30 @@ def _read_arguments(law: ErrorLaw, w: Cells, names: tuple[str, ...] | None) -> d
         elif names:
             cells = _by_name(cells, axes, names, w.rows)
         shape = lay_out(cells.shape, cells.argument, axes, w.rows, d)
+        if cells.units:
+            cells = _in_units(cells, shape, w, name in source.pure)
+            shape = cells.shape
         if shape[0] == 1:
             values = cells.numbers()
             cells.require_complete("Give finite values.")
             cells = data.read_cells(values.reshape(shape), cells.argument)
         arguments[name] = replace(cells, shape=shape)
     return arguments
+
+
+def _in_units(cells: Cells, shape: tuple[int, ...], w: Cells, pure: bool) -> Cells:
+    """A law's argument, laid out as `shape`, as plain numbers in the units of the columns of w."""
+    d, by_column = len(w.columns), cells.is_frame and len(cells.columns) > 1
+    ratios = np.empty((d,) * (len(shape) - 1))
+    for at in np.ndindex(ratios.shape):
+        unit, to, owner = cells.unit(at[-1] * by_column), w.unit(at[0]), w.title(at[0])
+        if pure:
+            to, owner = "", "such a ratio"
+        elif len(at) == 2:
+            to, owner = quantities.product(to, w.unit(at[1])), "the covariance of w"
+        ratios[at] = quantities.factor(unit, to, cells.argument, owner)
+    values = cells.numbers().reshape(shape) * ratios
+    return replace(data.read_cells(values, cells.argument), index=cells.index)
 
 
 def _by_name(cells: Cells, axes: int, names: tuple[str, ...], rows: int) -> Cells:
@@ -238,7 +251,8 @@ def _by_name(cells: Cells, axes: int, names: tuple[str, ...], rows: int) -> Cell
         raise ValueError(
             f"{cells.argument} must have a row and a column for each of {data.listed(names)}."
         )
-    return data.read_cells(values[[labels.index(name) for name in names]], cells.argument)
+    matrix = data.read_cells(values[[labels.index(name) for name in names]], cells.argument)
+    return replace(matrix, names=names, units=cells.select(names).units)
 
 
 def _as_estimated(cells: Cells, law: Replicated, axes: int, names: tuple[str, ...] | None) -> Cells:
