@@ -22,6 +22,7 @@ from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
 from pyro_me.errors.by_column import ByColumn
 from pyro_me.errors.estimated import Estimated, digest
 from pyro_me.errors.independent import Normal
+from pyro_me.errors.returned import Returned
 
 
 class CalibrationUnknowns(ErrorUnknowns):
@@ -114,6 +115,7 @@ class Validated(Estimated, Normal):
         raw: Whether it still describes readings in the instrument's units.
         pairs: The study itself, if the terms in z are yet to be chosen.
         index: The pandas index of the rows, if they had one.
+        returned: The w of an internal study, whichever of its rows the law describes.
     """
 
     _axes: ClassVar[dict[str, int]] = {"sd": 1, "centre": 1, "spread": 1, "terms": 1}
@@ -121,6 +123,7 @@ class Validated(Estimated, Normal):
     raw = True
     pairs: Pairs | None = None
     index: Any = None
+    returned: Returned | None = None
 
     @classmethod
     def of(
@@ -182,10 +185,16 @@ class Validated(Estimated, Normal):
 
     def under(self, line: CalibrationLine, z: Mapping[str, np.ndarray]) -> "Validated":
         """The same rows, whose columns z has, under another line of the same study."""
-        return self.of(line, self.study, None if self.exact is None else self.exact.numpy(), z)
+        exact = None if self.exact is None else self.exact.numpy()
+        return self.of(line, self.study, exact, z)._copy(returned=self.returned)
 
     def shared(self) -> "Validated":
-        return self.of(self.line, self.study, None, {})
+        return self.of(self.line, self.study, None, {})._copy(returned=self.returned)
+
+    def for_new(self, w: data.Cells) -> "Validated":
+        """The law of new rows, which may be those of the study with their references in place."""
+        exact = None if self.per_row or not self.returned else self.returned.references_in(w)
+        return self if exact is None else self.of(self.line, self.study, exact, {})
 
     def __getitem__(self, index: Any) -> Self:
         law = super().__getitem__(index)
@@ -214,6 +223,9 @@ class Validated(Estimated, Normal):
 
     def state(self) -> State:
         saved, tensors = super().state()
+        if self.returned and self.per_row:  # a file without the rows must not hold them here
+            tensors["returned"] = torch.tensor(self.returned.values)
+            tensors["is_reference"] = torch.tensor(self.returned.is_reference)
         return saved | {"line": asdict(self.line), "raw": self.raw}, tensors
 
     def __repr__(self) -> str:
@@ -223,6 +235,8 @@ class Validated(Estimated, Normal):
     @classmethod
     def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         own = {"line": CalibrationLine(**saved["line"]), "raw": saved["raw"]}
+        if "returned" in tensors:
+            own["returned"] = Returned(tensors["returned"].numpy(), tensors["is_reference"].numpy())
         return super()._restore(saved, tensors)._copy(**own)._from(saved["study"])
 
     def _new_unknowns(self, names: Sequence[str] | None) -> CalibrationUnknowns:
@@ -314,10 +328,9 @@ def from_validation(
         pairs = Pairs(theirs[:, j], truth[:, j], internal, their_z, cells.title(j))
         line, exact = pairs.line(z=their_columns), ~np.isnan(pairs.x) if internal else None
         law = Validated.of(line, digest(line.coefficients, line.sd), exact, columns)
-        laws.append(
-            law._copy(pairs=pairs if z is None else None, index=index if internal else None)
-        )
-    if internal:
-        values = np.where(np.isnan(truth), values, truth)
+        if exact is not None:
+            values[exact, j] = pairs.x[exact]
+            law = law._copy(index=index, returned=Returned(values[:, j].copy(), exact, index))
+        laws.append(law._copy(pairs=pairs if z is None else None))
     labels = labelled(values, (w,), [cells], cells, cells.index, cells.names)
     return labels, laws[0] if len(laws) == 1 else ByColumn(laws, cells.names)

@@ -179,6 +179,7 @@ def admit_new(
     laws, lines = [], {each.study: each.line for each in learned if hasattr(each, "line")}
     for (each, cells), own in zip(pieces, arguments, strict=True):
         each = _conform(each, own, cells, np.arange(w.rows))
+        each = each.for_new(cells) if isinstance(each, Validated) else each
         if isinstance(each, Validated) and each.study in lines:  # with the fit's terms in z
             columns = np.atleast_2d(usual_z if z is None else z).T
             each = each.under(lines[each.study], dict(zip(schema.z_names, columns, strict=True)))
