@@ -8,7 +8,7 @@ import torch
 
 from pyro_me.checks import of_fit
 from pyro_me.core.archive import PathLike
-from pyro_me.core.isolation import isolated
+from pyro_me.core.isolation import isolated, without_autocast
 from pyro_me.core.results import (
     DEFAULT_MULTIPLES,
     Band,
@@ -249,7 +249,7 @@ class Fit:
     def sigma_at(self, x: Any) -> np.ndarray:
         """The sd of the noise in y at each true x, `(m,)`."""
         state = self._state
-        with torch.no_grad():
+        with torch.no_grad(), without_autocast():
             sigma = self.model.likelihood.sigma(state.points(x)[0].to(state.units.dtype))
         if sigma is None:
             kind = type(self.model.likelihood).__name__

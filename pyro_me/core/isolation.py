@@ -60,6 +60,15 @@ def _flushes_denormals() -> bool:
 
 
 @contextmanager
+def without_autocast() -> Iterator[None]:
+    """Compute in the tensors' own precision, whatever the caller's autocast. Also a decorator."""
+    with ExitStack() as undo:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu")):
+            undo.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@contextmanager
 def isolated(seed: int) -> Iterator[None]:
     """Run seeded, on one thread, with gradients and without validation, autocast or handlers.
 
@@ -78,8 +87,7 @@ def isolated(seed: int) -> Iterator[None]:
         undo.enter_context(outside_handlers())
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.enable_grad())
-        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu")):
-            undo.enter_context(torch.autocast(device, enabled=False))
+        undo.enter_context(without_autocast())
         _seed(int(seed) % 2**32)
         # Our tensors are too small for threads to pay, and denormal weights are very slow.
         torch.set_num_threads(1)

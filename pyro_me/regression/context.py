@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.isolation import without_autocast
 from pyro_me.core.membership import Membership
 from pyro_me.model.rows import Rows
 
@@ -116,6 +117,7 @@ class Context:
         own, groups = self._totals(rows)
         return self._shrunk(*groups.sum(own, 1))
 
+    @without_autocast()
     def of_new(self, z: Tensor) -> Tensor:
         """For rows with this z, each of a new subject in an average group."""
         return nn.functional.pad(_with_constant(z) @ self.expected.to(z), (0, len(self.share)))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me.core.isolation import isolated
+from pyro_me.core.isolation import isolated, without_autocast
 from pyro_me.core.tensors import over_draws
 from pyro_me.data import Scaling
 from pyro_me.likelihoods import Likelihood
@@ -89,6 +89,7 @@ def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]
 
 
 @torch.no_grad()
+@without_autocast()
 def keys(state: State) -> list[Key]:
     """Those of the parameters, in the table's order."""
     return [key for key, _ in _named(state, state.model)]
@@ -114,6 +115,7 @@ def _vector(state: State, model: RegressionModel) -> Tensor:
 
 
 @torch.no_grad()
+@without_autocast()
 def estimates(state: State, model: RegressionModel | None = None) -> np.ndarray:
     """The fit's values, `(parameters,)`; or those of another model in its units."""
     return to_numpy(_vector(state, state.model if model is None else model))

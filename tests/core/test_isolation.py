@@ -9,6 +9,7 @@ import pytest
 import torch
 from pyro import poutine
 
+import pyro_me as me
 from pyro_me.core.isolation import isolated
 
 
@@ -107,3 +108,17 @@ def test_autocast_stops_at_the_door_and_goes_on_afterwards():
         with isolated(0):
             assert (square @ square).dtype == torch.float32
         assert (square @ square).dtype == torch.bfloat16
+
+
+@pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+def test_a_fit_made_under_autocast_answers_there_as_it_does_outside():
+    w, y, z = np.random.default_rng(0).normal(size=(3, 12))
+    options = {"function": "linear", "steps": 1, "posterior": "laplace", "progress": False}
+
+    def answers():
+        return [*fit.parameters["estimate"], *fit.predict(w[:2], z=z[:2]), *fit.density(w[:2])]
+
+    with torch.autocast("cpu"):
+        fit = me.fit(w, y, 0.3, z=z, groups=np.arange(12) // 3, **options)
+        inside = answers()
+    assert inside == answers()
