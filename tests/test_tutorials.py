@@ -1,6 +1,7 @@
 """The notebooks run at a reduced size, and are committed with clean outputs."""
 
 import re
+from importlib.metadata import version
 
 import nbformat
 import pytest
@@ -71,7 +72,9 @@ def test_a_notebook_runs_at_reduced_size_without_graphviz(path, request, kernel)
 
     notebook, committed = run(path, kernel, setup), nbformat.read(path, as_version=4)
 
-    assert pictures(notebook) == pictures(committed)
+    # ArviZ 1.x gives each of the two predictive checks a figure, where 0.x shares one.
+    apart = b"plot_ppc_dist" in path.read_bytes() and not version("arviz").startswith("0.")
+    assert pictures(notebook) == pictures(committed) + apart
     graphs_as_source = sum("digraph" in text for text in texts(notebook))
     assert graphs_as_source == pictures(committed, "image/svg+xml")
 
