@@ -100,7 +100,7 @@ class _Estimator(BaseEstimator):
         if cells is not None:
             w, sd, z = (cells.pick(each) if each else None for each in self._columns)
             if sd is not None and error is None:
-                error = replace(sd, names=w and w.names)
+                error = replace(sd, names=w.names if w else None)
             return w, error, z
         w, sd, z = (_safe_indexing(X, each, axis=1) if each else None for each in self._columns)
         if error is None and sd is not None:
@@ -245,8 +245,8 @@ class MeasurementErrorClassifier(ClassifierMixin, _Estimator):
         if by_meaning(labels := classes.tolist()) == labels[::-1]:
             warnings.warn(
                 f"scikit-learn sorts its classes, so the curve and the effects in fit_ are those "
-                f"of {labels[1]!r}, and not of {labels[0]!r}. The predictions are right either way. "
-                f"To turn the effects round, pass y == {labels[0]!r}.",
+                f"of {labels[1]!r}, and not of {labels[0]!r}. The predictions are right either "
+                f"way. To turn the effects round, pass y == {labels[0]!r}.",
                 FitWarning,
                 stacklevel=2,
             )

@@ -234,10 +234,10 @@ def _unwrap(value: Any, argument: str) -> Cells:
         return _from_mapping(quantities.columns_of(value), argument)
     if quantities.is_array(value := quantities.joined(value, argument)):
         array, unit = quantities.bare(value)
-        cells = _unwrap(array, argument)
+        bare = _unwrap(array, argument)
         if array.dtype.names and unit is not None:
-            return replace(cells, units=tuple(unit.values()))
-        return cells if unit is None else replace(cells, units=(unit,) * len(cells.columns))
+            return replace(bare, units=tuple(unit.values()))
+        return bare if unit is None else replace(bare, units=(unit,) * len(bare.columns))
     if type(value).__module__.startswith("astropy.time"):
         raise TypeError(
             f"{argument} holds astropy's times. Give numbers, such as t.mjd, or (t - t0).to('day')."

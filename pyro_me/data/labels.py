@@ -1,5 +1,6 @@
 """Labels as people type them: other spellings, marks for a gap, and numbers written as text."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ _MEASURE = re.compile(
 )
 # "none" and "unknown" are left out, as people mean them for categories.
 _GAP = re.compile(r"[?._*–—-]*|#?n[/.]?a|n[/.]d|nan|nat|null|<na>|\\n|#[a-z/0]+[!?]")
+# What copying leaves around a text: a terminal's colours, HTML's tags and Markdown's emphasis.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(?:b|i|em|strong|span|br|p)\b[^>]*>|^\*\*(.+)\*\*$")
 
 
 def portable(level: Any) -> Any:
@@ -33,7 +36,7 @@ def portable(level: Any) -> Any:
 
 
 def spelling(label: Any) -> str:
-    """What is left of a label without its case, spacing, final stop, Unicode form and type.
+    """What is left of a label without its case, spacing, markup, final stop, Unicode form and type.
 
     Example:
         >>> spelling(" North East."), spelling(7.0), spelling("1 12")
@@ -41,7 +44,8 @@ def spelling(label: Any) -> str:
     """
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    letters = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    text = html.unescape(_MARKUP.sub(r"\1", str(label)))
+    letters = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     # A space between digits stays: clinic 1's patient 12 is not clinic 11's patient 2.
     return re.sub(r"(?<!\d) | (?!\d)", "", "".join(filter(str.isprintable, letters))).rstrip(".,;")
 
@@ -61,8 +65,15 @@ def refuse_respellings(
         if (first := spellings.setdefault(key, level)) is not level:
             raise ValueError(
                 f"{title} has the {noun} {first!a} and {level!a}, which differ only in case, "
-                "spacing, a final stop, Unicode form or type. Give them one spelling, or "
+                "spacing, markup, a final stop, Unicode form or type. Give them one spelling, or "
                 f"{if_distinct} if they are distinct."
+            )
+    for level in levels:
+        head, *rest = re.split(r"[\t\r\n]", str(level).strip())
+        if rest and (first := spellings.get(spelling(head), level)) is not level:
+            raise ValueError(
+                f"{title} has the {noun} {first!a} and {level!a}, which is the same with more text "
+                f"after a tab or a line break. Remove that, or {if_distinct} if they are distinct."
             )
 
 

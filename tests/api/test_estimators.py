@@ -108,3 +108,14 @@ def test_a_clone_keeps_laws_and_modules_and_forgets_the_fit(frame):
 def test_bad_settings_are_named(frame, model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(frame[["sex", "w"]], frame.y)
+
+
+@pytest.mark.filterwarnings("ignore:Training had not converged")
+def test_the_classifier_names_its_event_and_the_routing_that_errors_by_row_need():
+    rng = np.random.default_rng(0)
+    X, sd = rng.normal(size=(20, 1)), rng.uniform(0.1, 0.2, 20)
+    model = me.MeasurementErrorClassifier(function="linear", steps=1)
+    with pytest.warns(me.FitWarning, match="those of 'no', and not of 'Yes'"):
+        model.fit(X, ["Yes", "no"] * 10, error=sd)
+    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+        model.score(X, ["Yes", "no"] * 10)

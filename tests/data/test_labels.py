@@ -134,6 +134,15 @@ def test_identifiers_in_two_spellings_are_refused_unless_declared(argument, pair
     assert read_table(W, TIMES, **{argument: pd.Series(labels).astype("category")}).count == 12
 
 
+@pytest.mark.parametrize(
+    "copied",
+    ["\x1b[1mLeeds\x1b[0m", "<i>Leeds</i>&nbsp;", "**Leeds**", "Leeds\tmoved", "Leeds\nUK"],
+)
+def test_what_copying_leaves_in_a_label_makes_no_new_group(copied):
+    with pytest.raises(ValueError, match=r"groups has the labels .*Leeds.* and .*Leeds"):
+        read_table(W, TIMES, groups=[copied, "Leeds", "York", "Hull"] * 6)
+
+
 def test_identifiers_that_only_look_alike_stay_apart():
     assert read_table(W, TIMES, groups=["1 12", "11 2", "1.1", "1.10"] * 6).count == 4
 
