@@ -244,6 +244,8 @@ def _unwrap(value: Any, argument: str) -> Cells:
         )
     if isinstance(value, Mapping):
         return _from_mapping(value, argument)
+    if (pyarrow := sys.modules.get("pyarrow")) and isinstance(value, pyarrow.DictionaryArray):
+        value = pyarrow.chunked_array([value])  # narwhals knows no other
     library = type(value).__module__.partition(".")[0]
     if library not in ("builtins", "numpy", "torch") and (cells := _from_frame(value, argument)):
         return cells

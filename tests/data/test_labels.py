@@ -67,7 +67,8 @@ def test_a_chosen_order_is_followed_in_every_library_and_against_the_meaning(rea
         labels = np.array(order)[ILL.astype(int)]
         declared = pd.Categorical(labels, order)
         enum = pl.Series(labels, dtype=pl.Enum(order))
-        for column in (declared, through_parquet(declared), pa.chunked_array([declared]), enum):
+        arrow = through_parquet(declared), pa.array(declared), pa.chunked_array([declared])
+        for column in (declared, enum, *arrow):
             values, notes = read(column)
             assert_array_equal(values, ILL)
             assert not notes
