@@ -14,7 +14,7 @@ from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import choose, whole_number
-from pyro_me.data.responses import ambiguous_flags
+from pyro_me.data.responses import ambiguous_flags, read_sigma
 from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
@@ -64,8 +64,8 @@ def fit(
 ) -> Fit:
     """Estimate E[y | x] from y and a noisy measurement w of x.
 
-    Data may be lists, arrays, tensors, pandas or polars, and results are in their units. The
-    objects passed are copied, never changed.
+    Data may be lists, arrays, tensors, pandas, polars or astropy, and results are in their units.
+    The objects passed are copied, never changed.
 
     Args:
         w: The measured covariates, `(n,)` or `(n, d)`.
@@ -87,6 +87,7 @@ def fit(
         trials: The number of trials behind each binomial count.
         exposure: The time or size behind each Poisson or negative binomial count.
         event: Where y is a time: true if the event happened then, false if the time is censored.
+            Two labels, such as "dead" and "alive", are read as those of a binary y are.
         entry: The time from which each row was at risk, if that is later than 0.
         likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
             `"binomial"`, `"poisson"`, `"negative_binomial"`, `"weibull"`,
@@ -138,6 +139,7 @@ def fit(
     options |= {"subjects": subjects, "groups": groups}
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     require_room(table, law)
+    sigma = read_sigma(table.schema, sigma)
     units = Units.of(table, response.response, dtype, device).with_context(table, law)
     with isolated(seed):
         model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)
@@ -166,6 +168,6 @@ def fit(
     )
     state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
-    state.notes += ignored_clustering(state.model.prior, table, units.context)
+    state.notes += ignored_clustering(state.model.prior, table, units.context) + table.notes
     warn_of_problems(state)
     return Fit(state)

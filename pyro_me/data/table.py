@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells, shared_index
-from pyro_me.data.coding import encode, find_terms
+from pyro_me.data.coding import doubts, encode, find_terms
 from pyro_me.data.identifiers import Identifiers, require_design
+from pyro_me.data.labels import doubts_of_gaps
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
+from pyro_me.data.quantities import name_of
 from pyro_me.data.responses import (
     KNOWN,
     RESPONSES,
+    code_events,
+    in_units_of,
     read_known,
     read_response,
     without_bars_on_limits,
@@ -41,6 +45,7 @@ class Table:
         schema: Names and categories.
         subjects: Which rows share a true value, if any do.
         groups: Which rows share a random intercept, if any do.
+        notes: Warnings of input that may have been meant in another way than it was read.
     """
 
     w: np.ndarray
@@ -53,6 +58,7 @@ class Table:
     schema: Schema
     subjects: Identifiers | None = None
     groups: Identifiers | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def units(self) -> Identifiers | None:
@@ -142,7 +148,13 @@ def read_table(
     extras = {name: cells.take(kept) if cells.shape else cells for name, cells in extras.items()}
 
     w_values = w.numbers().reshape(-1, d)
-    y_values, labels = read_response(y, response)
+    y_values, labels, notes = read_response(y, response)
+    if "event" in extras:
+        extras["event"], unsure = code_events(extras["event"])
+        notes += unsure
+    design = {name: cells.take(kept) for name, cells in design.items()}
+    for name, cells in design.items():
+        notes += tuple(doubts_of_gaps(cells, 0, name.removesuffix("s")))
     schema = Schema(
         w_names=w.names or (("x",) if d == 1 else tuple(f"x{column}" for column in range(d))),
         y_name=y.names[0] if y.names else "y",
@@ -150,6 +162,10 @@ def read_table(
         labels=labels,
         w_named=w.names is not None,
         z_named=z.names is not None,
+        w_units=tuple(map(name_of, w.units)),
+        z_units=tuple(map(name_of, z.units)),
+        y_unit=name_of(y.unit()),
+        exposure_unit=name_of(extras["exposure"].unit()) if "exposure" in extras else None,
     )
     _limit_exact_columns(len(schema.z_names))
     _require_rows(
@@ -159,12 +175,13 @@ def read_table(
         w=w_values,
         y=y_values,
         z=encode(z, schema.terms),
-        known=read_known(extras, y_values, y),
+        known=read_known(in_units_of(schema, extras), y_values, y),
         index=kept.copy() if index is None else np.asarray(index)[kept],
         kept=kept,
         dropped=total - len(kept),
         schema=schema,
-        **{name: Identifiers.of(cells.take(kept)) for name, cells in design.items()},
+        notes=(*notes, *doubts(z, schema.terms)),
+        **{name: Identifiers.of(cells) for name, cells in design.items()},
     )
     needed = max(parameters(d) + 1, d + 2) if parameters else MIN_ROWS
     require_design(table.subjects, table.groups, needed, response)

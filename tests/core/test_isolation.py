@@ -9,6 +9,7 @@ import pytest
 import torch
 from pyro import poutine
 
+import pyro_me as me
 from pyro_me.core.isolation import isolated
 
 
@@ -78,3 +79,46 @@ def test_threads_get_the_draws_they_would_get_alone():
 def test_a_seed_must_be_a_whole_number(seed):
     with pytest.raises(TypeError, match="seed"), isolated(seed):
         pass
+
+
+def test_a_device_that_has_started_is_seeded_inside_and_left_as_it_was(monkeypatch):
+    device = torch.Generator().manual_seed(12345)
+    monkeypatch.setattr(torch.cuda, "default_generators", (device,))
+    torch.rand(3, generator=device)
+    before = device.get_state()
+    with isolated(7):
+        assert device.initial_seed() == 7
+        torch.rand(3, generator=device)
+    assert torch.equal(device.get_state(), before)
+
+
+def test_no_seed_is_queued_for_a_device_that_has_not_started(monkeypatch):
+    queued = []
+    for device in (torch.cuda.random, torch.xpu.random):
+        monkeypatch.setattr(device, "_lazy_call", lambda call, **_: queued.append(call))
+    with isolated(7):
+        assert not queued
+    torch.manual_seed(7)
+    assert queued
+
+
+def test_autocast_stops_at_the_door_and_goes_on_afterwards():
+    square = torch.ones(2, 2)
+    with torch.autocast("cpu"):
+        with isolated(0):
+            assert (square @ square).dtype == torch.float32
+        assert (square @ square).dtype == torch.bfloat16
+
+
+@pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+def test_a_fit_made_under_autocast_answers_there_as_it_does_outside():
+    w, y, z = np.random.default_rng(0).normal(size=(3, 12))
+    options = {"function": "linear", "steps": 1, "posterior": "laplace", "progress": False}
+
+    def answers():
+        return [*fit.parameters["estimate"], *fit.predict(w[:2], z=z[:2]), *fit.density(w[:2])]
+
+    with torch.autocast("cpu"):
+        fit = me.fit(w, y, 0.3, z=z, groups=np.arange(12) // 3, **options)
+        inside = answers()
+    assert inside == answers()
