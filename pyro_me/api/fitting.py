@@ -105,19 +105,23 @@ def fit(
         missing: `"raise"`; `"model"` to keep a row whose w is NaN, as a true value with no reading,
             which is right if the gaps depend only on what was observed; or `"drop"` to leave out
             incomplete rows, which is right only if the gaps do not depend on y.
-        posterior: `"auto"` checks a normal approximation, and corrects or samples where it can;
-            `"laplace"` is that approximation alone; `"sampled"` runs Markov chains.
-        jobs: The number of processes that share those chains, or -1 for one a core.
-        steps: The most training steps. Training stops sooner once it has converged.
-        particles: The number of draws of each row's x in a step.
-        batch_size: The number of rows in a step; or of groups, or else subjects, if there are any.
+        posterior: `"auto"` checks a normal approximation, and corrects it or samples within a
+            budget; `"laplace"` is that approximation alone; `"sampled"` runs chains until they mix.
+        jobs: The number of workers that share those chains, and the rows of a fit to hundreds of
+            thousands; -1 is one a core.
+        steps: The most steps of Newton's method, or for a network of Adam. Training stops sooner
+            once it has converged.
+        particles: The fewest values of each row's x that it is integrated over; for a network, the
+            number of draws in a step.
+        batch_size: The most rows in one run of the model; or groups, or else subjects, if there
+            are any. For a network, that is the minibatch.
         restarts: How many times to fit. The best is kept, and bands take in their disagreement.
         seed: The same seed gives the same fit. None draws one.
-        progress: Whether to show a progress bar.
+        progress: Whether to show the progress of any stage that lasts over a second.
         checkpoint: A file to save progress to, and to resume from if it exists. Restarts add `.1`,
-            `.2` and so on to its name, and a second pass adds `.again`.
+            `.2` and so on to its name.
         dtype: `"float32"` or `"float64"`, the precision of training. By default, torch's; or
-            float64 where `y_sd` is mostly under 1% of the spread of y.
+            float64 where `y_sd`, or the scatter about a line or formula, is under 1% of y's spread.
         device: The torch device to train on.
 
     Example:
@@ -164,7 +168,16 @@ def fit(
             stacklevel=2,
         )
     state, run = train_state(
-        model, table, law, units, plan, seed, restarts, progress=progress, checkpoint=checkpoint
+        model,
+        table,
+        law,
+        units,
+        plan,
+        seed,
+        restarts,
+        progress=progress,
+        checkpoint=checkpoint,
+        jobs=request.jobs,
     )
     state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)

@@ -49,9 +49,8 @@ class Trained:
 
     Attributes:
         model: The model.
-        guide: The trained guide.
         data: The model's arguments, as tensors.
-        history: The loss (minus the bound) per row at each step.
+        history: The loss (minus the log posterior, or the bound) per row at each step.
         finished: `False` if training was interrupted.
         converged: Whether it finished, and more steps would not move the answer.
         recovered: How many steps were not finite, and were skipped or rolled back.

@@ -43,7 +43,7 @@ def train(
     progress: bool = True,
     checkpoint: PathLike | None = None,
 ) -> Trained:
-    """Train a Pyro model that has a plate of rows, by the importance-weighted bound.
+    """Train a Pyro model that has a plate of rows, with each row's latent values integrated out.
 
     Every tensor that the model uses and that requires a gradient is trained in place, registered
     with Pyro or not. Each `pyro.param` starts from the initial value written in the model, whatever
@@ -55,13 +55,16 @@ def train(
         model: The model. It is called as `model(**data)`.
         data: Its arguments by name. Arrays, lists, Series and frames become tensors.
         guide: By default, `me.guides.AutoEncoder(model, "full")` with stratified particles.
-        posterior: `"auto"` checks a normal approximation, and corrects or samples where it can;
-            `"laplace"` is that approximation alone; `"sampled"` runs Markov chains.
-        jobs: The number of processes that share those chains, or -1 for one a core.
-        steps: The most updates. Training stops sooner once it has converged.
-        particles: Draws of each row's latent values in a step. By default 16 to 64.
-        batch_size: Rows in a step, or units if rows share their latent values. By default a few
-            hundred rows, if they can be taken apart.
+        posterior: `"auto"` checks a normal approximation, and corrects it or samples within a
+            budget; `"laplace"` is that approximation alone; `"sampled"` runs chains until they mix.
+        jobs: The number of workers that share those chains, and the rows of a fit to hundreds of
+            thousands; -1 is one a core.
+        steps: The most steps of Newton's method, or of Adam where there is a network or a guide of
+            another kind. Training stops sooner once it has converged.
+        particles: The fewest values of each row's latent sites that they are integrated over; for
+            Adam, the draws in a step.
+        batch_size: The most rows in one run of the model, or units if rows share their latent
+            values. For Adam that is the minibatch, by default of a few hundred.
         learning_rate: Adam's peak learning rate for a network. Its other rates are in proportion.
         seed: Fixes every random number. The global generators are left as they were.
         progress: Whether to show a progress bar.
@@ -115,6 +118,7 @@ def train(
             "progress": progress,
             "checkpoint": checkpoint,
             "settings": int(seed),
+            "jobs": request.jobs,
         }
         run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
         solution = Solution(run.target, seed)

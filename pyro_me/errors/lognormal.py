@@ -1,7 +1,7 @@
 """Multiplicative error."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ class LogNormal(ScaleLaw):
 
     Args:
         sd: The standard deviation of log w given x, roughly the relative error (0.1 for 10%),
-            shaped as for `Normal`. Zero marks an exact entry.
+            shaped as for `Normal`. Zero marks an exact entry, and a reading of zero is exact.
 
     Example:
         >>> LogNormal(0.1)(torch.tensor([[50.0]])).mean
@@ -31,6 +31,12 @@ class LogNormal(ScaleLaw):
     @property
     def lower(self) -> Tensor:
         return self._conformed()._derived["origin"][0]
+
+    def calibrated(self, w: Tensor) -> tuple[Tensor, Self]:
+        law = self._like(w)
+        if not (zero := w == law.lower).any():
+            return w, self
+        return w, law._with(sd=law.scale.expand_as(w).masked_fill(zero, 0.0))
 
     def bounds(self, w: Tensor) -> tuple[Tensor, Tensor]:
         lower = self._like(as_columns(w)).lower.expand_as(as_columns(w))
@@ -78,6 +84,12 @@ class LogNormal(ScaleLaw):
         sd = self._log_sd(true)
         log_w = measured.log()
         density = -0.5 * ((log_w - true.log()) / sd).square() - sd.log() - log_w
+        if self.exact is not None:  # it may be zero, so its floor is a normal's
+            floor = self._derived["sd"]
+            density = torch.where(
+                self.exact, -0.5 * ((w - x) / floor).square() - floor.log(), density
+            )
+            possible = possible | self.exact
         return torch.where(possible, density - 0.5 * math.log(2 * math.pi), IMPOSSIBLE)
 
     def _draw(self, x: Tensor) -> Tensor:

@@ -6,8 +6,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from pyro_me.core.tensors import gradient
+
 Products = Callable[[Tensor], Tensor]  # from `(count, size)` steps to a Hessian times each
 FEW_GROUPS = 16  # up to here, finding out that a block is diagonal costs more than it saves
+
+
+def times_hessian(value: Tensor, tensors: list[Tensor]) -> Products:
+    """That of a number that was computed from these tensors."""
+    slope = gradient(value, tensors, graph=True)
+    return lambda steps: torch.stack([gradient(slope @ step, tensors) for step in steps])
 
 
 def positive(hessian: Tensor, fallback: Tensor, ridge: float = 1e-12) -> Tensor:

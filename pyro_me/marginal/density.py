@@ -1,18 +1,20 @@
 """The log posterior of a model's shared unknowns, with each row's latent values integrated out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from pyro_me.core.parallel import run_apart
 from pyro_me.core.part import Part
 from pyro_me.core.tensors import flatten, gradient, moved
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.batched import at_each
-from pyro_me.marginal.curvature import Pattern
+from pyro_me.marginal.curvature import Pattern, times_hessian
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 
@@ -45,6 +47,14 @@ class Integral(Protocol):
         """The rows' log likelihood `(points,)` in float64, from the terms at several points."""
 
 
+class Deferred(NamedTuple):
+    """An `Integral` that is made anew each time, so that a large table's nodes are never all held."""
+
+    make: Callable[[], Integral]
+    size: int
+    runs: int
+
+
 class Density:
     """A pure function of float64 deviations from where some of the model's tensors stand.
 
@@ -56,6 +66,7 @@ class Density:
         integrals: Over the rows.
         tensors: The unknowns. Any others are held.
         scale: What the rows' log likelihood is multiplied by, where a sample stands for all.
+        jobs: How many workers share the integrals, for a gradient at one point.
 
     Attributes:
         origin: No deviation.
@@ -66,35 +77,41 @@ class Density:
     def __init__(
         self,
         target: Target,
-        integrals: Sequence[Integral],
+        integrals: Sequence[Integral | Deferred],
         tensors: list[Tensor],
         scale: float = 1.0,
+        jobs: int = 1,
     ) -> None:
         self.target, self.integrals, self.tensors, self.scale = target, integrals, tensors, scale
         self.origin = torch.zeros_like(flatten(tensors).detach())
         self.size = sum(each.size for each in integrals)
         self.epsilon = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
-        self._guarded = False
+        self._guarded, self._jobs = False, min(jobs, len(integrals))
 
-    def _terms(self, number: int) -> tuple[Tensor, Tensor]:
-        """One integral's, at the tensors as they stand; and for the first, the log prior."""
+    def _made(self, numbers: Iterable[int] | None = None) -> Iterator[tuple[Integral, bool]]:
+        """Each integral, and whether it is the first, which brings the prior with it."""
+        for number in range(len(self.integrals)) if numbers is None else numbers:
+            each = self.integrals[number]
+            yield each.make() if isinstance(each, Deferred) else each, number == 0
+
+    def _terms(self, integral: Integral, first: bool) -> tuple[Tensor, Tensor]:
+        """One integral's and the log prior, at the tensors as they stand."""
         shared, log_jacobian = self.target.shared()
-        terms, outside = self.integrals[number].terms(shared, self._guarded)
-        if number:
+        terms, outside = integral.terms(shared, self._guarded)
+        if not first:
             return terms, outside.new_zeros(())
         return terms, outside + log_jacobian - self.target.unknowns.penalty()
 
-    def _share(self, number: int) -> Tensor:
-        terms, log_prior = self._terms(number)
-        return self.scale * self.integrals[number].total(terms[None])[0] + log_prior
+    def _share(self, integral: Integral, first: bool) -> Tensor:
+        terms, log_prior = self._terms(integral, first)
+        return self.scale * integral.total(terms[None])[0] + log_prior
 
-    def _shares(self, number: int, points: Tensor, together: bool) -> Tensor:
+    def _shares(self, integral: Integral, first: bool, points: Tensor, together: bool) -> Tensor:
         model = self.target.program.model
         owner = model if isinstance(model, Part) and not self.target.sites else None
-        terms, log_prior = at_each(
-            lambda: self._terms(number), self.tensors, points, together, owner
-        )
-        return self.scale * self.integrals[number].total(terms) + log_prior
+        call = partial(self._terms, integral, first)
+        terms, log_prior = at_each(call, self.tensors, points, together, owner)
+        return self.scale * integral.total(terms) + log_prior
 
     def _together(self) -> bool:
         """Whether the model runs on many points at once, which is found out once."""
@@ -102,7 +119,7 @@ class Density:
         if target.batches is None:
             target.batches = False
             with suppress(*MISMATCHES, TypeError):
-                self._shares(0, self.origin[None], True)
+                self._shares(*next(self._made()), self.origin[None], True)
                 target.batches = True
         return target.batches
 
@@ -120,29 +137,37 @@ class Density:
         return True
 
     @torch.enable_grad()
+    def _sloped(self, point: Tensor, numbers: list[int]) -> Tensor:
+        """A row for each of these integrals: its share of the value, and then of the gradient."""
+        rows = []
+        for integral, first in self._made(numbers):
+            with moved(self.tensors, point):
+                share = self._share(integral, first)
+                rows.append(torch.cat([share.detach()[None], gradient(share, self.tensors)]))
+        return torch.stack(rows)
+
     def gradient(self, point: Tensor) -> tuple[float, Tensor]:
         """The value at one point, and the gradient there."""
         self.target.work += self.cost(1)
-        level, slope = self.origin.new_zeros(()), torch.zeros_like(point)
+        shares = torch.arange(len(self.integrals)).tensor_split(self._jobs)
+        tasks = [(point, each.tolist()) for each in shares]
         try:
-            with moved(self.tensors, point):
-                for number in range(len(self.integrals)):
-                    share = self._share(number)
-                    level, slope = level + share.detach(), slope + gradient(share, self.tensors)
+            found = run_apart(self._sloped, tasks) if self._jobs > 1 else [self._sloped(*tasks[0])]
         except MISMATCHES:  # as when a covariance is no longer positive definite
             if not point.any():
                 raise
-            return -math.inf, slope
+            return -math.inf, 0 * point
+        level, slope = (total := torch.cat(found).sum(0))[0], total[1:]
         return self.gradient(point) if self._needs_guard(level, slope) else (float(level), slope)
 
     def _at_many(self, points: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
         self.target.work += self.cost(len(points))
         levels, slopes, together = points.new_zeros(len(points)), 0 * points, self._together()
-        for number, integral in enumerate(self.integrals):
+        for integral, first in self._made():
             for some in torch.arange(len(points)).split(max(1, AT_ONCE // integral.size)):
                 at = points[some].detach().requires_grad_(sloped)
                 with torch.set_grad_enabled(sloped):
-                    shares = self._shares(number, at, together)
+                    shares = self._shares(integral, first, at, together)
                     if sloped:
                         slopes[some] += torch.autograd.grad(shares.sum(), at)[0]
                 levels[some] += shares.detach()
@@ -161,15 +186,13 @@ class Density:
     def curvature(self, point: Tensor, guess: Tensor, pattern: Pattern) -> Tensor:
         """Minus the Hessian, given a rough precision. Without second derivatives, by `secants`."""
         self.target.work += self.cost(1) * (1 + pattern.products // 2)
-        with suppress(RuntimeError), moved(self.tensors, point):
+        with suppress(RuntimeError):
             total = torch.zeros_like(guess)
-            for number in range(len(self.integrals)):
-                slope = gradient(-self._share(number), self.tensors, graph=True)
-
-                def products(steps: Tensor, slope: Tensor = slope) -> Tensor:
-                    return torch.stack([gradient(slope @ step, self.tensors) for step in steps])
-
-                total += pattern.hessian(products, guess)
+            for integral, first in self._made():
+                with moved(self.tensors, point):
+                    total += pattern.hessian(
+                        times_hessian(-self._share(integral, first), self.tensors), guess
+                    )
             if total.isfinite().all():
                 return total
         return self.secants(point, 100 * guess, pattern)

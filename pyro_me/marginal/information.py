@@ -8,13 +8,13 @@ it where the likelihood is too narrow.
 Matrices are in float64. Use these functions inside `target.running()`. They draw random numbers.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import flatten, gradient, positions
-from pyro_me.marginal.curvature import Pattern
+from pyro_me.core.tensors import flatten, positions
+from pyro_me.marginal.curvature import Pattern, times_hessian
 from pyro_me.marginal.density import RUN
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import outside_curvature, used_outside
@@ -57,11 +57,6 @@ def _information(
     return len(index) * outer_product(target, pieces(), tensors)
 
 
-def _times_hessian(value: Tensor, tensors: list[Tensor]) -> Callable[[Tensor], Tensor]:
-    slope = gradient(value, tensors, graph=True)
-    return lambda steps: torch.stack([gradient(slope @ step, tensors) for step in steps])
-
-
 def prior_precision(target: Target, tensors: list[Tensor], scale: Tensor) -> Tensor:
     """The Hessian of minus the log prior. `scale` is a rough sd of each entry."""
     nodes = few_rows(target)
@@ -79,7 +74,7 @@ def _prior_precision(
     precision, rest = scale.new_zeros(len(scale), len(scale)), dict.fromkeys(tensors)
 
     def block(own: list[Tensor]) -> Tensor:
-        product, steps = _times_hessian(value, own), scale[positions(own, tensors)]
+        product, steps = times_hessian(value, own), scale[positions(own, tensors)]
         shapes = [shape for tensor in own for shape in target.shapes[tensor]]
         return Pattern.find(shapes, product, steps).hessian(product, steps.pow(-2).diag())
 
@@ -95,7 +90,7 @@ def _prior_precision(
             found = directions * sizes.clamp(min=_VAGUE) @ directions.T
         else:  # a ridge; a network of the user's own gets that of ours
             prior = unknowns.penalty() if module in unknowns.bases else value
-            ridge = _times_hessian(prior, own)(torch.ones_like(scale[where])[None])[0]
+            ridge = times_hessian(prior, own)(torch.ones_like(scale[where])[None])[0]
             found = ridge.where(ridge > 0, 2 * WEIGHT_PENALTY).diag()
         precision[where[:, None], where] = found
         rest = {t: None for t in rest if t not in set(own)}

@@ -1,9 +1,10 @@
 """Choosing how finely to integrate over x, by comparing each rule with a finer one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.curvature import inverse_root, positive
-from pyro_me.marginal.density import AT_ONCE, RUN, Density, Integral
+from pyro_me.marginal.density import AT_ONCE, RUN, Deferred, Density, Integral
 from pyro_me.marginal.nodes import Nodes, parabola
 from pyro_me.marginal.program import Index
 from pyro_me.marginal.quadrature import Parabola
@@ -26,6 +27,8 @@ CHECKED_ROWS = 500  # or a fiftieth of the rows, if that is more
 TOLERANCE, CURVE_TOLERANCE = 0.1, 0.25
 INTOLERABLE = 4.0  # times those
 MOST_NODES = 256  # for a row with one latent number; with more, each doubling gains less
+HELD = 2**25  # the most nodes that are kept in memory
+SHARED = 2**21  # densities from which a worker saves more time than sending it the rows takes
 FREE = 2048  # densities that cost less than running the model does
 TOO_COARSE = (
     "The integral over the true values is too coarse even with {} particles a row, and may move "
@@ -103,18 +106,23 @@ class Integration:
         target: The model.
         particles: The fewest densities that a row may take.
         batch_size: The most units in one run of the model.
+        jobs: How many workers share a large density.
 
     Attributes:
         rule: That rule; if none has passed, the best.
         error: What the last check found, in standard errors.
     """
 
-    def __init__(self, target: Target, particles: int = 1, batch_size: int = AT_ONCE) -> None:
+    def __init__(
+        self, target: Target, particles: int = 1, batch_size: int = AT_ONCE, jobs: int = 1
+    ) -> None:
+        self.jobs = jobs
         self.target, self.batch_size, self.error = target, batch_size, 0.0
         self.tolerance = TOLERANCE if target.program.smooth else CURVE_TOLERANCE
         self._seed, program = int(torch.randint(2**31, ())), target.program
         chunk = next(target.chunks(program.pieces(torch.arange(min(program.count, 64)), 64)))
         self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
+        self._work = chunk.work * chunk.size / chunk.count
         self._waiting = self._rules(chunk, max(particles, 16 * (16 * program.count <= FREE)))
         self.rule = self._waiting[0]
 
@@ -130,12 +138,16 @@ class Integration:
             self.target.program.count, FREE // 2
         )  # few rows are worked at many points at once
         rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
-        return [Rule("grid", 1), Rule("grid", 2), *rules] if self._grid(chunk, 1) else rules
+        return (
+            [Rule("grid", 1), Rule("grid", 2), *rules]
+            if self._grid(chunk.model.kwargs, 1)
+            else rules
+        )
 
-    def _grid(self, chunk: Chunk, fineness: int) -> Integral | None:
+    def _grid(self, data: dict[str, Any], fineness: int) -> Integral | None:
         model = self.target.program.model
         offer = getattr(model, "grid", None) if isinstance(model, Part) else None
-        return offer(fineness, **chunk.model.kwargs) if offer else None
+        return offer(fineness, **data) if offer else None
 
     def points(self, rule: Rule | None = None) -> int:
         """How many densities a row takes on nodes. Where a grid serves, that is a guess."""
@@ -144,24 +156,37 @@ class Integration:
             return Parabola.points(self._d, rule.count, rule.repeats)
         return MOST_NODES // 4 if rule.kind == "grid" else rule.count
 
-    def _on_nodes(self, piece: Index, units: int, rule: Rule) -> Integral:
-        chunk, guide = next(self.target.chunks([piece])), self.target.guide
-        size = round(chunk.size * self.points(rule) * chunk.work)
-        if rule.kind == "parabola":
-            assert isinstance(guide, AutoEncoder)
-            place = parabola(chunk, guide, rule.count, rule.repeats).placed
-            return OnNodes(chunk, place, units, size, rule.runs)
-        return OnNodes(chunk, Nodes.proposed(chunk, guide, rule.count).placed, units, size)
+    def _is_shared(self, index: Tensor, rule: Rule) -> bool:
+        return self.jobs > 1 and rule.kind != "grid" and len(index) * self.points(rule) > SHARED
 
-    def _integrals(self, index: Tensor, rule: Rule) -> Sequence[Integral] | None:
-        program = self.target.program
+    @torch.no_grad()
+    def _on_nodes(self, piece: Index, units: int, rule: Rule, number: int) -> Integral:
+        with seeded(self._seed + number):
+            chunk, guide = next(self.target.chunks([piece])), self.target.guide
+            if rule.kind == "parabola":
+                assert isinstance(guide, AutoEncoder)
+                place = parabola(chunk, guide, rule.count, rule.repeats).placed
+            else:
+                place = Nodes.proposed(chunk, guide, rule.count).placed
+        return OnNodes(chunk, place, units, self._size(piece, rule), rule.runs)
+
+    def _size(self, piece: Index, rule: Rule) -> int:
+        units = self.target.program.count if isinstance(piece, slice) else len(piece)
+        return round(units * self._work * self.points(rule))
+
+    def _integrals(self, index: Tensor, rule: Rule) -> list[Integral | Deferred]:
+        """None at all if the rule is a grid that would have to be too fine."""
+        program, found = self.target.program, list[Integral | Deferred]()
         if rule.kind == "grid":
-            grid = self._grid(next(self.target.chunks([index])), rule.count)
-            return [grid] if grid else None
+            grid = self._grid(program.part(index)[0], rule.count)
+            return [grid] if grid else []
         size = min(self.batch_size, max(1, AT_ONCE // self.points(rule)))
-        found, left = [], len(index) if program.divisible or program.own_batch else program.count
-        for piece in program.pieces(index, size):
-            found.append(self._on_nodes(piece, left, rule))  # the last may wrap around
+        left = len(index) if program.divisible or program.own_batch else program.count
+        held = left * self.points(rule) <= HELD and not self._is_shared(index, rule)
+        for number, piece in enumerate(program.pieces(index, size)):
+            # The last piece may wrap around.
+            make = partial(self._on_nodes, piece, left, rule, number)
+            found.append(make() if held else Deferred(make, self._size(piece, rule), rule.runs))
             left -= 0 if isinstance(piece, slice) else len(piece)
         return found
 
@@ -169,21 +194,19 @@ class Integration:
         self, index: Tensor, tensors: list[Tensor], scale: float = 1.0, rule: Rule | None = None
     ) -> Density:
         """That of these units, on nodes that suit the model as it stands."""
-        with seeded(self._seed), torch.no_grad():
-            integrals = self._integrals(index, rule or self.rule)
-            while integrals is None:  # the grid would have to be too fine
-                self._waiting = [each for each in self._waiting if each.kind != "grid"]
-                self.rule = self._waiting[0]
-                integrals = self._integrals(index, self.rule)
-        return Density(self.target, integrals, tensors, scale)
+        while not (integrals := self._integrals(index, rule or self.rule)):
+            self._waiting = [each for each in self._waiting if each.kind != "grid"]
+            self.rule = self._waiting[0]
+        jobs = self.jobs if self._is_shared(index, rule or self.rule) else 1
+        return Density(self.target, integrals, tensors, scale, jobs)
 
     def _slopes(self, index: Tensor, tensors: list[Tensor], rule: Rule, at: Tensor) -> Tensor:
         """The gradients `(points, size)`, which are NaN if the rule cannot give them."""
-        with seeded(self._seed), torch.no_grad():
-            if not (integrals := self._integrals(index, rule)):
-                return at * math.nan
-        density = Density(self.target, integrals, tensors)
-        levels, slopes = zip(*map(density.gradient, at), strict=True)
+        if not (integrals := self._integrals(index, rule)):
+            return at * math.nan
+        levels, slopes = zip(
+            *map(Density(self.target, integrals, tensors).gradient, at), strict=True
+        )
         return torch.stack(slopes).where(at.new_tensor(levels).isfinite()[:, None], math.nan)
 
     def refine(self, index: Tensor, tensors: list[Tensor], at: Tensor, shifts: Tensor) -> bool:

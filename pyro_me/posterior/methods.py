@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from pyro_me.core.parallel import worker_count
 from pyro_me.data import choose
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.target import Target
@@ -12,7 +13,6 @@ from pyro_me.posterior import normal, sampled
 from pyro_me.posterior.approximation import MOST_DIRECTIONS, Approximation
 from pyro_me.posterior.check import Check
 from pyro_me.posterior.found import METHODS, Posterior
-from pyro_me.posterior.parallel import worker_count
 from pyro_me.training.modes import Mode
 
 # The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
@@ -28,7 +28,7 @@ FAILED = (
 
 @dataclass(frozen=True)
 class Request:
-    """A `method` among `METHODS`; and for any sampling, its `progress` and `jobs`."""
+    """A `method` among `METHODS`; whether to show `progress`; and the `jobs` to share work among."""
 
     method: str = "auto"
     progress: bool = False
@@ -38,10 +38,6 @@ class Request:
     def read(cls, posterior: Any, progress: Any, jobs: Any) -> "Request":
         """From a user's arguments."""
         method = choose("posterior", posterior, METHODS)
-        if jobs is not None and method != "sampled":
-            raise ValueError(
-                'jobs shares out the chains of posterior="sampled", and nothing else: leave it out.'
-            )
         workers = 1 if jobs is None else worker_count(jobs)
         return cls(method, bool(progress), workers)
 
@@ -90,7 +86,9 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
         else sampled.affordable(first, limit - target.work)
     )
     if sizes:
-        return sampled.sample(first, check, sizes, request.progress, request.jobs)
+        return sampled.sample(
+            first, check, sizes, request.progress, request.jobs if sizes is sampled.LONG else 1
+        )
     if check is None:
         return first.posterior(f"not checked; {ASK}")
     failed = first.posterior("failed its check")

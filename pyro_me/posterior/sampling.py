@@ -4,17 +4,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import pyro
 import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_me.core.part import unannounced
-from pyro_me.core.pyro_internals import private_store
+from pyro_me.core.parallel import run_apart
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.hamiltonian import Point
-from pyro_me.posterior.parallel import run_all
 from pyro_me.posterior.surrogate import Surrogate
 
 FAR_BELOW = 12.0  # a log density this far under most marks a chain that has lost its way
@@ -96,19 +93,14 @@ def _joined(records: list[Record], axis: int) -> Record:
 
 
 @torch.no_grad()
-def _in_worker(chains: Chains, effort: ChainSizes, store: Any) -> tuple[Record, Any]:
+def _in_worker(chains: Chains, effort: ChainSizes) -> tuple[Record, Any]:
     kept: list[Record] = []
-    with private_store(store), unannounced():
-        _advance(chains, effort, kept)
+    _advance(chains, effort, kept)
     return _joined(kept, 1), chains.state()
 
 
 def _advance_apart(groups: list[Chains], effort: ChainSizes) -> Record:
-    from joblib import parallel_config
-
-    tasks = [(group, effort, pyro.get_param_store().get_state()) for group in groups]
-    with parallel_config("loky"):  # threads would wait for this one's turn to end
-        results = run_all(_in_worker, tasks, jobs=len(groups), progress=False, label="")
+    results = run_apart(_in_worker, [(group, effort) for group in groups])
     for group, (_, state) in zip(groups, results, strict=True):
         group.restore(state)
     return _joined([record for record, _ in results], 0)

@@ -59,6 +59,7 @@ def train_state(
     *,
     progress: bool = False,
     checkpoint: PathLike | None = None,
+    jobs: int = 1,
 ) -> tuple[State, engine.Training]:
     """Train copies of `template` from a fresh start, and keep the best, with its run."""
     rows, runs = units.rows(table, law), list[engine.Training]()
@@ -75,7 +76,13 @@ def train_state(
             program, guide = program_of(model, rows), AutoEncoder.default(model)
             runs.append(
                 engine.train(
-                    program, guide, plan, progress=progress, checkpoint=path, settings=settings
+                    program,
+                    guide,
+                    plan,
+                    progress=progress,
+                    checkpoint=path,
+                    settings=settings,
+                    jobs=jobs,
                 )
             )
         if not runs[-1].history.finished:

@@ -163,7 +163,10 @@ def _hold(likelihood: Likelihood, sigma: Any, table: Table) -> None:
     if not 0 <= float(sigma) < math.inf:
         raise ValueError(f"sigma must be finite and at least 0, not {sigma}.")
     if sigma == 0 and (exact := table.known.get("y_sd", np.zeros(len(table.y))) == 0).any():
-        where = f"0 in rows {listed(table.index[exact])}" if "y_sd" in table.known else "not given"
+        zero = "NaN or 0" if table.known.get("censored", 0 * exact)[exact].any() else "0"
+        where = (
+            f"{zero} in rows {listed(table.index[exact])}" if "y_sd" in table.known else "not given"
+        )
         raise ValueError(
             f"sigma=0 leaves y no noise at all where y_sd is {where}. Give every row a y_sd above "
             "zero, a limit that of the instrument that set it, or leave sigma out to learn it."

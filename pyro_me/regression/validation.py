@@ -295,9 +295,9 @@ def _conform(law: ErrorLaw, arguments: dict[str, Cells], w: Cells, kept: np.ndar
 
 
 def _require_support(law: ErrorLaw, values: np.ndarray, w: Cells) -> None:
-    if law.lower is not None and (bad := values <= law.lower.numpy()).any():
+    if law.lower is not None and (bad := values < law.lower.numpy()).any():
         raise ValueError(
-            f"w must be positive under a multiplicative error, but is not in {w.place(bad)}. "
+            f"w cannot be negative under a multiplicative error, but is in {w.place(bad)}. "
             "Use an additive error, as leaving out the lowest readings would bias the answer."
         )
     if len(law.binary) > MOST_EXPOSURES:
@@ -319,7 +319,8 @@ def error_and_spread(law: ErrorLaw, w: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """Each column's typical error and its sd, `(d,)`; of logarithms under `LogNormal`."""
     read = np.ones(w.shape, dtype=bool) if law.absent is None else ~law.absent.numpy()
     if isinstance(law := law.complete, LogNormal):
-        sd, w = law.scale.expand(w.shape), np.log(w - law.lower.numpy())
+        read = read & (above := w > law.lower.numpy())
+        sd, w = law.scale.expand(w.shape), np.log(np.where(above, w - law.lower.numpy(), 1.0))
     else:
         sd = law.sd(torch.from_numpy(w))
     # The median lets a few rows have errors of any size.

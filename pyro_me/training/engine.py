@@ -82,6 +82,7 @@ def train(
     progress: bool = False,
     checkpoint: PathLike | None = None,
     settings: Any = None,
+    jobs: int = 1,
 ) -> Training:
     """Start what is fresh in a model and its guide, and train them in place until they converge.
 
@@ -93,6 +94,7 @@ def train(
         progress: Whether to show a progress bar.
         checkpoint: A file to save to and resume from.
         settings: What else tells this run from others, as JSON values and tensors.
+        jobs: How many workers share Newton's passes over many rows.
     """
     with unannounced():
         priors = _prepare(program, guide)
@@ -105,7 +107,7 @@ def train(
         fresh, notes = _fresh_functions(target), _other_plates(target)
         journal = Journal(None if deep else checkpoint, digest)
         target, start = _start(target, fresh, priors, explore, notes)
-        search = Search(target, plan, start, journal, progress)
+        search = Search(target, plan, start, journal, progress, jobs)
         with search.running():
             search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the
@@ -138,7 +140,9 @@ def _finish(search: Search, deep: bool) -> None:
     target = search.target
     if search.integration.has_failed and not target.guide.is_trained:  # type: ignore[attr-defined]
         train_encoder(target)
-        search.integration = Integration(target, search.plan.particles, search.plan.batch_size)
+        search.integration = Integration(
+            target, search.plan.particles, search.plan.batch_size, search.integration.jobs
+        )
         search.finish(again=True)
 
 

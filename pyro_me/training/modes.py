@@ -110,6 +110,7 @@ class Search:
         start: What is known of `target.plain`, unless they are in standard units.
         journal: The checkpoint.
         progress: Whether to show a bar, once the search has lasted a second.
+        jobs: How many workers share a pass over many rows.
 
     Attributes:
         modes: Those that matter, with the best first.
@@ -117,7 +118,13 @@ class Search:
     """
 
     def __init__(
-        self, target: Target, plan: Plan, start: Start | None, journal: Journal, progress: bool
+        self,
+        target: Target,
+        plan: Plan,
+        start: Start | None,
+        journal: Journal,
+        progress: bool,
+        jobs: int,
     ) -> None:
         self.plan, self.start, self.journal, self.progress = plan, start, journal, progress
         self._order = torch.randperm(target.program.count)
@@ -127,7 +134,7 @@ class Search:
             True,
         )
         with target.running():
-            self.integration = Integration(target, plan.particles, plan.batch_size)
+            self.integration = Integration(target, plan.particles, plan.batch_size, jobs)
         self.target = target
         self._averages = bool(start and (start.hyperscales.any() or start.pattern.grouped.numel()))
         self.restart(target)

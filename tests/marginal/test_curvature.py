@@ -65,11 +65,11 @@ def hessian_of(link=None):
 
 def recovered(hessian):
     """The Hessian as found from its products, and the number of those once the pattern is known."""
-    pattern, steps = Pattern.find(SHAPES, hessian.mv, torch.ones(SIZE).double()), []
+    pattern, steps = Pattern.find(SHAPES, hessian.__rmatmul__, torch.ones(SIZE).double()), []
 
-    def product(step):
-        steps.append(step)
-        return hessian @ step
+    def product(some):
+        steps.extend(some)
+        return some @ hessian
 
     return pattern.hessian(product, definite(SIZE)), len(steps)
 

@@ -42,7 +42,7 @@ def half(band):
 def under_draws(fit, quantity, count=400, shrink=1.0):
     """`quantity()` with the fit's own tensors moved by each of some posterior draws."""
     found, state = [], fit._state
-    for deviation in state.deviations[:: len(state.deviations) // count]:
+    for deviation in state.deviations[:: max(1, len(state.deviations) // count)]:
         with moved(state.solution.target.tensors, shrink * deviation):
             found.append(quantity())
     return np.array(found)
@@ -66,7 +66,8 @@ def test_default_bands_cover_a_true_curve_and_its_slope():
     np.testing.assert_allclose(drawn.mean(0), fit.curve(GRID), atol=1e-4)
 
 
-def test_bands_hold_the_stated_share_of_the_posteriors_points_and_curves(fit):
+def test_bands_hold_the_stated_share_of_the_posteriors_points_and_curves(data):
+    fit = quick(*data, posterior="laplace")
     curves = under_draws(fit, partial(fit.curve, GRID), 1000)
     assert inside(fit.band(GRID, 0.9), curves).mean() == pytest.approx(0.9, abs=0.015)
     whole = inside(fit.band(GRID, 0.9, simultaneous=True), curves).all(1)

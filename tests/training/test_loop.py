@@ -140,7 +140,7 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path, monkeypatch):
         if index == 130:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    monkeypatch.setattr(loop, "SAVE_EVERY", 0.0)
+    monkeypatch.setattr(loop.checkpoints, "SAVE_EVERY", 0.0)
     options = {"checkpoint": tmp_path / "run"}
     child = multiprocessing.get_context("fork").Process(target=train, args=(die,), kwargs=options)
     child.start()

@@ -79,18 +79,15 @@ def test_the_noise_of_a_window_is_that_of_a_mean_over_its_batches(steps):
 def test_the_rates_come_down_at_the_end_whether_or_not_the_run_converges(distance):
     schedule = fresh()
     steps = steps_of(schedule, lambda end: distance)
-    adam, newton = zip(
-        *((schedule.adam_rate(i), schedule.newton_rate(i)) for i in steps), strict=True
-    )
+    adam = [schedule.adam_rate(i) for i in steps]
     assert all(later < earlier for earlier, later in pairwise(adam[-EASY // 5 :]))
     assert adam[-1] == pytest.approx(FINAL_RATE, abs=0.01)
-    assert newton[-1] < newton[len(newton) // 2] / 2
 
 
 @pytest.mark.parametrize("at", [60, 450, 550])
 def test_a_loaded_state_goes_on_as_the_original_does(at):
     def trace(schedule, steps):
-        return [(i, schedule.adam_rate(i), schedule.batch(i), schedule.rounds) for i in steps]
+        return [(i, schedule.adam_rate(i), schedule.batch(i)) for i in steps]
 
     def distance(end):
         return float(end < 400)

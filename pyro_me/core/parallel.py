@@ -2,12 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
+import pyro
 import torch
 from tqdm import tqdm
 
 from pyro_me.core.isolation import isolated
+from pyro_me.core.part import unannounced
+from pyro_me.core.pyro_internals import private_store
 from pyro_me.data import choose, whole_number
 
 T = TypeVar("T")
@@ -53,6 +57,23 @@ def run_all(
         [8, 9]
     """
     return list(run_each(function, arguments, jobs=jobs, progress=progress, label=label))
+
+
+def run_apart(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
+    """`run_all` from inside a fit, with a worker for each call and the parameter store as it is."""
+    from joblib import parallel_config
+    from joblib.parallel import get_active_backend
+
+    # Threads would wait for this one's turn to end.
+    threads = getattr(get_active_backend()[0], "uses_threads", False)
+    tasks = [(function, each, pyro.get_param_store().get_state()) for each in arguments]
+    with parallel_config("loky") if threads else nullcontext():
+        return run_all(_with_store, tasks, jobs=len(tasks), progress=False, label="")
+
+
+def _with_store(function: Callable[..., T], arguments: tuple[Any, ...], store: Any) -> T:
+    with private_store(store), unannounced():
+        return function(*arguments)
 
 
 def run_each(
