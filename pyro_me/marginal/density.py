@@ -129,12 +129,17 @@ class Density:
         runs *= 1 if points == 1 else BATCHED if self._together() else points
         return points * self.size + RUN * runs
 
-    def _needs_guard(self, levels: Tensor, slopes: Tensor) -> bool:
-        """Whether to go over these again, and on from here, with the integrals `guarded`."""
-        if self._guarded or not (levels.isfinite() & slopes.isnan().any(-1)).any():
-            return False
+    def _mended(self, call: Callable[[], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Values and gradients. If guarding the integrals cures a NaN, they stay guarded."""
+
+        def faults(found: tuple[Tensor, Tensor]) -> int:
+            return int((found[0].isfinite() & found[1].isnan().any(-1)).sum())
+
+        if faults(first := call()) == 0 or self._guarded:
+            return first
         self._guarded = True
-        return True
+        self._guarded = faults(second := call()) < faults(first)
+        return second
 
     @torch.enable_grad()
     def _sloped(self, point: Tensor, numbers: list[int]) -> Tensor:
@@ -151,14 +156,18 @@ class Density:
         self.target.work += self.cost(1)
         shares = torch.arange(len(self.integrals)).tensor_split(self._jobs)
         tasks = [(point, each.tolist()) for each in shares]
-        try:
+
+        def summed() -> tuple[Tensor, Tensor]:
             found = run_apart(self._sloped, tasks) if self._jobs > 1 else [self._sloped(*tasks[0])]
+            return (total := torch.cat(found).sum(0))[0], total[1:]
+
+        try:
+            level, slope = self._mended(summed)
         except MISMATCHES:  # as when a covariance is no longer positive definite
             if not point.any():
                 raise
             return -math.inf, 0 * point
-        level, slope = (total := torch.cat(found).sum(0))[0], total[1:]
-        return self.gradient(point) if self._needs_guard(level, slope) else (float(level), slope)
+        return float(level), slope
 
     def _at_many(self, points: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
         self.target.work += self.cost(len(points))
@@ -179,8 +188,7 @@ class Density:
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The values at `(points, size)`, and the gradients there."""
-        found = self._at_many(points, True)
-        return self._at_many(points, True) if self._needs_guard(*found) else found
+        return self._mended(partial(self._at_many, points, True))
 
     @torch.enable_grad()
     def curvature(self, point: Tensor, guess: Tensor, pattern: Pattern) -> Tensor:

@@ -124,8 +124,7 @@ class Nodes:
 
     def guarded_run(self, shared: Values, blind: bool = False) -> Run:
         """As `run`, at twice the cost and with no branch on the values, so that it can be batched."""
-        with torch.no_grad():
-            total = _total(self._run(shared, self.values, self.log_q, blind))
+        total = _total(self._run(shared, self.values, self.log_q, blind)).detach()
         possible, own = total.isfinite(), torch.arange(len(total), device=total.device)[:, None]
         # Going backward through a particle that is ruled out gives NaN, so another stands in.
         source = own.where(possible, total.argmax(0))

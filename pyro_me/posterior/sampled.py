@@ -22,7 +22,7 @@ SHORT_CURVE = ChainSizes(
 MOST_CHAINS = 128
 MATRIX_COST = 80  # multiplications in a kernel's evidence that cost what a density does
 FAR = 50.0  # in the log posterior
-APART = 1.5  # an R-hat at which short chains are no longer one account of a curve
+APART = 1.5  # an R-hat at which short chains are no longer accounts of one posterior
 LOST = (
     "Some chains ended at curves that fit the data far worse than training's, so the estimate and "
     'its intervals are not to be trusted. Fit again with another seed, or with posterior="laplace".'
@@ -95,7 +95,8 @@ def sample(
     method = f"sampled by {verdict}"
     if not verdict.has_mixed:
         method += '; posterior="sampled" goes on for longer'
-    # A curve's short chains are each an account of the data, and a band over them covers.
-    if not (kernels.bases and verdict.r_hat < APART and finished):
+    # Short chains that roughly agree are each an account of the data, and a band over them covers.
+    rough = verdict.ess < sampling.LOW_ESS or verdict.diverged > sampling.DIVERGENT_SHARE
+    if verdict.r_hat >= APART or not finished or (rough and not kernels.bases):
         problems = (*verdict.problems('Use posterior="sampled".'), *problems)
     return Posterior(first.deviations(t), method, problems)

@@ -260,7 +260,7 @@ class Search:
         if math.isinf(self._last.log_evidence):
             raise FloatingPointError(NO_DENSITY)
         self._keep([mode for mode, _ in found])
-        if early and not briefly:
+        if early and not briefly and len(self._losses) < self.plan.steps:
             self._keep([self._climb(self._last.precision, False, True)])
 
     def _keep(self, modes: list[Mode]) -> None:
@@ -393,20 +393,24 @@ class Search:
                 fine = careful and at.converged
                 precision, stale = self._information(precision, fine), 0.0
             evidence = at.level - float(precision.logdet()) / 2
+            spent = len(self._losses) >= self.plan.steps
             if kernels:
                 both, early = Kernels(kernels, target.solved), fresh and number < EARLY_ROUNDS
                 early &= at.gain > near  # or there is nothing left to find
                 evidence -= both.penalty()
-                precision, bent = both.adapt(precision, at.slope, early)
+                precision, bent = (
+                    (precision, math.inf) if spent else both.adapt(precision, at.slope, early)
+                )
             at = replace(at, precision=precision if kernels or not stale else at.precision)
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
-            spent = len(self._losses) >= self.plan.steps and not at.converged
             if careful and unchecked > STALE and (at.converged or number % 2):
                 unchecked = 0.0 if at.converged else math.inf
                 if self._refined(precision, at.converged):
                     settled, fine = False, False
-            if settled or spent:
+            if settled or (spent and (kernels or not at.converged)):
                 break
         if kernels and careful and not spent:  # the last kernel has yet to smooth the curve
             self._newton(at, False, careful)
-        return replace(self._here(precision), log_evidence=evidence + bent, converged=settled)
+        return replace(
+            self._here(precision), log_evidence=evidence + min(bent, near), converged=settled
+        )

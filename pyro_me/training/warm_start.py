@@ -26,7 +26,7 @@ from pyro_me.training.newton import Ascent, Newton
 from pyro_me.training.start import RULE, Start
 
 MOST_ROWS, SIMULATED_ROWS = 4000, 1000
-SCORING_STEPS, NOISE_STEPS = 5, 12
+ROUNDS, SCORING_STEPS, NOISE_STEPS = 6, 5, 12
 TOLERANCE = 0.5  # in standard errors
 DESCENT_STEPS, DESCENT_ROWS = 200, 256
 _NUDGE = 0.125  # of the error's sd
@@ -105,23 +105,28 @@ def warm_start(target: Target, fresh: list[nn.Module]) -> None:
 
     if networks := [each for each in target.unknowns.networks if each in fresh]:
         _by_descent(target, networks, calibrated(index[torch.randperm(len(index))], DESCENT_ROWS))
-    pieces = calibrated(index)
-    if bases := [each for each in target.unknowns.bases if each in fresh]:
-        repeats = -(-SIMULATED_ROWS // len(index))
-        _by_scoring(
-            target, bases, pieces, calibrated(index.repeat(repeats)) if repeats > 1 else pieces
-        )
+    pieces, repeats = calibrated(index), -(-SIMULATED_ROWS // len(index))
+    bases = [each for each in target.unknowns.bases if each in fresh]
+    copies = calibrated(index.repeat(repeats)) if bases and repeats > 1 else pieces
     likelihoods = (part for part in target.unknowns.nuisances if not isinstance(part, Prior))
     noise = [t for part in likelihoods if not part.started for t in learned(part).values()]
-    if noise := [tensor for tensor in noise if tensor in set(target.solved)]:
+    noise = [tensor for tensor in noise if tensor in set(target.solved)]
+    for _ in range(ROUNDS):
+        if bases:
+            _by_scoring(target, bases, pieces, copies)
+        if not noise:
+            break
         density = Density(target, [*map(OnNodes.of, pieces)], noise)
-        curvature = partial(density.curvature, pattern=Pattern(len(density.origin)))
-        _ascend(Newton(density, curvature), density, (density.origin + 1).diag(), NOISE_STEPS)
+        newton = Newton(density, partial(density.curvature, pattern=Pattern(len(density.origin))))
+        # Under much less noise, the prior lets the functions follow the data more closely.
+        if _ascend(newton, density, (density.origin + 1).diag(), NOISE_STEPS) < len(index):
+            break
 
 
-def _ascend(newton: Newton, density: Density, precision: Tensor, steps: int) -> None:
+def _ascend(newton: Newton, density: Density, precision: Tensor, steps: int) -> float:
     found = replace(newton, tolerance=TOLERANCE).maximise(Ascent(density.origin, precision), steps)
     assign(density.tensors, flatten(density.tensors).detach() + found.point)
+    return found.gain
 
 
 def _by_scoring(

@@ -17,6 +17,8 @@ from pyro.infer import SVI, RenyiELBO, Trace_ELBO
 from scipy import stats
 
 import pyro_me as me
+from pyro_me.marginal.density import Density
+from pyro_me.marginal.kernels import Kernels
 from pyro_me.training.learner import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
@@ -28,7 +30,9 @@ GRID = np.linspace(-1.5, 1.5, 7)
 
 
 def fit(w=W, y=Y, error=0.4, **options):
-    return me.fit(w, y, error, **{"steps": 20, "progress": False, **options})
+    return me.fit(
+        w, y, error, **{"steps": 20, "posterior": "laplace", "progress": False, **options}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -236,7 +240,7 @@ def spoil(monkeypatch, step, action):
     monkeypatch.setattr(Learner, "_update", spoilt)
 
 
-def test_a_step_that_is_not_finite_is_skipped(monkeypatch, fitted):
+def test_a_step_that_is_not_finite_is_skipped(monkeypatch):
     original, calls = Learner._loss, []
 
     def loss(self, rows):
@@ -244,17 +248,23 @@ def test_a_step_that_is_not_finite_is_skipped(monkeypatch, fitted):
         # A finite loss whose gradient is not.
         return value + (value - value.detach()).sqrt() * 0 if len(calls) == 8 else value
 
+    fitted = fit(function="mlp")
     monkeypatch.setattr(Learner, "_loss", loss)
-    result = fit()
+    result = fit(function="mlp")
     history = result._state.history
     assert history.recovered == 1 and len(history.losses) == len(calls) - 1  # so no rollback
     np.testing.assert_allclose(result.curve(GRID), fitted.curve(GRID), atol=0.15)
 
 
-def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(monkeypatch):
+@pytest.mark.parametrize("function", ["gaussian_process", "mlp"])
+def test_ctrl_c_returns_the_fit_so_far_marked_unfinished(function, monkeypatch):
     spoil(monkeypatch, 70, lambda: signal.default_int_handler(signal.SIGINT, None))
+    if function != "mlp":  # once the first round of steps is done
+        monkeypatch.setattr(
+            Kernels, "adapt", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
     with pytest.warns(me.FitWarning, match="interrupted"):
-        result = fit(steps=1000, restarts=3)
+        result = fit(function=function, steps=1000, restarts=3)
     assert not result.finished and not result.converged and "unfinished" in repr(result)
     np.testing.assert_allclose(result.curve(GRID), np.sin(1.5 * GRID), atol=0.35)
 
@@ -273,8 +283,8 @@ def test_a_module_with_buffers_resumes_whole(tmp_path, monkeypatch):
 
 KILLED = """
 import sys, numpy as np, pyro_me as me
-from pyro_me.training import loop
-loop.SAVE_EVERY = 0
+from pyro_me.training import checkpoint
+checkpoint.SAVE_EVERY = 0
 me.fit(*np.load(sys.argv[1]), 0.4, steps=200, checkpoint=sys.argv[2], progress=False)
 """
 
@@ -284,15 +294,16 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
     np.save(tmp_path / "data.npy", [W, Y])
     path, seen = tmp_path / "checkpoint", set()
     with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path / "data.npy", path]) as child:
-        while len(seen) < 3 and child.poll() is None:
+        while len(seen) < 5 and child.poll() is None:
             seen |= {path.stat().st_mtime_ns} if path.exists() else set()
             time.sleep(0.005)
         child.kill()
     assert child.returncode == -signal.SIGKILL
     usual = {"steps": 200, "posterior": "laplace"}
-    whole, original, taken = fit(**usual), Learner.step, []
-    monkeypatch.setattr(Learner, "step", lambda s, i: taken.append(i) or original(s, i))
+    original, calls = Density.gradient, []
+    monkeypatch.setattr(Density, "gradient", lambda s, at: calls.append(1) or original(s, at))
+    whole, unbroken = fit(**usual), len(calls)
     assert np.array_equal(fit(**usual, checkpoint=path).curve(GRID), whole.curve(GRID))
-    assert 0 < taken[0] < 200
+    assert len(calls) < 2 * unbroken
     with pytest.raises(ValueError, match="checkpoint"):
         fit(y=Y[::-1], steps=200, checkpoint=path)

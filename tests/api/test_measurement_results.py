@@ -60,7 +60,7 @@ def test_a_study_is_saved_predicted_resampled_and_exported(study, tmp_path, monk
     assert list(refits) == list(table.index) and all(a != b for a, b in refits.values())
     exported = fit.to_arviz(draws=4, max_rows=20).posterior
     assert {name for name in table.index if name.startswith("error.")} <= set(exported.data_vars)
-    assert fit.model.grid(**fit.data) is None
+    assert fit.model.grid(1, **fit.data) is None
 
 
 def test_an_older_result_of_train_opens_with_its_law_held(tmp_path):

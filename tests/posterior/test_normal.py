@@ -102,4 +102,4 @@ def test_scores_are_the_gradients_of_the_marginal_likelihood(sample, function, l
 def test_too_many_parameters_are_refused_with_a_remedy(sample, monkeypatch):
     monkeypatch.setattr(normal, "MOST_PARAMETERS", 3)
     with pytest.raises(ValueError, match=r"at most 3.*bootstrap"):
-        line(sample[0], sample[1], 0.1, steps=1).band([0.0])
+        line(sample[0], sample[1], 0.1, function="mlp", steps=1).band([0.0])

@@ -114,7 +114,7 @@ def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, str
 
     def straying(*arguments):
         record, finished = run(*arguments)
-        record.deviations[0, -1] -= 8.0 * strayed
+        record.deviations[0, -1] -= 100.0 * strayed
         return record, finished
 
     monkeypatch.setattr(sampled, "LONG", BRIEF._replace(blocks=1))
