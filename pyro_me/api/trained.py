@@ -142,7 +142,8 @@ class Trained:
 
         A vector has a row for each entry, such as `slope[0]`.
         """
-        return model_parameters.table(self._named_draws(None, 0))
+        named = self._named_draws(None, 0)
+        return model_parameters.table(named, self._result.solution.settled)
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.

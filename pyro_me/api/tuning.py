@@ -12,11 +12,11 @@ from torch import nn
 from pyro_me import likelihoods
 from pyro_me.api import fitting
 from pyro_me.core.isolation import isolated
-from pyro_me.core.parallel import run_all
 from pyro_me.core.results import FitWarning
 from pyro_me.data import MIN_ROWS, Table, choose, whole_number
 from pyro_me.data.responses import KNOWN
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.marginal.parallel import run_all
 from pyro_me.networks import MLP
 from pyro_me.regression.reliability import require_room
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyro_me.core.parallel import run_apart
 from pyro_me.core.part import Part
 from pyro_me.core.tensors import flatten, gradient, moved
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.batched import at_each
 from pyro_me.marginal.curvature import Pattern, times_hessian
+from pyro_me.marginal.parallel import run_apart
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 

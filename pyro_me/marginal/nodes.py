@@ -18,6 +18,7 @@ from pyro_me.marginal.pool import pooled
 from pyro_me.marginal.quadrature import Parabola
 from pyro_me.marginal.reweighting import POOL, Weights, particle_count, take, thin
 
+_FEWEST = 32  # of a parabola's nodes, as they are in two halves
 _MOMENTS = 16  # particles, from which a proposal's mean and spread are taken
 
 
@@ -70,7 +71,10 @@ class Nodes:
         assert isinstance(guide, AutoEncoder)
         with torch.no_grad():
             return cls(
-                chunk, *parabola(chunk, guide, particles, 3, sampling != "lattice").placed({})
+                chunk,
+                *parabola(chunk, guide, max(particles, _FEWEST), 3, sampling != "lattice").placed(
+                    {}
+                ),
             )
 
     @classmethod

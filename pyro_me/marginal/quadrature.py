@@ -15,7 +15,7 @@ from pyro_me.likelihoods.grouped import hermite
 from pyro_me.marginal.chunk import Chunk
 
 MOST_DIMENSIONS = 8
-LOGISTIC_SCALE = 0.7  # in sds: a little wider than the normal
+LOGISTIC_SCALE = 0.8  # in sds: wider than the normal
 LEAST_CURVATURE = 0.1  # of a parabola, in that of the normal over which it is taken
 
 

@@ -231,7 +231,7 @@ class GaussianProcess(Basis):
         hidden = self._hidden()
 
         def of(each: Tensor) -> tuple[Tensor, Tensor]:
-            return self._gram(each), Kernel(each, self.inputs).negative_log_prior(hidden)
+            return self._gram(each), Kernel(each, self.inputs).penalty(hidden)
 
         return torch.func.vmap(of)(hyperparameters)
 

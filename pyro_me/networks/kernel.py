@@ -18,8 +18,6 @@ PRIOR = {
 }
 LARGE = 1.0  # a log amplitude above this is resisted
 STATIONARY = 1.7
-# The centre and the scale of a Student's t with four degrees of freedom, on the log scale.
-HEAVY_TAILED = {"length": (0.5, 0.4), "roughness": (-3.0, 1.3)}
 BUMPS = 6
 SPAN = 2.0
 NEAR = 0.15  # the sd of log length scales that count as alike
@@ -122,18 +120,6 @@ class Kernel:
         # A cone, whose tip holds the kernel stationary unless the data pull hard.
         varying = self.hyperparameters[-2 * BUMPS :].square().sum()
         return total + STATIONARY * (varying + 0.01).sqrt()
-
-    def negative_log_prior(self, hidden: float = 0.0) -> Tensor:
-        """That of the posterior, up to a constant. It is `penalty`, except with one input.
-
-        There, a mean feels the whole breadth of a prior where a mode does not. So the length scale
-        and the roughness have narrow bodies and heavy tails.
-        """
-        total = self.penalty(hidden)
-        for name, (centre, scale) in HEAVY_TAILED.items() if self.inputs == 1 else ():
-            normal, heavy = ((self.log[name] - a) / b for a, b in (PRIOR[name], (centre, scale)))
-            total = total + (2.5 * (heavy.square() / 4).log1p() - normal.square() / 2).sum()
-        return total
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The points in length scales, and the amplitude at each, `(points or 1, 1)`."""

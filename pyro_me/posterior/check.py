@@ -61,7 +61,7 @@ def _moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return mean, centred.T * weights @ centred
 
 
-class Check:
+class Weighing:
     """Weighted draws of a posterior, in an approximation's coordinates.
 
     Args:

@@ -36,6 +36,8 @@ class Posterior:
         chains: If they are Markov chains for ArviZ, how many: they come one after another.
         hyperparameters: The kernels', by name, each `(draws, ...)`, if the chains hold them.
         diverging: `(draws,)`, for such chains.
+        earlier: Whether they came in a file of format 3 or before, which gives the numbers that it
+            gave: a model's estimates are means, and prediction intervals hold sigma.
     """
 
     deviations: Tensor
@@ -44,6 +46,7 @@ class Posterior:
     chains: int = 0
     hyperparameters: dict[str, Tensor] = field(default_factory=dict)
     diverging: Tensor | None = None
+    earlier: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "deviations", self.deviations.float().double())

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from pyro_me.core.parallel import worker_count
 from pyro_me.data import choose
 from pyro_me.marginal.integration import Integration
+from pyro_me.marginal.parallel import worker_count
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import normal, sampled
 from pyro_me.posterior.approximation import MOST_DIRECTIONS, Approximation
-from pyro_me.posterior.check import Check
+from pyro_me.posterior.check import Weighing
 from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.training.modes import Mode
 
@@ -77,7 +77,7 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
     target, check = first.target, None
     limit = target.work + budget
     if not target.unknowns.kernels and first.size <= MOST_DIRECTIONS:
-        check = Check(first, budget)
+        check = Weighing(first, budget)
         if request.method == "auto" and (found := check.corrected()):
             return found
     sizes = (
@@ -118,6 +118,8 @@ def find(
         unchecked, integration = integration is None, integration or Integration(target, 16)
         first = Approximation.of(target, integration, modes, method == "sampled")
         if method == "laplace":
+            return first.posterior("not checked")
+        if unchecked and target.unknowns.kernels:  # chains would move it from a saved estimate
             return first.posterior("not checked")
         if unchecked:
             first = first.refined(first.deviations(first.draws(2)))

@@ -7,7 +7,7 @@ from pyro_me.marginal.density import RUN
 from pyro_me.posterior import normal, sampling
 from pyro_me.posterior.approximation import Approximation
 from pyro_me.posterior.chains import Chains
-from pyro_me.posterior.check import Check
+from pyro_me.posterior.check import Weighing
 from pyro_me.posterior.found import Posterior
 from pyro_me.posterior.hamiltonian import Point
 from pyro_me.posterior.sampling import ChainSizes, Record
@@ -58,7 +58,7 @@ def _watched(first: Approximation, record: Record) -> Tensor:
 
 
 def sample(
-    first: Approximation, check: Check | None, sizes: ChainSizes, progress: bool, jobs: int = 1
+    first: Approximation, check: Weighing | None, sizes: ChainSizes, progress: bool, jobs: int = 1
 ) -> Posterior:
     """Chains that start from the approximation, or from the draws of its `check`."""
     surrogate, kernels = first.surrogate, first.surrogate.kernels

@@ -9,7 +9,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_me.core.parallel import run_apart
+from pyro_me.marginal.parallel import run_apart
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.hamiltonian import Point
 from pyro_me.posterior.surrogate import Surrogate

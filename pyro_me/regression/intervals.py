@@ -1,8 +1,8 @@
 """Intervals for the response of a new row, of which only w and z are known.
 
 Given the parameters, y is a mixture of the likelihood over weighted particles of x given w. Their
-uncertainty enters as a normal shift of the predictor, with the variance that the posterior gives
-its mean E[η | w]. That mean moves with the prior of x as well as with the
+uncertainty enters as a shift of the predictor, with the law that the posterior's draws give its
+mean E[η | w]. That mean moves with the prior of x as well as with the
 curve, and the two largely cancel: the data pin down y given w far better than y given x. Each
 particle also takes its own posterior draw of the likelihood's numbers, such as sigma.
 """
@@ -26,8 +26,10 @@ from pyro_me.regression.curves import predictor, predictor_draws, predictor_grad
 from pyro_me.regression.integrals import Intercepts, NewRows, Weighted, weighted_without_y
 from pyro_me.regression.mixtures import quantiles
 
+SHAPE_DRAWS = 1000
 
-def _variance_of_mean(
+
+def _changes_of_mean(
     model: RegressionModel,
     root: Tensor,
     drawn: Weighted,
@@ -37,7 +39,7 @@ def _variance_of_mean(
     error: ErrorLaw,
     context: Tensor,
 ) -> Tensor:
-    """The posterior variance of Σₖ weights[k] eta[k], `(rows,)`."""
+    """Those of Σₖ weights[k] eta[k] under the deviations in the columns of `root`, by row."""
     x, weights = drawn.x, drawn.weights
     slopes = predictor_gradients(model, x, z, weights).double()
     loadings = slopes @ root[: slopes.shape[1]]
@@ -52,10 +54,15 @@ def _variance_of_mean(
             terms = law(w).log_prob(x) if law.berkson else law(x).log_prob(w)
             by_error = by_columns((factors * terms).sum(0), tensors)
         loadings += by_error @ root[positions(tensors, [*learned(model).values()])]
-    variance = loadings.square().sum(1)
-    if isinstance(model.network, Basis):
-        variance += model.network.missed_variance(model.inputs((weights[..., None] * x).sum(0), z))
-    return variance
+    return loadings
+
+
+def _shaped(scores: Tensor, changes: Tensor) -> Tensor:
+    """Standard normal scores `(count, rows)`, given the skew and tails of `(rows, draws)` values."""
+    ordered = changes.sort(1).values.T
+    sd, places = ordered.std(0), torch.special.ndtr(scores) * len(ordered)
+    found = ordered.take_along_dim(places.long().clamp(max=len(ordered) - 1), 0) / sd
+    return found.where(sd > 0, scores)
 
 
 def _variance_with_intercept(
@@ -84,14 +91,15 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
 
 
 def _spread_over(
-    model: RegressionModel, deviations: Tensor, count: int, d: int
+    model: RegressionModel, posterior: Posterior, count: int, d: int
 ) -> AbstractContextManager:
     """Inside, each of the likelihood's numbers is `(count, 1)` evenly spread posterior draws."""
     likelihood = model.likelihood
     ours = type(likelihood).__module__.startswith(Likelihood.__module__.rpartition(".")[0])
-    if not (tensors := [t for t in learned(likelihood).values() if ours and not t.dim()]):
-        return nullcontext()  # a likelihood of the user's own need not broadcast its parameters
-    draws = deviations[:, positions(tensors, [*learned(model).values()])]
+    tensors = list(learned(likelihood).values())
+    if posterior.earlier or not (ours and tensors) or any(tensor.dim() for tensor in tensors):
+        return nullcontext()  # a network, or a likelihood of the user's own, need not broadcast
+    draws = posterior.deviations[:, positions(tensors, [*learned(model).values()])]
     ranks = (lattice(count, d + 2)[:, -1] * len(draws)).long()
     draws = draws[draws[:, 0].argsort()][ranks]
     return holding(
@@ -125,25 +133,32 @@ def interval(
         new: What their subjects and groups add.
     """
     model, root = models[0], posterior.root
+    some = posterior.deviations[:: max(1, len(posterior.deviations) // SHAPE_DRAWS)].T
     levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = levels.new_empty(2, len(w))
     samplers = (weighted_without_y(each, guide, w, z, error, new=new) for each in models)
     for (part, drawn), *others in zip(*samplers, strict=True):
         eta, given = model.predictor(drawn.x, z[part]), {k: v[part] for k, v in known.items()}
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
+        weights = drawn.log_weights.double().softmax(0)
+        scores = _shifts(weights, w.shape[1])
         if new and new.intercepts:
             shift = shift + new.intercepts.mean[part]
             variance = _variance_with_intercept(model, root, drawn, z[part], new.intercepts, part)
         else:
             rows = w[part], z[part], error[part], (new.context if new else z)[part]
-            variance = _variance_of_mean(model, root, drawn, eta + shift, *rows)
+            changes = _changes_of_mean(model, torch.cat([root, some], 1), drawn, eta + shift, *rows)
+            variance = changes[:, : root.shape[1]].square().sum(1)
+            scores = scores if posterior.earlier else _shaped(scores, changes[:, root.shape[1] :])
+            if isinstance(model.network, Basis):
+                x = (drawn.weights[..., None] * drawn.x).sum(0)
+                variance += model.network.missed_variance(model.inputs(x, z[part]))
         for other, (_, theirs) in zip(models[1:], others, strict=True):
             gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)
-        weights = drawn.log_weights.double().softmax(0)
-        eta = (eta + shift).repeat(2, 1) + variance.sqrt() * _shifts(weights, w.shape[1])
+        eta = (eta + shift).repeat(2, 1) + variance.sqrt() * scores
         possible = eta.isfinite().all(0)
-        with _spread_over(model, posterior.deviations, len(eta), w.shape[1]):
+        with _spread_over(model, posterior, len(eta), w.shape[1]):
             law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
         found = quantiles(
             law, weights.repeat(2, 1) / 2, levels, model.likelihood.response != "real"

@@ -12,6 +12,7 @@ from pyro_me.core.results import posterior_table
 from pyro_me.core.tensors import moved, positions
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.found import Posterior
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,10 +64,14 @@ def by_entry(name: str, values: Tensor, lead: int = 0) -> dict[str, Tensor]:
     return {name + str(list(at)) * bool(at): values[(..., *at)] for at in entries}
 
 
-def table(named: dict[str, Tensor]) -> "pd.DataFrame":
+def table(named: dict[str, Tensor], posterior: Posterior | None) -> "pd.DataFrame":
     """The posterior median, sd and 95% interval of each entry."""
     entries = {k: v for name, each in named.items() for k, v in by_entry(name, each, 1).items()}
     if not entries:
         return posterior_table([], np.empty(0), None)
     drawn = torch.stack([each.double().cpu() for each in entries.values()], 1).numpy()
-    return posterior_table(list(entries), np.median(drawn, 0), drawn)
+    return posterior_table(
+        list(entries),
+        drawn.mean(0) if posterior and posterior.earlier else np.median(drawn, 0),
+        drawn,
+    )

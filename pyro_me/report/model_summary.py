@@ -56,7 +56,7 @@ def summary(result: Result) -> Summary:
         else:
             shown[name] = each
     tables = {
-        "Parameters": model_parameters.table(shown).rename(columns=ENDS),
+        "Parameters": model_parameters.table(shown, result.solution.settled).rename(columns=ENDS),
         "Measurement": pd.Series(_reliability(result), dtype=float).to_frame("reliability"),
     }
     facts = {"Rows": f"{target.program.rows:,}"}

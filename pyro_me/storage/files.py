@@ -13,7 +13,7 @@ from pyro_me.core.version import __version__
 from pyro_me.storage.migrations import MIGRATIONS
 from pyro_me.storage.parts import UNSUITED, Mismatch, Tensors
 
-KIND, VERSION = "fit", 3
+KIND, VERSION = "fit", 4
 
 
 def _checksum(tensors: Tensors) -> int:

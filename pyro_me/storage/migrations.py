@@ -89,4 +89,14 @@ def _from_version_2(details: Any, tensors: Tensors) -> None:
         tensors |= draws
 
 
-MIGRATIONS: dict[int, Callable[[Any, Tensors], None]] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(details: Any, tensors: Tensors) -> None:
+    """Its draws were summarised in other ways."""
+    if details["posterior"]:
+        details["posterior"]["earlier"] = True
+
+
+MIGRATIONS: dict[int, Callable[[Any, Tensors], None]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}

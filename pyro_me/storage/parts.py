@@ -120,6 +120,7 @@ def pack_posterior(method: str, found: Posterior | None) -> tuple[dict[str, Any]
     if found.diverging is not None:
         tensors["diverging"] = found.diverging
     saved = {"method": found.method, "problems": found.problems, "chains": found.chains}
+    saved["earlier"] = found.earlier
     return {"method": method, "posterior": saved}, prefixed("posterior.", tensors)
 
 
@@ -129,7 +130,8 @@ def unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> Po
         return None
     own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
     words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
-    return Posterior(own["deviations"], *words, saved["chains"], drawn, own.get("diverging"))
+    chains = saved["chains"], drawn, own.get("diverging")
+    return Posterior(own["deviations"], *words, *chains, saved["earlier"])
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.parallel import run_each
 from pyro_me.core.results import Band, FitWarning, coefficient_table
 from pyro_me.core.tensors import flatten, learned, positions
 from pyro_me.data import choose, fraction, whole_number
+from pyro_me.marginal.parallel import run_each
 from pyro_me.model.regression import RegressionModel
 from pyro_me.regression import curves, integrals, parameters
 from pyro_me.regression.state import State

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.parallel import run_all
 from pyro_me.core.results import DEFAULT_MULTIPLES, FitWarning
 from pyro_me.data import Table, listed, read_cells
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.marginal.parallel import run_all
 from pyro_me.regression import integrals, parameters
 from pyro_me.regression.reliability import contradicted, leftovers
 from pyro_me.regression.rescaling import rescaled

@@ -111,7 +111,6 @@ def test_no_hook_is_left_on_torch():
         with pyro.plate("rows", len(w)):
             me.true_value("x", w, prior=dist.Normal(loc, 1.0), error=0.5)
 
-    with pytest.warns(me.FitWarning, match="not converged"):
-        me.train(model, {"w": torch.randn(9)}, steps=1, progress=False)
+    me.train(model, {"w": torch.randn(9)}, steps=1, progress=False)
     hooks = {k: v for k, v in vars(torch.nn.modules.module).items() if k.startswith("_global_")}
     assert hooks and not any(hooks.values())

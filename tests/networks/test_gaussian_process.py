@@ -6,7 +6,6 @@ import torch
 from scipy import optimize, stats
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
-from pyro_me.networks import evidence
 from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.kernel import Kernel
 
@@ -136,7 +135,7 @@ def test_adapt_reaches_the_maximum_of_the_dense_marginal_likelihood():
     start = network.hyperparameters.numpy().copy()
     data = regression(network, x, y, sd)
     for _ in range(6):
-        network.adapt(*data)
+        network.adapt(*data, False)
     best = optimize.minimize(cost, start, method="L-BFGS-B")
     assert cost(start) > best.fun + 1
     assert cost(network.hyperparameters.numpy()) == pytest.approx(best.fun, abs=0.01)
@@ -147,8 +146,8 @@ def test_adapt_recovers_the_length_scale_of_a_gaussian_process(length):
     network, x = prepared(1)
     gram = torch.tensor(RBF(length)(x.numpy())) + 0.05**2 * torch.eye(150)
     y = torch.linalg.cholesky(gram) @ normal(150)
-    for number in range(4):
-        network.adapt(*regression(network, x, y, 0.05), "near" if number else "afresh")
+    for _ in range(6):
+        network.adapt(*regression(network, x, y, 0.05), False)
     found = Kernel(network.hyperparameters, 1).length * network.spread
     assert length / 1.5 < found.item() < length * 1.5
 
@@ -159,7 +158,7 @@ def test_length_scales_are_drawn_together_only_where_the_error_hides_both_inputs
         network, x = prepared(2, 40, error_sd)
         y = (2 * x[:, 0]).sin() + (second * x[:, 1]).cos() + 0.6 * normal(150)
         for _ in range(4):
-            network.adapt(*regression(network, x, y, 0.6))
+            network.adapt(*regression(network, x, y, 0.6), False)
         return Kernel(network.hyperparameters, 2).log["length"].diff().abs().item()
 
     free = gap(0.0, 1.3)
@@ -168,33 +167,12 @@ def test_length_scales_are_drawn_together_only_where_the_error_hides_both_inputs
     assert gap([1.5, 1.5], 0.0) > 0.7  # an input that does nothing still breaks free
 
 
-def test_the_mean_of_the_hyperparameters_is_that_of_importance_sampling(monkeypatch):
-    # Thirty rows leave a wide posterior, which the usual short steps would cross only a few times.
-    moves = [{name: max(step, 0.4) for name, step in move.items()} for move in evidence.MOVES]
-    monkeypatch.setattr(evidence, "MOVES", moves)
-    monkeypatch.setattr(evidence, "SWEEPS", 1000)
+@pytest.mark.parametrize("early", [False, True])
+def test_a_weak_slope_is_left_to_the_trend_but_not_early_in_the_search(early):
     network, x = prepared(2, 16)
-    x, sd = x[:30], 0.3
-    y = (2 * x[:, 0]).sin() + (2 * x[:, 1]).cos() + sd * normal(30)
-    design = network.features(x) @ network.root().inverse()
-    draws = normal(20_000, Kernel.size(2))
-    draws[:, 0] = 1.4 + 0.8 * torch.rand(len(draws))  # log amplitudes from -1 to 1
-    total = design @ torch.vmap(network._gram)(draws) @ design.T + sd**2 * torch.eye(30)
-    log_weights = torch.distributions.MultivariateNormal(torch.zeros_like(y), total).log_prob(y)
-    expected = (log_weights - draws[:, 0].square() / 2).softmax(0) @ draws
-    assert (network.hyperparameters - expected).abs().max() > 0.6
-    network.adapt(*regression(network, x, y, sd), "mean")
-    torch.testing.assert_close(network.hyperparameters, expected, atol=0.3, rtol=0)
-
-
-def test_the_last_refit_leaves_a_weak_slope_to_the_trend():
-    network, x = prepared(2, 16)
-    network.adapt(*regression(network, x, 0.3 * x.sum(1) + normal(150), 1.0), "mean")
+    data = regression(network, x, 0.3 * x.sum(1) + normal(150), 1.0)
+    for _ in range(4):
+        network.adapt(*data, early)
     log = Kernel(network.hyperparameters, 2).log
-    assert log["trend"] > -2 > log["amplitude"]
-
-
-def test_the_posteriors_prior_of_the_length_scale_is_students():
-    logs = np.array([-2.0, 0.0, 0.5, 1.5])
-    found = [float(Kernel(Kernel.guess(1, length=each), 1).negative_log_prior()) for each in logs]
-    np.testing.assert_allclose(np.diff(found), -np.diff(stats.t(4, 0.5, 0.4).logpdf(logs)))
+    assert log["trend"] > -2
+    assert (log["amplitude"] > -2) == early

@@ -61,7 +61,7 @@ def test_the_normal_approximation_alone_is_too_narrow_there_and_says_what_it_is(
 
 
 def test_where_importance_sampling_fails_chains_take_over(ten_rows, monkeypatch):
-    monkeypatch.setattr(check.Check, "corrected", lambda self: None)
+    monkeypatch.setattr(check.Weighing, "corrected", lambda self: None)
     with warnings.catch_warnings():
         # In the neck of sigma's funnel a few trajectories diverge: whether enough to warn is luck.
         warnings.filterwarnings("ignore", ".*(trajectories diverged|have not mixed)")

@@ -46,8 +46,17 @@ def test_a_line_with_normal_x_has_the_interval_of_regressing_y_on_w(fit):
 def test_an_exact_w_has_the_noise_and_the_band_of_the_curve(fit):
     x = np.array([-2.5, 0.0])
     band, interval = fit.band(x), fit.prediction_interval(x, error=0.0, y_sd=[0.0, 2.0])
-    expected = np.hypot(band.upper - fit.curve(x), 1.96 * np.hypot(fit.sigma, [0.0, 2.0]))
-    assert interval.upper - fit.curve(x) == pytest.approx(expected, rel=0.01)
+    sd = np.hypot((band.upper - band.lower) / 3.92, np.hypot.outer(fit.draws()["sigma"], [0, 2]))
+    above = stats.norm.sf(interval.upper - fit.curve(x), 0, sd).mean(0)
+    assert above == pytest.approx(0.025, abs=0.003)
+
+
+def test_eight_exact_rows_give_the_t_interval():
+    x = np.arange(8.0)
+    y = np.random.default_rng(0).normal(x, 0.3)
+    lower, upper = line(x, y, 0.0).prediction_interval([x.mean()])
+    sd = (y - np.polyval(np.polyfit(x, y, 1), x)).std(ddof=2) * (9 / 8) ** 0.5
+    assert (upper - lower).item() / 2 == pytest.approx(stats.t.ppf(0.975, 6) * sd, rel=0.05)
 
 
 def test_a_rows_interval_depends_on_that_row_alone(fit):

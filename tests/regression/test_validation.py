@@ -105,7 +105,7 @@ REFUSALS = [
     (W.a, SD.a.astype(object).where(W.index != ROW, "<0.2"), f"text in row {ROW}: '<0.2'"),
     (W, [0.1, 4.0], r"spread of w \(column 'b'\).*Was a variance given"),
     (W.a, errors.LogNormal(10), "spread of the logarithm of w"),
-    (W.a.where(W.index != ROW, 0), errors.LogNormal(0.05), f"must be positive.*row {ROW}"),
+    (W.a.where(W.index != ROW, -1), errors.LogNormal(0.05), f"cannot be negative.*row {ROW}"),
     (W.a, errors.Correlated(0.1, 0.5), "needs y_sd"),
 ]
 
@@ -142,7 +142,7 @@ def test_the_training_law_or_a_named_error_serves_any_number_of_new_rows(rows):
         (W, SD.sort_index(), None, "indexes of error's sd"),
         (W, 0.1, pd.Series(list("pq") * 10), "indexes of z"),
         (W, SD * np.nan, None, "error's sd has missing"),
-        (-W, errors.LogNormal(0.1), None, "w must be positive"),
+        (-W, errors.LogNormal(0.1), None, "w cannot be negative"),
     ],
 )
 def test_bad_new_rows_are_refused_with_their_cause(w, error, z, message):

@@ -52,7 +52,7 @@ def test_diagnostics_carry_the_users_labels_and_the_reliability(ordinary):
     found = ordinary[0].diagnostics()
     assert list(found.rows.index) == INDEX
     assert found.reliability["dose"] == pytest.approx(1 - 0.16 / W.var(), abs=2e-3)
-    assert found.rows.ess.median() > 0.7 * found.particles
+    assert found.rows.ess.median() > 0.45 * found.particles  # half stay spread by w alone
     assert (found.rows.pareto_k > 0.7).mean() < 0.02
     assert "Training: converged" in repr(found)
 

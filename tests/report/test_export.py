@@ -142,7 +142,7 @@ def test_a_model_that_takes_no_particles_is_run_once_for_each(monkeypatch):
             x = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=ERROR)
             pyro.sample("y", dist.Normal(slope * x.reshape(-1)[: len(w)], SIGMA), obs=y)
 
-    monkeypatch.setattr("pyro_me.marginal.likelihood.POOL", 256)
+    monkeypatch.setattr("pyro_me.marginal.nodes.POOL", 256)
     idata = me.to_arviz(model, fixed_guide, DATA, draws=2)
     assert_closed_form(idata, slopes(idata), tolerance=0.05)
 

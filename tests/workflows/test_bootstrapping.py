@@ -12,7 +12,7 @@ from scipy import special, stats
 import pyro_me as me
 from pyro_me.core.isolation import isolated
 from pyro_me.training import engine
-from pyro_me.training.newton import Newton
+from pyro_me.training.modes import Search
 from pyro_me.workflows import resampling
 from pyro_me.workflows.bootstrapping import Bootstrap, _generator
 
@@ -221,14 +221,14 @@ def test_the_seed_alone_fixes_the_result_even_on_a_dask_cluster(fit, brief, monk
 
 
 def test_ctrl_c_keeps_the_finished_replicates_and_says_so(fit, brief, monkeypatch):
-    step, calls = Newton._step, count()
+    finish, calls = Search.finish, count()
 
-    def interrupted(self, index):
-        if next(calls) >= 7:
+    def interrupted(self):
+        if next(calls) >= 3:
             raise KeyboardInterrupt
-        return step(self, index)
+        return finish(self)
 
-    monkeypatch.setattr(Newton, "_step", interrupted)
+    monkeypatch.setattr(Search, "finish", interrupted)
     with pytest.warns(me.FitWarning, match="interrupted, and rests on 3 of 10"):
         boot = fit.bootstrap(10, progress=False)
     assert repr(boot) == "<Bootstrap, model-based: 3 replicates, unfinished>"

@@ -77,7 +77,7 @@ def test_bad_multiples_are_refused(fit, multiples):
 
 
 def test_an_interrupted_refit_is_not_passed_off_as_a_result(fit, monkeypatch):
-    def interrupted(self, index):
+    def interrupted(*arguments):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Newton, "_step", interrupted)

@@ -9,6 +9,7 @@ from scipy import stats
 import pyro_me as me
 from pyro_me.api import tuning
 from pyro_me.data import read_table
+from pyro_me.regression.state import State
 from pyro_me.workflows import folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
@@ -43,7 +44,8 @@ def test_the_scores_are_the_closed_forms_of_a_normal_line_in_the_users_units():
     assert folds.row_scores(state, state.rows, "weighted_rss") == pytest.approx(squares, rel=0.03)
 
 
-def test_a_fold_is_scored_by_the_fit_that_me_fit_makes_of_the_other_rows():
+def test_a_fold_is_scored_by_the_fit_that_me_fit_makes_of_the_other_rows(monkeypatch):
+    monkeypatch.setattr(State, "settle", lambda *arguments: None)  # a fold stays at the mode
     w, y, sd = line()
     y_sd = np.linspace(0.1, 0.4, len(y))
     fold, scores = folds.deal(read_table(w, y), 2, seed=3), []

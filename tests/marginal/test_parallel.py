@@ -4,7 +4,7 @@ import joblib
 import pytest
 import torch
 
-from pyro_me.core.parallel import run_all
+from pyro_me.marginal.parallel import run_all
 
 
 def run(function, arguments, jobs=None):
