@@ -27,6 +27,7 @@ _MOST_PASSES = 40  # unknowns that cost a backward pass each
 _MOST_RUNS = 4  # of a model that cannot be run on repeated rows
 _PARTICLES = 16  # for each of a row's latent numbers, up to two
 _ABSORBED = 0.05  # a moment with less of its variance left is one that the fit sets to zero
+_DISTINCT = 0.1  # likewise a plain total that the likelihood's scores stand for
 _LEAKED = 0.02  # of what is absorbed, which stays in as the regression is only of first order
 _NOTHING = 1e-3  # a variance that is no test: the model has no noise
 
@@ -169,6 +170,12 @@ def test(
     units, extra = reference.units, list(besides)
     columns = units.sum(reference.scores[:, orders] * weights[reference.rows], 0)
     plain = units.sum(reference.scores[:, extra], 0), observed[:, extra].sum(0)
+
+    if estimated and reference.own and extra:
+        # What little the scores leave of such a total is their own bend, which would hide a real one.
+        rest = _without(plain[0], reference.slopes[:, : reference.own], reference.total[: reference.own])
+        distinct = rest[0].square().sum(0) > _DISTINCT * plain[0].square().sum(0)
+        plain = plain[0][:, distinct], plain[1][distinct]
 
     def without(count: int) -> tuple[Tensor, Tensor, int]:
         others = torch.cat([reference.slopes[:, : count * estimated], plain[0]], 1)

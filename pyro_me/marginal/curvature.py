@@ -1,5 +1,6 @@
 """Hessians of a function of a few tensors, whose units may be anything."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -9,6 +10,10 @@ from torch import Tensor
 from pyro_me.core.tensors import gradient
 
 Products = Callable[[Tensor], Tensor]  # from `(count, size)` steps to a Hessian times each
+NO_PRECISION = (
+    "The curvature of the log posterior is not finite. Look for extreme values in the data, and "
+    "rescale very large or very small columns."
+)
 FEW_GROUPS = 16  # up to here, finding out that a block is diagonal costs more than it saves
 
 
@@ -47,8 +52,18 @@ def positive_near(hessian: Tensor, guess: Tensor) -> tuple[Tensor, float]:
 
 
 def inverse_root(precision: Tensor) -> Tensor:
-    """The lower triangular S for which S Sᵀ is the inverse of `precision`."""
-    upper = torch.linalg.cholesky(precision.flip(0, 1)).flip(0, 1)
+    """The lower triangular S for which S Sᵀ is the inverse of `precision`.
+
+    Where rounding has left that indefinite, the least share of its diagonal that mends it is added.
+    """
+    for power in (math.inf, *range(14, -1, -2)):
+        ridged = precision + (0.1**power * precision.diagonal().abs()).diag()
+        lower, failed = torch.linalg.cholesky_ex(ridged.flip(0, 1))
+        if not failed:
+            break
+    else:
+        raise FloatingPointError(NO_PRECISION)
+    upper = lower.flip(0, 1)
     return torch.linalg.solve_triangular(upper.T, torch.eye(len(upper)).to(upper), upper=False)
 
 

@@ -138,6 +138,8 @@ class Integration:
             self.target.program.count, FREE // 2
         )  # few rows are worked at many points at once
         rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
+        if any("updates" in site["infer"] for site in chunk.sites.values()):  # y may pin x tightly
+            rules.sort(key=lambda rule: rule != Rule("parabola", 0))
         return (
             [Rule("grid", 1), Rule("grid", 2), *rules]
             if self._grid(chunk.model.kwargs, 1)
@@ -167,7 +169,9 @@ class Integration:
                 assert isinstance(guide, AutoEncoder)
                 place = parabola(chunk, guide, rule.count, rule.repeats).placed
             else:
-                place = Nodes.proposed(chunk, guide, rule.count).placed
+                # Fixed where y pins them, nodes would pin the unknowns. That is a parabola's work.
+                blind = bool(self._d) and not getattr(guide, "is_trained", True)
+                place = Nodes.proposed(chunk, guide, rule.count, blind=blind).placed
         return OnNodes(chunk, place, units, self._size(piece, rule), rule.runs)
 
     def _size(self, piece: Index, rule: Rule) -> int:

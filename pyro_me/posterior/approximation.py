@@ -56,7 +56,7 @@ def _explored(target: Target, precision: Tensor) -> Tensor:
         first, second = (normal.root_of(precision[each][:, each]) for each in (of_x, own))
         between = first.T @ precision[of_x][:, own] @ second
         directions, correlations, _ = torch.linalg.svd(between, full_matrices=False)
-        if not (uneven and len(of_x) <= SMALL_LAW and correlations[0] > CORRELATED):
+        if not (uneven and len(of_x) <= SMALL_LAW and correlations[0] > CORRELATED / 10):
             further = further @ first @ directions[:, correlations > CORRELATED]
     return torch.cat([axes[:, own], further], 1)
 

@@ -109,7 +109,9 @@ def find(
     """
     method, budget = request.method, max(BUDGET * target.work, LEAST_BUDGET)
     with target.running():
-        if not _has_density(target) or (method == "laplace" and target.unknowns.kernels):
+        # A curve that is loaded without draws keeps its kernel, as its estimate must stay its centre.
+        one_kernel = target.unknowns.kernels and (method == "laplace" or integration is None)
+        if one_kernel or not _has_density(target):
             known = modes and len(target.solved) == len(target.tensors)
             found = normal.posterior(
                 target, modes[0].precision if known else normal.precision(target)
@@ -118,8 +120,6 @@ def find(
         unchecked, integration = integration is None, integration or Integration(target, 16)
         first = Approximation.of(target, integration, modes, method == "sampled")
         if method == "laplace":
-            return first.posterior("not checked")
-        if unchecked and target.unknowns.kernels:  # chains would move it from a saved estimate
             return first.posterior("not checked")
         if unchecked:
             first = first.refined(first.deviations(first.draws(2)))

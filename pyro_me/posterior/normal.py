@@ -20,6 +20,7 @@ METHOD = "normal (Laplace); not checked"
 LINEARISED = "normal, with the network linear in its weights; not checked"
 MOST_PARAMETERS = 6000
 PARTICLES, FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 64, 4000, 32, 50_000
+OBSERVED = 0.2  # the most of those that are real, under a kernel: see `training.modes.FINE`
 
 
 def free(target: Target) -> list[Tensor]:
@@ -57,7 +58,8 @@ def precision(target: Target) -> Tensor:
         return torch.zeros(size, size, dtype=torch.float64)
     count = target.program.count
     rows = max(FEWEST_ROWS, ROWS_EACH * len(flatten(target.plain)), min(count, MOST_ROWS))
-    found = information.precision(target, tensors, torch.randperm(count), rows, PARTICLES)
+    observed = OBSERVED if target.unknowns.kernels else 0.0
+    found = information.precision(target, tensors, torch.randperm(count), rows, PARTICLES, observed)
     return padded(target, tensors, found)
 
 

@@ -135,7 +135,7 @@ class Search:
         )
         with target.running():
             self.integration = Integration(target, plan.particles, plan.batch_size, jobs)
-        self.target = target
+        self.target, self._level = target, math.nan
         self._averages = bool(start and (start.hyperscales.any() or start.pattern.grouped.numel()))
         self.restart(target)
 
@@ -194,7 +194,8 @@ class Search:
 
     def history(self) -> History:
         converged = self._finished and bool(self.modes) and self.converged
-        return History(np.array(self._losses), self._finished, converged, 0)
+        losses = self._losses or [-self._level / self._size]  # the start may have been the mode
+        return History(np.array(losses), self._finished, converged, 0)
 
     def problems(self) -> list[str]:
         return self.integration.problems()
@@ -356,6 +357,7 @@ class Search:
         steps = max(0, min(steps, self.plan.steps - len(self._losses)))
         at = newton.maximise(replace(at, point=density.origin), steps, note, renew)
         assign(target.solved, here.point + at.point)
+        self._level = at.level
         return at
 
     def _refined(self, precision: Tensor, converged: bool) -> bool:
@@ -402,12 +404,15 @@ class Search:
                     (precision, math.inf) if spent else both.adapt(precision, at.slope, early)
                 )
             at = replace(at, precision=precision if kernels or not stale else at.precision)
+            at = at if kernels else replace(at, damping=0.0)
+            refined = False
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
             if careful and unchecked > STALE and (at.converged or number % 2):
                 unchecked = 0.0 if at.converged else math.inf
-                if self._refined(precision, at.converged):
+                if refined := self._refined(precision, at.converged):
                     settled, fine = False, False
-            if settled or (spent and (kernels or not at.converged)):
+            stuck = not (kernels or at.converged or at.gain or refined)
+            if settled or stuck or (spent and (kernels or not at.converged)):
                 break
         if kernels and careful and not spent:  # the last kernel has yet to smooth the curve
             self._newton(at, False, careful)

@@ -12,7 +12,9 @@ from pyro_me.marginal.curvature import inverse_root, positive, positive_near
 
 TOLERANCE = 0.02
 STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
+SETTLED = 0.05  # a gain that is no reason to look again
 TRIES = 30  # ever shorter versions of one step
+NEAR_MISS = 10.0  # a step that loses less than so many times what it should have gained
 WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before that is renewed
 
 
@@ -107,13 +109,13 @@ class Newton:
             hessian, guess = (m.where(together, guess.diagonal().diag()) for m in (hessian, guess))
         return replace(at, precision=positive_near(hessian, guess)[0])
 
-    def _step(self, at: Ascent, slope: Tensor) -> tuple[Ascent, float] | None:
-        """A better point, and its gain over the quadratic's; None if no short step gains."""
-        damping, metric = at.damping, at.precision + self.metric
+    def _step(self, at: Ascent, slope: Tensor) -> tuple[Ascent, float | None]:
+        """A better point, and its gain over the quadratic's; or None, if no short step gains."""
+        damping, metric, precision = at.damping, at.precision + self.metric, at.precision
         rounding = 4 * self.objective.epsilon * abs(at.level)
         for _ in range(TRIES):
-            step = _solved(at.precision + damping * metric, slope)
-            planned = float(step @ at.precision @ step)
+            step = _solved(precision + damping * metric, slope)
+            planned = float(step @ precision @ step)
             expected = float(slope @ step) - planned / 2
             level, new = self._gradient(at.point + step)
             gain = level - at.level
@@ -121,17 +123,21 @@ class Newton:
                 gain = float((slope + new) @ step) / 2
             if gain > 0:
                 break
+            # A near miss shows which way the fault lies, as at a kink, and spares the other ways.
+            if gain > -NEAR_MISS * max(expected, 1.0) and (slope - new) @ step > 1.5 * planned:
+                precision = _secant_update(precision, step, slope - new)
+            else:
+                damping = 3 * damping + planned / float(step @ metric @ step)  # which halves it
             if expected < TOLERANCE**2:
-                return None
-            damping = 3 * damping + planned / float(step @ metric @ step)  # which halves it
-        else:
-            return None
+                break
+        if not gain > 0:
+            return replace(at, precision=precision), None
         while float(new @ step) > float(slope @ step) / 3 and damping == at.damping:
             further = self._gradient(at.point + 2 * step)  # still climbing steeply
             if not further[0] > level:
                 break
             step, (level, new) = 2 * step, further
-        precision = _secant_update(at.precision, step, slope - new)
+        precision = _secant_update(precision, step, slope - new)
         total = at.gain + max(gain, level - at.level)
         return Ascent(at.point + step, precision, level, new, damping / 4, total), gain / expected
 
@@ -152,18 +158,22 @@ class Newton:
             return at
         at = self._renewed(at) if renew else at
         limit = self.tolerance**2 * (len(slope) if self.free is None else int(self.free.sum()))
+        record = -math.inf  # the level when the precision was last renewed to confirm the end
         while True:
             assert at.slope is not None
-            decrement = float(at.slope @ _solved(at.precision, at.slope))
-            if decrement > limit and not steps:
-                return at
-            found = self._step(at, at.slope) if decrement > limit else None
-            if found:
-                at, age, steps = found[0], age + 1, steps - 1
+            slope, ratio = at.slope, None
+            if float(slope @ _solved(at.precision, slope)) > limit:
+                if not steps:
+                    return at
+                at, ratio = self._step(at, slope)
+            if ratio is not None:
+                age, steps = age + 1, steps - 1
                 on_step(at)
-                if age < self.patience or abs(found[1] - 1) < WELL_PREDICTED:
+                confirming = at.level < record + STALLED / 2
+                if confirming or age < self.patience or abs(ratio - 1) < WELL_PREDICTED:
                     continue
-            # Updates can overstate the precision, so an old one is not trusted to end the search.
-            elif not (self.curvature and age >= (self.patience if decrement <= limit else 1)):
-                return replace(at, converged=decrement <= max(limit, STALLED))
+            elif self.curvature and age >= self.patience and at.level > record + limit + SETTLED:
+                record = at.level  # updates can overstate the precision, and so end it too soon
+            else:
+                return replace(at, converged=bool(slope @ _solved(at.precision, slope) < STALLED + limit))
             at, age = self._renewed(at), 0

@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroParam
 from torch import nn
 
 import pyro_me as me
-from pyro_me.training.newton import Newton
+from pyro_me.marginal.integration import Integration
 
 STANDARD = dist.Normal(0.0, 1.0)
 brief = pytest.mark.filterwarnings("ignore:Training had not")
@@ -281,15 +281,13 @@ def test_a_parameter_without_an_initial_value_starts_from_the_store():
 
 @brief
 def test_ctrl_c_then_resuming_gives_the_uninterrupted_result(tmp_path, monkeypatch):
-    def interrupt(self, index):
-        if index == 25:
-            raise KeyboardInterrupt
-        return step(self, index)
+    def interrupt(*arguments):  # once the first round of steps is done
+        raise KeyboardInterrupt
 
-    step, data = Newton._step, simulate(60)
+    data = simulate(60)
     options = {"steps": 30, "batch_size": 20, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr(Newton, "_step", interrupt)
+        patch.setattr(Integration, "refine", interrupt)
         assert not train(line, data, **options).finished
     resumed, whole = train(line, data, **options), train(line, data, steps=30, batch_size=20)
     assert resumed.finished and resumed.params == whole.params
@@ -300,7 +298,7 @@ def test_ctrl_c_then_resuming_gives_the_uninterrupted_result(tmp_path, monkeypat
 
 def test_a_run_that_is_too_short_is_reported():
     with pytest.warns(RuntimeWarning, match="more steps"):
-        assert not train(line, simulate(20), steps=2).converged
+        assert not train(line, simulate(20), guide=AutoNormal(line), steps=2).converged
 
 
 @pytest.mark.parametrize(
