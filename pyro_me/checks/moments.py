@@ -173,7 +173,9 @@ def test(
 
     if estimated and reference.own and extra:
         # What little the scores leave of such a total is their own bend, which would hide a real one.
-        rest = _without(plain[0], reference.slopes[:, : reference.own], reference.total[: reference.own])
+        rest = _without(
+            plain[0], reference.slopes[:, : reference.own], reference.total[: reference.own]
+        )
         distinct = rest[0].square().sum(0) > _DISTINCT * plain[0].square().sum(0)
         plain = plain[0][:, distinct], plain[1][distinct]
 

@@ -39,18 +39,20 @@ class Kernels:
         """Minus the log prior of the hyperparameters as they stand."""
         return sum(float(basis.hyperparameter_penalty()) for basis in self.bases)
 
-    def adapt(self, precision: Tensor, slope: Tensor, early: bool) -> tuple[Tensor, float]:
-        """Move each kernel up its evidence, under a normal with this precision and gradient.
+    def adapt(self, precisions: Tensor, slope: Tensor, early: bool) -> tuple[Tensor, float]:
+        """Move each kernel up its evidence, under a normal with this gradient.
 
-        The curves stay as they are. With `early`, no kernel may rule out a bend.
+        Its precision is the first of `(count, size, size)`. The curves stay as they are.
+        With `early`, no kernel may rule out a bend.
 
         Returns:
-            The precision in the new weights, and the gain in log evidence.
+            The precisions in the new weights, and the gain in log evidence.
         """
         gain, every = 0.0, torch.arange(len(slope))
         for basis in self.bases:
             own, weights = positions([basis.weights], self.tensors), basis.weights.detach().double()
             rest, root, unit = every[~torch.isin(every, own)], basis.root(), weights.new_ones(1)
+            precision = precisions[0]
             spread = inverse_root(precision[rest][:, rest])  # the others are integrated out
             through = precision[own][:, rest] @ spread
             identity = unit.expand(len(own)).diag()
@@ -65,11 +67,13 @@ class Kernels:
             new = torch.linalg.solve_triangular(basis.root(), root @ weights[:, None], upper=False)
             assign([basis.weights], new[:, 0])
             prior = torch.zeros_like(slope).index_fill(0, own, 1.0).diag()
-            precision = change.T @ (precision - prior) @ change + prior
-            precision = positive((precision + precision.T) / 2, torch.ones_like(slope))
+            precisions = change.T @ (precisions - prior) @ change + prior
+            precisions = torch.stack(
+                [positive(p + p.T, torch.ones_like(slope)) / 2 for p in precisions]
+            )
             slope = slope.index_add(0, own, weights) @ change
             slope = slope.index_add(0, own, -new[:, 0])
-        return precision, gain
+        return precisions, gain
 
     def _shares(self, hyperparameters: Tensor) -> Iterator[tuple[Basis, Tensor]]:
         sizes = [len(each.hyperparameters) for each in self.bases]

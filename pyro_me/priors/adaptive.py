@@ -22,7 +22,7 @@ from pyro_me.priors.shapes import ComponentOffsets, MixtureOfShapes
 MOST_COMPONENTS = 6
 # What each further parameter must add to the log likelihood of w: between AIC and BIC.
 COMPLEXITY_PENALTY = 1.5
-SHAPE_SD = 1.0
+SHAPE_SD, SHAPE_BOUNDS, BEYOND = 1.0, (-0.7, 2.7), 0.1
 SKEW_SD = 0.15
 GATE_SD = 3.0
 GAIN_SD = 1.0
@@ -72,7 +72,9 @@ class AdaptiveMixture(Conditional):
         parts, shift, offsets = self.ellipsoids, self._effect(z), None
         if shift is not None and self.gate is not None and self.gain is not None:
             offsets = ComponentOffsets(shift @ self.gate.T, shift.unsqueeze(-2) * self.gain)
-        power = 2 * self.shape.clamp(-0.7, 2.7).exp()
+        # It levels off beyond its bounds, as a kink there would stall Newton's method.
+        inside = self.shape.clamp(*SHAPE_BOUNDS)
+        power = 2 * (inside + BEYOND * ((self.shape - inside) / BEYOND).tanh()).exp()
         return MixtureOfShapes(
             self.logits, parts.loc, parts.whitener(), power, self.skew, shift, offsets
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.priors.adaptive import SHAPE_BOUNDS
 from pyro_me.storage.parts import Tensors, pack_posterior
 
 _RENAMED = {"nodes": "inducing", "settings": "hyperparameters", "blur": "error_sd"}
@@ -90,7 +91,10 @@ def _from_version_2(details: Any, tensors: Tensors) -> None:
 
 
 def _from_version_3(details: Any, tensors: Tensors) -> None:
-    """Its draws were summarised in other ways."""
+    """Its draws were summarised in other ways, and a mixture's shapes stopped dead at their bounds."""
+    for name in (name for name in tensors if name.endswith("shape")):
+        if name.removesuffix("shape") + "skew" in tensors:
+            tensors[name] = tensors[name].clamp(*SHAPE_BOUNDS)
     if details["posterior"]:
         details["posterior"]["earlier"] = True
 

@@ -350,7 +350,7 @@ class Search:
             _Objective(density, offsets, self.journal, density.epsilon),
             self._curvature(density, offsets) if self._has_hessian else None,
             1 + self._pattern.products // 16,
-            self._metric(at.precision),
+            self._metric(at.precision) if at.damping else 0.0,
             tolerance=TOLERANCE if careful else 8 * TOLERANCE,
         )
         steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
@@ -383,7 +383,7 @@ class Search:
         for number in range(ROUNDS):
             before = sum(float(basis.penalty().detach()) for basis in kernels)
             at = self._newton(at, self._has_hessian and not at.converged, careful)
-            if math.isinf(at.level) or at.slope is None:
+            if math.isinf(at.level) or (slope := at.slope) is None:
                 return self._here(precision)
             moved = abs(
                 at.gain + sum(float(basis.penalty().detach()) for basis in kernels) - before
@@ -394,17 +394,17 @@ class Search:
             elif stale > STALE or (careful and at.converged and not fine):
                 fine = careful and at.converged
                 precision, stale = self._information(precision, fine), 0.0
+                at = replace(at, precision=precision)
             evidence = at.level - float(precision.logdet()) / 2
             spent = len(self._losses) >= self.plan.steps
             if kernels:
-                both, early = Kernels(kernels, target.solved), fresh and number < EARLY_ROUNDS
-                early &= at.gain > near  # or there is nothing left to find
+                both, bent = Kernels(kernels, target.solved), math.inf
                 evidence -= both.penalty()
-                precision, bent = (
-                    (precision, math.inf) if spent else both.adapt(precision, at.slope, early)
-                )
-            at = replace(at, precision=precision if kernels or not stale else at.precision)
-            at = at if kernels else replace(at, damping=0.0)
+                early = fresh and number < EARLY_ROUNDS and at.gain > near
+                if not spent:
+                    known, bent = both.adapt(torch.stack([precision, at.precision]), slope, early)
+                    precision, at = known[0], replace(at, precision=known[1])
+            at = at if fresh else replace(at, damping=0.0)
             refined = False
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
             if careful and unchecked > STALE and (at.converged or number % 2):

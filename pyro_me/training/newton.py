@@ -175,5 +175,7 @@ class Newton:
             elif self.curvature and age >= self.patience and at.level > record + limit + SETTLED:
                 record = at.level  # updates can overstate the precision, and so end it too soon
             else:
-                return replace(at, converged=bool(slope @ _solved(at.precision, slope) < STALLED + limit))
+                return replace(
+                    at, converged=bool(slope @ _solved(at.precision, slope) < STALLED + limit)
+                )
             at, age = self._renewed(at), 0

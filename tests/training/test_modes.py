@@ -92,7 +92,7 @@ def test_a_kernel_climbs_the_exact_evidence_with_z_integrated_out_and_the_curve_
         (design, precision), point = exact_precision(), torch.cat(tensors)
         before, values = evidence(), curve.root() @ curve.weights
         slope = rows.y @ design / SD**2 - precision @ point
-        precision, gain = Kernels([curve], tensors).adapt(precision, slope, early=False)
+        (precision,), gain = Kernels([curve], tensors).adapt(precision[None], slope, early=False)
         assert gain > 1
         assert evidence() - before == pytest.approx(gain, abs=0.1)
         torch.testing.assert_close(curve.root() @ curve.weights, values)
