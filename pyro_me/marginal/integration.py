@@ -27,6 +27,7 @@ CHECKED_ROWS = 500  # or a fiftieth of the rows, if that is more
 TOLERANCE, CURVE_TOLERANCE = 0.1, 0.25
 INTOLERABLE = 4.0  # times those
 MOST_NODES = 256  # for a row with one latent number; with more, each doubling gains less
+CURVE_NODES = 32  # the fewest under a flexible curve, whose starts are compared before any check
 HELD = 2**25  # the most nodes that are kept in memory
 SHARED = 2**21  # densities from which a worker saves more time than sending it the rows takes
 FREE = 2048  # densities that cost less than running the model does
@@ -123,7 +124,8 @@ class Integration:
         chunk = next(target.chunks(program.pieces(torch.arange(min(program.count, 64)), 64)))
         self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
         self._work = chunk.work * chunk.size / chunk.count
-        self._waiting = self._rules(chunk, max(particles, 16 * (16 * program.count <= FREE)))
+        fewest = CURVE_NODES if target.unknowns.kernels else 16 * (16 * program.count <= FREE)
+        self._waiting = self._rules(chunk, max(particles, fewest))
         self.rule = self._waiting[0]
 
     def _rules(self, chunk: Chunk, least: int) -> list[Rule]:

@@ -98,9 +98,10 @@ class Grid:
         else:
             noise, bins = law.variance.rsqrt(), _numbered(y)
         sharpness = float(((slope / noise).square().quantile(0.95) + narrow**-2).sqrt())
-        points = max(FEWEST_POINTS, (ends[1] - ends[0]) * sharpness / SPACING)
-        if not points <= MOST_POINTS:
+        span = (ends[1] - ends[0]) / SPACING
+        if not span / narrow <= MOST_POINTS / 2:
             return None
+        points = min(max(FEWEST_POINTS, span * sharpness), MOST_POINTS)
 
         cells = torch.arange(len(w), device=w.device)
         if not error.per_row:

@@ -73,7 +73,8 @@ def sample(
         if not kernels.bases:
             return Surrogate.around(t, first.peaks[0].root)
         slopes = torch.cat([each.slope[source] for each in points])
-        return Surrogate(kernels, surrogate.precision, (slopes + t @ surrogate.precision).mean(0))
+        precision = surrogate.precision
+        return Surrogate(kernels, precision, (slopes + t @ precision).mean(0))
 
     with kernels.without_priors():
         chains = Chains(first.gradients, surrogate, hyperparameters, starts)

@@ -14,7 +14,7 @@ TOLERANCE = 0.02
 STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
 SETTLED = 0.05  # a gain that is no reason to look again
 TRIES = 30  # ever shorter versions of one step
-NEAR_MISS = 10.0  # a step that loses less than so many times what it should have gained
+NEAR_MISS = 10.0  # a step that was to gain less than this, and loses less
 WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before that is renewed
 
 
@@ -113,7 +113,7 @@ class Newton:
         """A better point, and its gain over the quadratic's; or None, if no short step gains."""
         damping, metric, precision = at.damping, at.precision + self.metric, at.precision
         rounding = 4 * self.objective.epsilon * abs(at.level)
-        for _ in range(TRIES):
+        for attempt in range(TRIES):
             step = _solved(precision + damping * metric, slope)
             planned = float(step @ precision @ step)
             expected = float(slope @ step) - planned / 2
@@ -124,7 +124,8 @@ class Newton:
             if gain > 0:
                 break
             # A near miss shows which way the fault lies, as at a kink, and spares the other ways.
-            if gain > -NEAR_MISS * max(expected, 1.0) and (slope - new) @ step > 1.5 * planned:
+            near = attempt % 3 < 2 and max(expected, -gain) < NEAR_MISS
+            if near and (slope - new) @ step > 1.5 * planned:
                 precision = _secant_update(precision, step, slope - new)
             else:
                 damping = 3 * damping + planned / float(step @ metric @ step)  # which halves it
