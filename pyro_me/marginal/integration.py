@@ -22,9 +22,10 @@ from pyro_me.marginal.quadrature import Parabola
 from pyro_me.marginal.target import Target
 
 CHECKED_ROWS = 500  # or a fiftieth of the rows, if that is more
-# How far a rule's error may move the estimate, in standard errors for each direction. A flexible
-# curve is allowed more: its inducing points and its kernel are cruder approximations than that.
-TOLERANCE, CURVE_TOLERANCE = 0.1, 0.25
+# How far a rule's error may move the estimate, in standard errors for each direction. The second
+# widens intervals by 3%, and is for where more nodes gain little: several latent numbers a row, or
+# a flexible curve, whose inducing points and kernel are cruder approximations than that.
+TOLERANCE, LOOSE_TOLERANCE = 0.1, 0.25
 INTOLERABLE = 4.0  # times those
 MOST_NODES = 256  # for a row with one latent number; with more, each doubling gains less
 CURVE_NODES = 32  # the fewest under a flexible curve, whose starts are compared before any check
@@ -119,10 +120,11 @@ class Integration:
     ) -> None:
         self.jobs = jobs
         self.target, self.batch_size, self.error = target, batch_size, 0.0
-        self.tolerance = TOLERANCE if target.program.smooth else CURVE_TOLERANCE
         self._seed, program = int(torch.randint(2**31, ())), target.program
         chunk = next(target.chunks(program.pieces(torch.arange(min(program.count, 64)), 64)))
         self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
+        self._width = sum(chunk.sites[n]["value"].numel() for n in chunk.latent) // chunk.size
+        self.tolerance = TOLERANCE if program.smooth and self._width == 1 else LOOSE_TOLERANCE
         self._work = chunk.work * chunk.size / chunk.count
         fewest = CURVE_NODES if target.unknowns.kernels else 16 * (16 * program.count <= FREE)
         self._waiting = self._rules(chunk, max(particles, fewest))
@@ -130,7 +132,7 @@ class Integration:
 
     def _rules(self, chunk: Chunk, least: int) -> list[Rule]:
         """In order of cost."""
-        width = sum(chunk.sites[name]["value"].numel() for name in chunk.latent) // chunk.size
+        width = self._width
         counts = [least * 2**k for k in range(8) if least * 2**k <= MOST_NODES / min(width, 4)]
         rules = [Rule("fixed", count) for count in counts or [least]]
         if self._d:
@@ -140,6 +142,8 @@ class Integration:
             self.target.program.count, FREE // 2
         )  # few rows are worked at many points at once
         rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
+        if width > 2:  # Gauss-Hermite's few nodes can then be far off for a law that is not normal
+            rules.sort(key=lambda rule: rule.kind == "parabola")
         if any("updates" in site["infer"] for site in chunk.sites.values()):  # y may pin x tightly
             rules.sort(key=lambda rule: rule != Rule("parabola", 0))
         return (

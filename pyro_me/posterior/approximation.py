@@ -27,6 +27,7 @@ MOST_DIRECTIONS = 128  # beyond which secants cost too much, and importance weig
 SMALL_LAW, FEW_ROWS, CORRELATED = 16, 300, 0.15
 SHAPE_WORK = 2**19  # densities, on which a normal's shape is as clear as on all the rows
 SECANT_STEPS, TRUSTED = 6, 3.0  # the most; and the length, in sds, of one that is taken untried
+SECANT_WORK = 2**25  # densities for all of those
 WIDE = 100  # weights, from which the evidence for a kernel is costly
 LEAST_SHARE = 0.02  # of the draws, for a mode to be spoken of
 SADDLE = -0.25  # a curvature below this share of the last estimate's is no rounding error
@@ -147,7 +148,7 @@ class Approximation:
         """Newton's method, with the gradient and the Hessian taken over one sd on either side."""
         identity, here = torch.eye(self.size).to(self.axes), self
         record, best = -math.inf, self
-        for _ in range(SECANT_STEPS):
+        for _ in range(min(SECANT_STEPS, SECANT_WORK // self.density.cost(2 * self.size))):
             levels, slopes = here.gradients(torch.cat([identity, -identity]))
             if not (levels.isfinite().all() and slopes.isfinite().all()):
                 here = best = best._moved(0 * identity[0], identity / 3)
@@ -163,6 +164,7 @@ class Approximation:
                 shares = torch.cat([0 * shares[:1], shares])
                 move = move * shares[here.levels(shares[:, None] * move).argmax()]
             here = here._moved(move, root, bool(sizes[0] < SADDLE))
+            best = here if length < TRUSTED and sizes.min() > 0.25 else best
             if length < 0.3 * self.size**0.5 and sizes.min() > 0.5 and sizes.max() < 2:
                 return here
         return best

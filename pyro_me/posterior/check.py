@@ -139,7 +139,11 @@ class Weighing:
                     (mean, torch.linalg.cholesky(covariance + 1e-3 * peak.root @ peak.root.T))
                 )
             self._add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
-            if self.ess >= ENOUGH and self.k < HIGH_K:
+            # Where a batch costs more than it should, half as many will do.
+            if (
+                self.ess >= ENOUGH / (1 + (count * first.density.size > BATCH_WORK))
+                and self.k < HIGH_K
+            ):
                 break
         return self.ess >= ENOUGH / 2 and self.k < HIGH_K
 

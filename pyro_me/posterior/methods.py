@@ -15,9 +15,9 @@ from pyro_me.posterior.check import Weighing
 from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.training.modes import Mode
 
-# The default's budget in densities: so many times what the mode cost, but a few seconds' worth at
-# least, since it is small data sets whose posteriors are far from normal.
-BUDGET, LEAST_BUDGET = 8, 2**26
+# The default's budget in densities is so many times what the mode cost. It is a few seconds' worth
+# at least, since small data sets have the least normal posteriors, and half a minute's at most.
+BUDGET, LEAST_BUDGET, MOST_BUDGET = 8, 2**26, 2**28
 ASK = 'posterior="sampled" would check it, at more cost'
 FAILED = (
     "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
@@ -107,7 +107,7 @@ def find(
         modes: Those that training found, if they are known.
         integration: The rule that they rest on, likewise.
     """
-    method, budget = request.method, max(BUDGET * target.work, LEAST_BUDGET)
+    method, budget = request.method, min(max(BUDGET * target.work, LEAST_BUDGET), MOST_BUDGET)
     with target.running():
         # A curve that is loaded without draws keeps its kernel, as its estimate must stay its centre.
         one_kernel = target.unknowns.kernels and (method == "laplace" or integration is None)

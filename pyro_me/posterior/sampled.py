@@ -13,7 +13,7 @@ from pyro_me.posterior.hamiltonian import Point
 from pyro_me.posterior.sampling import ChainSizes, Record
 from pyro_me.posterior.surrogate import Surrogate
 
-LONG = ChainSizes(chains=8, warm_up=54, block=50, blocks=24, most_steps=8, moves=5, enough=400)
+LONG = ChainSizes(chains=8, warm_up=54, block=50, blocks=16, most_steps=8, moves=8, enough=400)
 # The default's at their shortest. A table's quantiles need more effective draws than a band's.
 SHORT = ChainSizes(chains=16, warm_up=18, block=24, blocks=1, most_steps=4, moves=0, enough=500)
 SHORT_CURVE = ChainSizes(
