@@ -97,8 +97,10 @@ def shifts_of(target: Target, tensors: list[Tensor], precision: Tensor) -> Tenso
     reported = positions(target.reported(tensors), tensors)
     root = inverse_root(positive(precision, torch.full_like(precision[0], 1e300)))
     axes = torch.linalg.qr(root[reported if len(reported) else slice(None)].T).Q
-    # The errors fall on the directions that the data determine, which are a few dozen at most.
-    return root @ axes / min(axes.shape[1], 24) ** 0.5
+    # The errors fall on the directions that the data determine, and not on those of a prior.
+    weights = positions([basis.weights for basis in target.unknowns.kernels], tensors)
+    determined = axes.shape[1] - float(root[weights].square().sum(1).clamp(max=1).sum())
+    return root @ axes / max(determined, 1.0) ** 0.5
 
 
 class Integration:
@@ -126,7 +128,9 @@ class Integration:
         self._width = sum(chunk.sites[n]["value"].numel() for n in chunk.latent) // chunk.size
         self.tolerance = TOLERANCE if program.smooth and self._width == 1 else LOOSE_TOLERANCE
         self._work = chunk.work * chunk.size / chunk.count
-        fewest = CURVE_NODES if target.unknowns.kernels else 16 * (16 * program.count <= FREE)
+        fewest = 16 * (16 * program.count <= FREE)
+        if target.unknowns.kernels:
+            fewest = CURVE_NODES
         self._waiting = self._rules(chunk, max(particles, fewest))
         self.rule = self._waiting[0]
 

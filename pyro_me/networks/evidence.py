@@ -9,6 +9,7 @@ from pyro_me.core.search import minimise
 from pyro_me.networks.kernel import Kernel
 
 EVALUATIONS = 8
+REACH = 0.6  # in prior sds: the normal that stands for the likelihood holds only near the curve
 
 
 class Evidence:
@@ -62,6 +63,6 @@ class Evidence:
     def climb(self, start: Tensor) -> tuple[Tensor, float]:
         """Hyperparameters a few steps nearer to a mode of the posterior, and what they gain."""
         found, least = minimise(
-            self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=1
+            self.negative_log_posterior, start, evaluations=EVALUATIONS, reach=REACH
         )
         return found, float(self.negative_log_posterior(start)) - least

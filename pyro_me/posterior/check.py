@@ -154,7 +154,7 @@ class Weighing:
             t = self._picked(self.log_weights.softmax(0), DRAWS)
             method = f"importance sampling; passed its check (Pareto k {self.k:.2f}, ESS {self.ess:,.0f})"
             return Posterior(first.deviations(t), method, first.problems(t))
-        if len(first.peaks) > 1 or self.k >= HIGH_K or not (self.is_normal() or self.share > 0.5):
+        if len(first.peaks) > 1 or self.k >= HIGH_K or not (self.is_normal() or self.share > 1 / 3):
             return None
         mean, root = self.moments()
         t = mean + standard_normals(DRAWS, first.size).to(root) @ root.T

@@ -39,13 +39,17 @@ FEW_WEIGHTS = 48
 ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 12, 8
 EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
 DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
-SETTLED = 0.1  # a gain in the log posterior, or in a kernel's log evidence, that counts as none
-NEAR = 1.0  # the same, while starts are compared
+# A gain in the log posterior, or in a kernel's log evidence, that counts as none: at least, for each
+# weight of a curve, and how many times that while starts are compared.
+SETTLED, SETTLED_EACH, ROUGHLY = 0.1, 0.004, 5
+CURVE_TOLERANCE = 0.05  # of Newton's method, where the kernel is chosen no more finely
 STALE = 5.0  # a change in the log likelihood after which the information is simulated again
 # The rows and particles behind the information: on the way, and at the end. There half are real:
 # where only a row or two bear on a direction, simulated ones can miss it, and the normal then
 # promises a kernel a gain that the likelihood lacks.
 ROUGH, FINE, MOST_ROWS = (1000, 24, 1.0), (3000, 64, 2 / 3), 20_000
+ROWS_A_WEIGHT = 8
+BEHIND = 10.0  # in log evidence: a later start that stays so far behind is given up
 TAILS = 1.2  # sds in each direction, at which a rule must hold
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
@@ -90,9 +94,9 @@ class _Objective:
     epsilon: float
 
     def _mean(self, point: Tensor) -> Tensor:
-        if len(self.offsets) == 1:
-            level, slope = self.density.gradient(point)
-            return torch.cat([slope.new_tensor([level]), slope])
+        if len(self.offsets) <= 2:  # too few to gain by running together
+            found = map(self.density.gradient, point + self.offsets)
+            return torch.stack([torch.cat([s.new_tensor([at]), s]) for at, s in found]).mean(0)
         levels, slopes = self.density.gradients(point + self.offsets)
         return torch.cat([levels[:, None], slopes], 1).mean(0)
 
@@ -290,18 +294,24 @@ class Search:
             self._keep(found)
 
     def _offsets(self, precision: Tensor) -> Tensor:
-        """Opposite draws of a hierarchical model's effects; for any other model, one zero.
+        """Opposite draws over which the density is averaged; for most models, one zero.
 
-        Such a density may have no mode, or one that says nothing of the effects' spread. Its mean
-        over the effects' posterior has one where the evidence for that spread is greatest.
+        A hierarchical density may have no mode, or one that says nothing of its effects' spread.
+        And a curve on a few thousand rows can thread their nodes, if the noise shrinks to let it.
+        The mean over the posterior of those effects or weights has neither fault.
         """
-        start, offsets = self.start, precision.new_zeros(OFFSETS, len(precision))
-        if not (start and self._averages):
-            return offsets[:1]
-        sites = torch.arange(len(self._plain)) >= len(flatten(self.target.unknowns.plain))
-        where = self._plain[sites & ~start.bounded.cpu()]
+        start, kernels, where = self.start, self.target.unknowns.kernels, self._plain[:0]
+        if start and self._averages:
+            sites = torch.arange(len(self._plain)) >= len(flatten(self.target.unknowns.plain))
+            where = self._plain[sites & ~start.bounded.cpu()]
+        pairs = OFFSETS // 2 if len(where) else 1
+        if self.integration.rule.kind != "grid" and self._size == self._first:
+            where = torch.cat([positions([b.weights for b in kernels], self.target.solved), where])
+        if not len(where):
+            return 0 * precision[:1]
         with seeded(self._seed):
-            signs = torch.randn(OFFSETS // 2, len(where)).sign().to(precision)
+            signs = torch.randn(pairs, len(where)).sign().to(precision)
+        offsets = precision.new_zeros(2 * pairs, len(precision))
         offsets[:, where] = torch.cat([signs, -signs]) @ inverse_root(precision[where][:, where]).T
         return offsets
 
@@ -321,6 +331,7 @@ class Search:
     def _information(self, like: Tensor, fine: bool = False) -> Tensor:
         target, index = self.target, self._order[: self._size]
         rows, particles, observed = FINE if fine or self._size > self._first else ROUGH
+        rows = max(rows, ROWS_A_WEIGHT * len(like))
         sizes = min(max(self._size // GROWTH, rows), MOST_ROWS), min(particles, self.particles)
         with seeded(self._seed):
             call = partial(information.precision, target, target.solved, index, *sizes, observed)
@@ -334,11 +345,11 @@ class Search:
             metric[where[:, None], where] = self._size * basis.scatter()
         return metric
 
-    def _newton(self, at: Ascent, renew: bool, careful: bool) -> Ascent:
+    def _newton(self, at: Ascent, precision: Tensor, renew: bool, careful: bool) -> Ascent:
         """One round's steps, which leave the model where they end."""
         target, here = self.target, self._here(at.precision)
         density = self.integration.density(self._order[: self._size], target.solved)
-        offsets = self._offsets(at.precision)
+        offsets = self._offsets(precision)
 
         def note(step: Ascent) -> None:
             self._losses.append(-step.level / self._size)
@@ -351,7 +362,8 @@ class Search:
             self._curvature(density, offsets) if self._has_hessian else None,
             1 + self._pattern.products // 16,
             self._metric(at.precision) if at.damping else 0.0,
-            tolerance=TOLERANCE if careful else 8 * TOLERANCE,
+            tolerance=(CURVE_TOLERANCE if target.unknowns.kernels else TOLERANCE)
+            * (1 if careful else 3),
         )
         steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
         steps = max(0, min(steps, self.plan.steps - len(self._losses)))
@@ -379,21 +391,26 @@ class Search:
             precision = self._information(precision)
         at = Ascent(precision[0], precision, damping=DAMPING * fresh)
         stale, unchecked, fine = 0.0, math.inf, self._size > self._first
-        near, evidence = SETTLED if careful else NEAR, -math.inf
+        near = max(SETTLED, SETTLED_EACH * sum(len(basis.weights) for basis in kernels))
+        near, evidence = near if careful else ROUGHLY * near, -math.inf
         for number in range(ROUNDS):
             before = sum(float(basis.penalty().detach()) for basis in kernels)
-            at = self._newton(at, self._has_hessian and not at.converged, careful)
+            at = self._newton(at, precision, self._has_hessian and not at.converged, careful)
             if math.isinf(at.level) or (slope := at.slope) is None:
                 return self._here(precision)
             moved = abs(
                 at.gain + sum(float(basis.penalty().detach()) for basis in kernels) - before
             )
+            at = replace(at, converged=at.converged or bool(kernels and 0 < at.gain < 2 * near))
             stale, unchecked, bent = stale + moved, unchecked + moved, 0.0
             if self._has_hessian:
                 precision = at.precision
-            elif stale > STALE or (careful and at.converged and not fine):
+            elif stale > STALE * near / SETTLED or (careful and at.converged and not fine):
                 fine = careful and at.converged
-                precision, stale = self._information(precision, fine), 0.0
+                renewed = self._information(precision, fine)
+                # A rough estimate is noisy, so an earlier one keeps a share while it is near.
+                kept = 0.0 if fine or stale > self._size / 20 else 0.5
+                precision, stale = renewed.lerp(precision, kept), 0.0
                 at = replace(at, precision=precision)
             evidence = at.level - float(precision.logdet()) / 2
             spent = len(self._losses) >= self.plan.steps
@@ -407,15 +424,24 @@ class Search:
             at = at if fresh else replace(at, damping=0.0)
             refined = False
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
-            if careful and unchecked > STALE and (at.converged or number % 2):
-                unchecked = 0.0 if at.converged else math.inf
+            if (
+                careful
+                and unchecked > STALE * near / SETTLED
+                and (at.converged or number % 2 or (kernels and not number))
+            ):
+                unchecked = 0.0 if at.converged or kernels else math.inf
                 if refined := self._refined(precision, at.converged):
                     settled, fine = False, False
             stuck = not (kernels or at.converged or at.gain or refined)
+            stuck |= (
+                fresh
+                and number >= EARLY_ROUNDS
+                and evidence + bent < self._last.log_evidence - BEHIND
+            )
             if settled or stuck or (spent and (kernels or not at.converged)):
                 break
         if kernels and careful and not spent:  # the last kernel has yet to smooth the curve
-            self._newton(at, False, careful)
+            self._newton(at, precision, False, careful)
         return replace(
             self._here(precision), log_evidence=evidence + min(bent, near), converged=settled
         )
