@@ -18,6 +18,7 @@ from pyro_me.data.responses import ambiguous_flags, read_sigma
 from pyro_me.likelihoods import Likelihood
 from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
+from pyro_me.networks.parametric import Parametric
 from pyro_me.posterior.methods import Request, require_no_network
 from pyro_me.regression.law_of_x import ignored_clustering, ignored_dependence
 from pyro_me.regression.reliability import require_room
@@ -148,7 +149,7 @@ def fit(
     with isolated(seed):
         model = assemble(table, law, function, prior, response, z_inside, penalty, sigma, by)
         model = in_units(model, table, law, units)
-    if dtype is None and model.is_parametric and model.network.misfit < PRECISE:
+    if dtype is None and isinstance(model.network, Parametric) and model.network.misfit < PRECISE:
         units = replace(units, dtype=torch.float64)
     if z_inside and isinstance(model.network, Linear):
         warnings.warn(

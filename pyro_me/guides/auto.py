@@ -112,7 +112,8 @@ class AutoEncoder(Part):
     @property
     def is_trained(self) -> bool:
         """Whether the encoders have moved from their starts."""
-        return any([*each.network.parameters()][-2].any() for each in self.encoders)
+        networks = (self.encoder(plate).network for plate in self.layout.get("plates", ()))
+        return any([*each.parameters()][-2].any() for each in networks)
 
     def encoder(self, plate: Any) -> Any:
         """The `RowGuide` of a plate."""

@@ -45,17 +45,17 @@ class Rule(NamedTuple):
     Attributes:
         kind: The model's own "grid"; the guide's particles, "fixed" where they are; or nodes that
             are placed by a "parabola".
-        count: Of the particles; for a parabola 0 is Gauss-Hermite's rule. For a grid, how many
+        nodes: How many; for a parabola 0 is Gauss-Hermite's rule. For a grid, how many
             times as fine it is as the model would have it.
     """
 
     kind: Literal["grid", "fixed", "parabola"]
-    count: int
+    nodes: int
 
     @property
     def repeats(self) -> int:
         """Of the parabola. One is exact for a line, and a curve is worth more."""
-        return 3 if self.count else 1
+        return 3 if self.nodes else 1
 
     @property
     def runs(self) -> int:
@@ -64,8 +64,8 @@ class Rule(NamedTuple):
 
     def finer(self) -> "Rule":
         if self.kind == "grid":
-            return self._replace(count=2 * self.count)
-        return self._replace(count=max(32, 4 * self.count))
+            return self._replace(nodes=2 * self.nodes)
+        return self._replace(nodes=max(32, 4 * self.nodes))
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,8 @@ class Integration:
         """How many densities a row takes on nodes. Where a grid serves, that is a guess."""
         rule = rule or self.rule
         if rule.kind == "parabola" and self._d:
-            return Parabola.points(self._d, rule.count, rule.repeats)
-        return MOST_NODES // 4 if rule.kind == "grid" else rule.count
+            return Parabola.points(self._d, rule.nodes, rule.repeats)
+        return MOST_NODES // 4 if rule.kind == "grid" else rule.nodes
 
     def _is_shared(self, index: Tensor, rule: Rule) -> bool:
         return self.jobs > 1 and rule.kind != "grid" and len(index) * self.points(rule) > SHARED
@@ -177,11 +177,11 @@ class Integration:
             chunk, guide = next(self.target.chunks([piece])), self.target.guide
             if rule.kind == "parabola":
                 assert isinstance(guide, AutoEncoder)
-                place = parabola(chunk, guide, rule.count, rule.repeats).placed
+                place = parabola(chunk, guide, rule.nodes, rule.repeats).placed
             else:
                 # Fixed where y pins them, nodes would pin the unknowns. That is a parabola's work.
                 blind = bool(self._d) and not getattr(guide, "is_trained", True)
-                place = Nodes.proposed(chunk, guide, rule.count, blind=blind).placed
+                place = Nodes.proposed(chunk, guide, rule.nodes, blind=blind).placed
         return OnNodes(chunk, place, units, self._size(piece, rule), rule.runs)
 
     def _size(self, piece: Index, rule: Rule) -> int:
@@ -192,7 +192,7 @@ class Integration:
         """None at all if the rule is a grid that would have to be too fine."""
         program, found = self.target.program, list[Integral | Deferred]()
         if rule.kind == "grid":
-            grid = self._grid(program.part(index)[0], rule.count)
+            grid = self._grid(program.part(index)[0], rule.nodes)
             return [grid] if grid else []
         size = min(self.batch_size, max(1, AT_ONCE // self.points(rule)))
         left = len(index) if program.divisible or program.own_batch else program.count

@@ -11,6 +11,18 @@ from pyro_me.core.tensors import assign, flatten, positions
 from pyro_me.marginal.curvature import inverse_root, positive
 from pyro_me.networks.basis import Basis
 
+LARGEST_SCORE = 4.0  # in its sds
+
+
+def informed(information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of an information, raised where its gradient is too large.
+
+    It is estimated, and misses directions that only a row or two bear on. The normal would then
+    promise a wild curve a gain that the likelihood lacks.
+    """
+    sizes, axes = torch.linalg.eigh(information)
+    return sizes.maximum((gradient @ axes / LARGEST_SCORE).square()), axes
+
 
 class Kernels:
     """Their weights are a priori standard normal, and give the values u = root @ weights.
@@ -57,10 +69,11 @@ class Kernels:
             through = precision[own][:, rest] @ spread
             identity = unit.expand(len(own)).diag()
             information = precision[own][:, own] - through @ through.T - identity
-            natural = slope[own] - through @ (slope[rest] @ spread) + weights
-            natural = natural + information @ weights
             inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-            gain += basis.adapt(inverse.T @ information @ inverse, natural @ inverse, early)
+            gradient = (slope[own] - through @ (slope[rest] @ spread) + weights) @ inverse
+            sizes, axes = informed(inverse.T @ information @ inverse, gradient)
+            information = axes * sizes @ axes.T
+            gain += basis.adapt(information, gradient + information @ (root @ weights), early)
 
             change = torch.eye(len(slope)).to(slope)  # from the new unknowns to the old
             change[own[:, None], own] = inverse @ basis.root()

@@ -196,10 +196,8 @@ class Approximation:
         moving = self.precision.diagonal() != 0
         tensors = [t for t in tensors if moving[positions([t], self.target.tensors)].all()]
         kernels = Kernels(bases, tensors)
-        with kernels.without_priors():
-            slope = self.density.gradient(self.centre)[1] @ self.axes
-        # Newton's method has left the others no gradient, unless Adam has moved them since.
-        natural = torch.zeros_like(slope).index_put((kernels.where,), slope[kernels.where])
+        # At the mode, the likelihood's gradient balances that of the priors.
+        natural = torch.zeros_like(self.axes[0]).index_put((kernels.where,), kernels.weights)
         return Surrogate(
             kernels, kernels.less_priors(self.axes.T @ self.precision @ self.axes), natural
         )

@@ -53,7 +53,7 @@ class Solution:
         if not run and self._is_plain and self.precision is not None:
             modes = [Mode(point, point[:0], self.precision, averaged=bool(self.target.sites))]
         with isolated(self.seed):
-            return methods.find(self.target, request, modes, run and run.integration)
+            return methods.find(self.target, request, modes, run.integration if run else None)
 
     @cached_property
     def posterior(self) -> Posterior:

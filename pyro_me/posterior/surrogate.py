@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.marginal.curvature import inverse_root, positive
-from pyro_me.marginal.kernels import Kernels
+from pyro_me.marginal.kernels import Kernels, informed
 
 LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
 NUDGE = 1e-3
@@ -41,7 +41,7 @@ class Surrogate:
         information = precision[own][:, own] + precision[own][:, rest] @ slopes
         gradient = natural[own] + natural[rest] @ slopes
         inverse = _solved(kernels.root, torch.eye(len(own)).to(natural))
-        sizes, axes = torch.linalg.eigh(inverse.T @ information @ inverse)
+        sizes, axes = informed(inverse.T @ information @ inverse, gradient @ inverse)
         # The best informed directions come first, so that a change of h hardly moves them.
         sizes, axes = sizes.flip(0).clamp(min=LEAST_INFORMATION).sqrt(), axes.flip(1)
         # The data act like observations `seen` = factor.T @ u + N(0, I).

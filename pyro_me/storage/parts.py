@@ -130,8 +130,8 @@ def unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> Po
         return None
     own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
     words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
-    chains = saved["chains"], drawn, own.get("diverging")
-    return Posterior(own["deviations"], *words, *chains, saved["earlier"])
+    diverging = own.get("diverging")
+    return Posterior(own["deviations"], *words, saved["chains"], drawn, diverging, saved["earlier"])
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:

@@ -405,7 +405,7 @@ class Search:
             stale, unchecked, bent = stale + moved, unchecked + moved, 0.0
             if self._has_hessian:
                 precision = at.precision
-            elif stale > STALE * near / SETTLED or (careful and at.converged and not fine):
+            elif stale > STALE * max(near, 1.0) or (careful and at.converged and not fine):
                 fine = careful and at.converged
                 renewed = self._information(precision, fine)
                 # A rough estimate is noisy, so an earlier one keeps a share while it is near.
@@ -426,7 +426,7 @@ class Search:
             settled = at.converged and bent < near and (at.gain < near or bool(kernels))
             if (
                 careful
-                and unchecked > STALE * near / SETTLED
+                and unchecked > STALE * max(near, 1.0)
                 and (at.converged or number % 2 or (kernels and not number))
             ):
                 unchecked = 0.0 if at.converged or kernels else math.inf

@@ -19,13 +19,11 @@ WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before t
 
 
 class Objective(Protocol):
-    """A log density.
+    """A log density."""
 
-    Attributes:
-        epsilon: The relative rounding error of its values.
-    """
-
-    epsilon: float
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of its values."""
 
     def gradient(self, point: Tensor) -> tuple[float, Tensor]:
         """Its value, which is minus infinity where there is none, and its gradient."""

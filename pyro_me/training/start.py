@@ -93,10 +93,8 @@ class Start:
     @torch.enable_grad()
     def _reaches_rows(self) -> Tensor:
         nodes = next(self.target.nodes(self.index, 4, blind=True))
-        terms = nodes.run(self.target.shared()[0]).terms.values()
-        return (
-            gradient(sum(term.where(term.isfinite(), 0).sum() for term in terms), self.tensors) != 0
-        )
+        total = nodes.log_weights(nodes.run(self.target.shared()[0]))
+        return gradient(total.where(total.isfinite(), 0).sum(), self.tensors) != 0
 
     def _density(self) -> Density:
         """On particles that suit the tensors as they stand, with the same noise every time."""

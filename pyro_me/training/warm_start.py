@@ -75,7 +75,7 @@ def constant(networks: list[Network], like: Tensor) -> Iterator[list[Tensor]]:
 def output_units(start: Start, levels: list[Tensor], precision: Tensor) -> list[Tensor]:
     """Each constant with the sd of its working residuals: that of y, under a normal likelihood."""
     target = start.target
-    marginals = list(target.nodes(start.index, RULE.count, blind=True))
+    marginals = list(target.nodes(start.index, RULE.nodes, blind=True))
     point = flatten(levels).detach()
 
     def row_scores(at: Tensor) -> Tensor:

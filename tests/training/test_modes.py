@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import pyro_me as me
 from pyro_me import likelihoods
 from pyro_me.core.isolation import isolated
+from pyro_me.core.tensors import assign
 from pyro_me.errors import Berkson
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.kernels import Kernels
@@ -76,7 +77,6 @@ def test_the_mode_is_the_posterior_mean_whatever_the_batch_size(kind, batch_size
 def test_a_kernel_climbs_the_exact_evidence_with_z_integrated_out_and_the_curve_stays():
     model, rows, _ = problem(GaussianProcess)
     curve, tensors = model.network, [model.network.weights, model.effects.weights]
-    curve.weights.data.normal_()
 
     def evidence():
         design = curve.features(rows.w)
@@ -89,7 +89,8 @@ def test_a_kernel_climbs_the_exact_evidence_with_z_integrated_out_and_the_curve_
         return design, design.T @ design / SD**2 + prior
 
     with torch.no_grad():
-        (design, precision), point = exact_precision(), torch.cat(tensors)
+        design, precision = exact_precision()
+        assign(tensors, point := torch.linalg.solve(precision, rows.y @ design / SD**2))
         before, values = evidence(), curve.root() @ curve.weights
         slope = rows.y @ design / SD**2 - precision @ point
         (precision,), gain = Kernels([curve], tensors).adapt(precision[None], slope, early=False)
