@@ -1,12 +1,12 @@
-"""Today's `me.fit` against release 1's, on the same data sets.
+"""Today's `me.fit` against release 2's, on the same data sets.
 
     python -m benchmarks.paired accuracy
     python -m benchmarks.paired convergence
     python -m benchmarks.paired bands
     python -m benchmarks.paired cost
 
-Release 1 is taken from git, and each version runs in a process of its own. A ratio is today's mean
-over release 1's. The tables are for judging a change, so they and their runs are kept in
+Release 2 is taken from git, and each version runs in a process of its own. A ratio is today's mean
+over release 2's. The tables are for judging a change, so they and their runs are kept in
 build/paired/, and not in the manual. Runs already there are skipped.
 """
 
@@ -19,45 +19,42 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pyro_me as me
 from benchmarks import coverage, ledger
-from benchmarks.cells import PAPER, TABLES, Cell
+from benchmarks.cells import FIRST_SEED, PAPER, TABLES, Cell
 from benchmarks.report import markdown, score
 from benchmarks.settings import SETTINGS
 
-COMMIT, OLD, NEW, LONGER = "65af88f", "release 1", "now", "longer"
+COMMIT, OLD, NEW, LONGER = "1bd91c9", "release 2", "now", "longer"
 HARD = [Cell("example2", "", 2000, sd) for sd in (0.1, 0.2)]
-HARD_SEEDS, POOR_ISE, TIMES = range(5000, 5020), 0.02, 5
-COSTS = {
-    "A line, 100 rows": (Cell("example1", "uniform", 100, 0.1, 0.3), "linear"),
-    "Example 1, error 0.1, 2,000 rows": (Cell("example1", "uniform", 2000, 0.1, 0.3), "radial"),
-    "Example 1, error 0.2, 2,000 rows": (Cell("example1", "uniform", 2000, 0.2, 0.1), "radial"),
-    "Example 1, error 0.2, a million rows": (
-        Cell("example1", "uniform", 10**6, 0.2, 0.1),
-        "radial",
-    ),
+HARD_SEEDS = range(5000, 5020)
+# Each is a cell, or the rows, noisy columns, exact ones and likelihood of a line.
+COSTS: dict[str, Any] = {
+    "A line, 100 rows": (100, 1, 0, "normal"),
+    "A logistic line with ten z, 20,000 rows": (20_000, 1, 10, "bernoulli"),
+    "A line in 20 columns, 2,000 rows": (2000, 20, 0, "normal"),
+    "Example 1, 2,000 rows": Cell("example1", "uniform", 2000, 0.1, 0.3),
+    "A surface, 2,000 rows": Cell("example3_1", "", 2000, 0.2),
+    "Example 1, a million rows": Cell("example1", "uniform", 10**6, 0.2, 0.1),
 }
 CELLS = {(cell.table, cell.name): cell for table in TABLES.values() for cell in table}
 
 
-def fit_once(
-    cell: Cell, seed: int, exactly: int | None = None, band: bool = False, **options: Any
-) -> dict[str, Any]:
-    """One fit by whichever release this process has; with `exactly`, of that many steps."""
-    data, unstoppable = cell.simulate(seed), nullcontext()
-    if exactly:
-        unstoppable = mock.patch("pyro_me.training.schedule.Schedule.may_agree", return_value=False)
-    options |= {"likelihood": cell.likelihood, "steps": exactly, "seed": seed, "progress": False}
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"), unstoppable:
+def fit_once(cell: Cell, seed: int, band: bool = False, **options: Any) -> dict[str, Any]:
+    """One fit by whichever release this process has."""
+    data = cell.simulate(seed)
+    options |= {"likelihood": cell.likelihood, "seed": seed, "progress": False}
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         start = time.process_time()
         fit = me.fit(data.w, data.y, data.error, **options)
         if band:
@@ -72,13 +69,31 @@ def fit_once(
     }
 
 
-def cost_once(problem: str, seed: int) -> dict[str, Any]:
-    """A fit and its band, with the process's peak memory, after one that triggers the imports."""
+def line_seconds(sizes: tuple[int, int, int, str], seed: int, posterior: str) -> float:
+    """Those of a line with its table."""
+    (n, d, q, likelihood), rng = sizes, np.random.default_rng(seed)
+    z = rng.normal(size=(n, q))
+    x = rng.normal(size=(n, d)) + 0.3 * z[:, :1].sum(1, keepdims=True)
+    eta = x.sum(1) / d**0.5 + 0.2 * z.sum(1)
+    y = rng.normal(eta, 0.5) if likelihood == "normal" else rng.logistic(eta - 1) > 0
+    options = {"function": "linear", "likelihood": likelihood, "posterior": posterior, "seed": seed}
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        start = time.process_time()
+        fit = me.fit(rng.normal(x, 0.5), y, 0.5, z=z if q else None, progress=False, **options)
+        assert len(fit.parameters)
+        return time.process_time() - start
+
+
+def cost_once(problem: str, seed: int, posterior: str) -> dict[str, Any]:
+    """A fit and its intervals, with the process's peak memory, after one that does the imports."""
     from benchmarks.scale import peak_megabytes
 
-    cell, function = COSTS[problem]
-    fit_once(COSTS["A line, 100 rows"][0], 0, band=True, function=function)
-    return fit_once(cell, seed, band=True, function=function) | {"megabytes": peak_megabytes()}
+    line_seconds(COSTS["A line, 100 rows"], 0, posterior)
+    if isinstance(design := COSTS[problem], Cell):
+        seconds = fit_once(design, seed, band=True, posterior=posterior)["seconds"]
+    else:
+        seconds = line_seconds(design, seed, posterior)
+    return {"seconds": seconds, "megabytes": peak_megabytes()}
 
 
 @contextmanager
@@ -116,7 +131,7 @@ def _run(cell: Cell, seed: int) -> dict[str, Any]:
 
 
 def _measure(call: Callable[..., Any], table: str, cell: str, seed: int, **run: Any) -> Any:
-    found = call(fit_once, CELLS[table, cell], seed, run.get("exactly"))
+    found = call(fit_once, CELLS[table, cell], seed)
     return {key: value for key, value in found.items() if key != "seconds"}
 
 
@@ -139,7 +154,7 @@ def _line(title: str, lines: pd.DataFrame) -> list[str]:
     return [title, str(len(new)), *scores, ratio(lines), steps, f"{new['converged'].mean():.0%}"]
 
 
-HEADER = ["Sets", "Release 1", "Now", "Ratio", "Median steps (most)", "Converged"]
+HEADER = ["Sets", "Release 2", "Now", "Ratio", "Median steps (most)", "Converged"]
 
 
 def accuracy(book: ledger.Ledger, options: Any) -> list[str]:
@@ -154,7 +169,7 @@ def accuracy(book: ledger.Ledger, options: Any) -> list[str]:
 
 
 def convergence(book: ledger.Ledger, options: Any) -> list[str]:
-    """Example 2 where it is hard, and again for five times as long wherever the ISE is poor."""
+    """Example 2 where it is hard."""
     lines = both(book, [_run(cell, seed) for seed in HARD_SEEDS for cell in HARD], _measure)
     rows = [_line(f"{c.error_sd}", lines[lines["cell"] == c.name]) for c in HARD]
     rows.append(
@@ -162,17 +177,7 @@ def convergence(book: ledger.Ledger, options: Any) -> list[str]:
             "Both", lines.assign(seed=list(zip(lines["cell"], lines["seed"], strict=True)), cell="")
         )
     )
-    poor = lines[(lines["release"] == NEW) & (lines["ise"] > POOR_ISE)]
-    runs = poor[["table", "cell", "seed"]].assign(release=LONGER, exactly=TIMES * poor["steps"])
-    with worker(NEW) as call:
-        longer = book.complete(runs.to_dict("records"), partial(_measure, call))
-    shares = longer["ise"].to_numpy() / poor["ise"].to_numpy()
-    return [
-        markdown(["Error sd", *HEADER], rows),
-        f"{len(poor)} sets have an ISE above {POOR_ISE}. Made to take {TIMES} times their steps, "
-        f"they end at {shares.min():.2f} to {shares.max():.2f} of it, and {(shares < 0.5).sum()} "
-        "at under half.",
-    ]
+    return [markdown(["Error sd", *HEADER], rows)]
 
 
 def bands(book: ledger.Ledger, options: Any) -> list[str]:
@@ -194,14 +199,14 @@ def _measure_band(call: Callable[..., Any], cell: str, seed: int, release: str) 
 def cost(book: ledger.Ledger, options: Any) -> list[str]:
     """Time and memory, with the two releases taking turns."""
 
-    def measure(problem: str, seed: int, release: str) -> dict[str, Any]:
+    def measure(problem: str, seed: int, release: str, posterior: str) -> dict[str, Any]:
         with worker(release) as call:
-            return call(cost_once, problem, seed) | {"hardware": ledger.hardware()}
+            return call(cost_once, problem, seed, posterior) | {"hardware": ledger.hardware()}
 
     runs = [
-        {"problem": problem, "seed": seed, "release": release}
-        for problem, (cell, _) in COSTS.items()
-        for seed in cell.seeds(options.seeds if cell.n < 10**6 else 1)
+        {"problem": problem, "seed": seed, "release": release, "posterior": options.posterior}
+        for problem in options.problems
+        for seed in range(FIRST_SEED, FIRST_SEED + (1 if "million" in problem else options.seeds))
         for release in (OLD, NEW)
     ]
     lines, rows = book.complete(runs, measure), []
@@ -215,7 +220,7 @@ def cost(book: ledger.Ledger, options: Any) -> list[str]:
     return [
         f"Processor seconds and peak MB, on {lines['hardware'][0]}. Seeds: {options.seeds}, "
         "and 1 for a million rows.",
-        markdown(["Problem", "Release 1, s", "Now, s", "Ratio", "Release 1, MB", "Now, MB"], rows),
+        markdown(["Problem", "Release 2, s", "Now, s", "Ratio", "Release 2, MB", "Now, MB"], rows),
     ]
 
 
@@ -228,6 +233,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--tables", nargs="+", choices=TABLES, default=list(TABLES), help="for accuracy"
     )
     parser.add_argument("--seeds", type=ledger.count, default=5, help="for bands and cost")
+    parser.add_argument(
+        "--problems", nargs="+", choices=COSTS, default=list(COSTS), help="for cost"
+    )
+    parser.add_argument("--posterior", choices=["auto", "laplace"], default="auto", help="for cost")
     options = parser.parse_args(arguments)
     book = ledger.Ledger(f"paired_{options.part}", options)
     book.publish(*parts[options.part](book, options))

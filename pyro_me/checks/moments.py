@@ -172,7 +172,7 @@ def test(
     plain = units.sum(reference.scores[:, extra], 0), observed[:, extra].sum(0)
 
     if estimated and reference.own and extra:
-        # What little the scores leave of such a total is their own bend, which would hide a real one.
+        # What little the scores leave of such a total is their bend, which hides a real one.
         rest = _without(
             plain[0], reference.slopes[:, : reference.own], reference.total[: reference.own]
         )

@@ -27,8 +27,9 @@ _DF_RATE = 0.1
 class _Noisy(Likelihood):
     """A response with the learned noise σ² = (unit · sinh(3 · noise))² + min(unit, FLOOR)².
 
-    Above `unit`, which is the least σ except in the oldest files, the sinh acts as an exponential. σ has the
-    prior 1 / √(σ² + known²): that of the t interval where σ is all the scatter, and flat near zero.
+    Above `unit`, which is the least σ except in the oldest files, the sinh acts as an exponential.
+    σ has the prior 1 / √(σ² + known²): that of the t interval where σ is all the scatter, and flat
+    near zero.
 
     Attributes:
         held: σ, if it is known and not learned.
@@ -108,7 +109,9 @@ class _Noisy(Likelihood):
 class Normal(_Noisy):
     """y ~ N(eta, σ² + y_sd²), with σ learned and `y_sd` known or absent.
 
-    σ starts at 1, and is never below the rounding error of y. With `censored`, a row flagged -1 says that the true
+    σ starts at 1, and is never below the rounding error of y.
+
+    With `censored`, a row flagged -1 says that the true
     y is at most the value given, +1 that it is at least that, and 0 that it is exact. With
     `y_skew`, the bars are those of `me.errors.Asymmetric`: y_sd (1 - y_skew) and y_sd (1 + y_skew).
 

@@ -48,7 +48,7 @@ class Integral(Protocol):
 
 
 class Deferred(NamedTuple):
-    """An `Integral` that is made anew each time, so that a large table's nodes are never all held."""
+    """An `Integral` that is made anew each time, so that a large table's nodes are not held."""
 
     make: Callable[[], Integral]
     size: int

@@ -127,7 +127,7 @@ class Nodes:
         return run._replace(terms={"all": _total(run)})
 
     def guarded_run(self, shared: Values, blind: bool = False) -> Run:
-        """As `run`, at twice the cost and with no branch on the values, so that it can be batched."""
+        """As `run`, at twice the cost and with no branch on values, so it can be batched."""
         total = _total(self._run(shared, self.values, self.log_q, blind)).detach()
         possible, own = total.isfinite(), torch.arange(len(total), device=total.device)[:, None]
         # Going backward through a particle that is ruled out gives NaN, so another stands in.

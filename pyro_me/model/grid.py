@@ -3,7 +3,8 @@
     p(wᵢ, yᵢ) = Σₓ p(wᵢ | x) · p(x) p(yᵢ | x) Δx
 
 The first factor never changes. The second is the same for rows of nearly equal y, and so is worked
-out once for each bin of y, and rows of nearly equal w and y count as one. That makes a gradient some hundred times cheaper than on particles.
+out once for each bin of y, and rows of nearly equal w and y count as one. That
+makes a gradient some hundred times cheaper than on particles.
 """
 
 import math
@@ -33,7 +34,7 @@ def _means(values: Tensor, groups: Tensor) -> Tensor:
 
 
 class Grid:
-    """The rows' log likelihood, in two steps: `terms` for one value of the parameters, then `total`.
+    """The rows' log likelihood: `terms` for each value of the parameters, and then `total`.
 
     Args:
         densities: From `(m, 1)` x and `(bins, 1)` y to log p(x), and log p(y | x) on the grid.

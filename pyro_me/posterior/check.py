@@ -152,7 +152,8 @@ class Weighing:
         first = self.first
         if not self.is_normal() and self._enlarged():
             t = self._picked(self.log_weights.softmax(0), DRAWS)
-            method = f"importance sampling; passed its check (Pareto k {self.k:.2f}, ESS {self.ess:,.0f})"
+            figures = f"Pareto k {self.k:.2f}, ESS {self.ess:,.0f}"
+            method = f"importance sampling; passed its check ({figures})"
             return Posterior(first.deviations(t), method, first.problems(t))
         if len(first.peaks) > 1 or self.k >= HIGH_K or not (self.is_normal() or self.share > 1 / 3):
             return None

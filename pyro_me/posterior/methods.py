@@ -28,7 +28,7 @@ FAILED = (
 
 @dataclass(frozen=True)
 class Request:
-    """A `method` among `METHODS`; whether to show `progress`; and the `jobs` to share work among."""
+    """A `method` among `METHODS`; whether to show `progress`; and how many `jobs` share work."""
 
     method: str = "auto"
     progress: bool = False
@@ -109,7 +109,7 @@ def find(
     """
     method, budget = request.method, min(max(BUDGET * target.work, LEAST_BUDGET), MOST_BUDGET)
     with target.running():
-        # A curve that is loaded without draws keeps its kernel, as its estimate must stay its centre.
+        # A curve that is loaded without draws keeps its kernel, so its estimate stays its centre.
         one_kernel = target.unknowns.kernels and (method == "laplace" or integration is None)
         if one_kernel or not _has_density(target):
             known = modes and len(target.solved) == len(target.tensors)

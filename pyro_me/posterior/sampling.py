@@ -193,8 +193,8 @@ class Verdict(NamedTuple):
             )
         if self.diverged > DIVERGENT_SHARE:
             found.append(
-                f"{self.diverged:.0%} of the sampler's trajectories diverged, so it may have missed "
-                "a narrow part of the posterior. Give weakly determined unknowns, such as a scale "
-                "near zero, tighter priors."
+                f"{self.diverged:.0%} of the sampler's trajectories diverged, so it may have "
+                "missed a narrow part of the posterior. Give weakly determined unknowns, such as a "
+                "scale near zero, tighter priors."
             )
         return found

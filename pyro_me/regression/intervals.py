@@ -58,7 +58,7 @@ def _changes_of_mean(
 
 
 def _shaped(scores: Tensor, changes: Tensor) -> Tensor:
-    """Standard normal scores `(count, rows)`, given the skew and tails of `(rows, draws)` values."""
+    """Standard normal scores `(count, rows)`, with the skew and tails of `(rows, draws)` ones."""
     ordered = changes.sort(1).values.T
     sd, places = ordered.std(0), torch.special.ndtr(scores) * len(ordered)
     found = ordered.take_along_dim(places.long().clamp(max=len(ordered) - 1), 0) / sd

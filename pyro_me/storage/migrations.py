@@ -91,7 +91,7 @@ def _from_version_2(details: Any, tensors: Tensors) -> None:
 
 
 def _from_version_3(details: Any, tensors: Tensors) -> None:
-    """Its draws were summarised in other ways, and a mixture's shapes stopped dead at their bounds."""
+    """Its draws were summarised in other ways, and a mixture's shapes stopped at their bounds."""
     for name in (name for name in tensors if name.endswith("shape")):
         if name.removesuffix("shape") + "skew" in tensors:
             tensors[name] = tensors[name].clamp(*SHAPE_BOUNDS)

@@ -39,8 +39,8 @@ FEW_WEIGHTS = 48
 ROUNDS, ROUND_STEPS, KERNEL_ROUND_STEPS = 40, 12, 8
 EARLY_ROUNDS = 2  # in which no kernel may rule out a bend
 DAMPING = 0.05  # at a fresh curve, which must not leap to a mode that merely lies near
-# A gain in the log posterior, or in a kernel's log evidence, that counts as none: at least, for each
-# weight of a curve, and how many times that while starts are compared.
+# A gain in the log posterior, or in a kernel's log evidence, that counts as none: at least, for
+# each weight of a curve, and how many times that while starts are compared.
 SETTLED, SETTLED_EACH, ROUGHLY = 0.1, 0.004, 5
 CURVE_TOLERANCE = 0.05  # of Newton's method, where the kernel is chosen no more finely
 STALE = 5.0  # a change in the log likelihood after which the information is simulated again
@@ -281,7 +281,7 @@ class Search:
             sites.restart(inverse_root(self.precision)[-size:, -size:])
 
     def finish(self, again: bool = False) -> None:
-        """Follow the modes to all the rows; `again` even if they are there, from where they stand."""
+        """Follow the modes to all the rows; with `again` even if they are there."""
         count = self.target.program.count
         if again:
             self.modes[0] = self._here(self.modes[0].precision)
