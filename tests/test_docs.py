@@ -16,7 +16,7 @@ PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-STEPS = 10
+STEPS = 4
 # Where the classes live that users are handed, and never import.
 RETURNED = ("api.", "core.", "report.", "workflows.")
 

@@ -1,4 +1,4 @@
-"""Files of formats 2 and 3. The fixtures stand for users' own: never regenerate them."""
+"""Files of formats 2 to 4. The fixtures stand for users' own: never regenerate them."""
 
 import json
 import runpy
@@ -42,7 +42,7 @@ def stored(version, name):
     return folder / f"{name}.safetensors", json.loads((folder / "answers.json").read_text())[name]
 
 
-@pytest.mark.parametrize(("version", "name"), [(2, "fit"), (3, "fit"), (3, "study")])
+@pytest.mark.parametrize(("version", "name"), [(2, "fit"), (3, "fit"), (3, "study"), (4, "fit")])
 def test_a_saved_fit_gives_its_numbers(version, name):
     path, expected = stored(version, name)
     found = answers(me.load(path), POINTS, {})
@@ -53,7 +53,7 @@ def test_a_saved_fit_gives_its_numbers(version, name):
         )
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_saved_result_of_an_own_model_gives_its_numbers(version):
     (model, f), (path, expected) = written(), stored(version, "trained")
     found = own_answers(me.load(path, model=model), f)

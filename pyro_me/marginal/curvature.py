@@ -1,6 +1,5 @@
 """Hessians of a function of a few tensors, whose units may be anything."""
 
-import math
 from collections.abc import Callable
 from typing import Self
 
@@ -39,31 +38,32 @@ def positive(hessian: Tensor, fallback: Tensor, ridge: float = 1e-12) -> Tensor:
     return (vectors * values.abs().clamp(min=1e-7)) @ vectors.T * unit.outer(unit)
 
 
-def positive_near(hessian: Tensor, guess: Tensor) -> tuple[Tensor, float]:
-    """`positive` in the units of the precision `guess`, and the least eigenvalue in those units.
+def positive_near(hessian: Tensor, guess: Tensor) -> Tensor:
+    """`positive` in the units of the precision `guess`.
 
     There, unknowns that trade off against each other lose nothing to rounding.
     """
+    if torch.linalg.cholesky_ex(hessian).info == 0:
+        return hessian
     root = inverse_root(guess)
     white, back = root.T @ hessian @ root, guess @ root
-    definite = torch.linalg.cholesky_ex(white).info == 0
-    least = 0.0 if definite else float(torch.linalg.eigvalsh(white)[0])
-    return back @ positive(white, torch.ones_like(white[0]), 1e-6) @ back.T, least
+    return back @ positive(white, torch.ones_like(white[0]), 1e-6) @ back.T
+
+
+def cholesky(precision: Tensor) -> Tensor:
+    """Its lower factor. If rounding has made it indefinite, a share of its diagonal is added."""
+    lower, failed = torch.linalg.cholesky_ex(precision)
+    for power in range(14, -1, -2):
+        if not failed:
+            return lower
+        ridge = (0.1**power * precision.diagonal().abs()).diag()
+        lower, failed = torch.linalg.cholesky_ex(precision + ridge)
+    raise FloatingPointError(NO_PRECISION)
 
 
 def inverse_root(precision: Tensor) -> Tensor:
-    """The lower triangular S for which S Sᵀ is the inverse of `precision`.
-
-    Where rounding has left that indefinite, the least share of its diagonal that mends it is added.
-    """
-    for power in (math.inf, *range(14, -1, -2)):
-        ridged = precision + (0.1**power * precision.diagonal().abs()).diag()
-        lower, failed = torch.linalg.cholesky_ex(ridged.flip(0, 1))
-        if not failed:
-            break
-    else:
-        raise FloatingPointError(NO_PRECISION)
-    upper = lower.flip(0, 1)
+    """The lower triangular S for which S Sᵀ is the inverse of `precision`."""
+    upper = cholesky(precision.flip(0, 1)).flip(0, 1)
     return torch.linalg.solve_triangular(upper.T, torch.eye(len(upper)).to(upper), upper=False)
 
 

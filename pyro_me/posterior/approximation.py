@@ -169,6 +169,11 @@ class Approximation:
                 return here
         return best
 
+    def on_all_rows(self) -> "Approximation":
+        """The same, for one that was over a sample."""
+        index = torch.randperm(self.target.program.count)
+        return replace(self, index=index, centre=0 * self.centre)._by_secants()
+
     def refined(self, deviations: Tensor) -> "Approximation":
         """With a rule of integration that holds at these; itself, if its own does."""
         tensors = self.target.tensors

@@ -16,7 +16,7 @@ FLAT = 0.1  # the sd of the log ratios, for each direction, up to which the norm
 HIGH_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 ENOUGH = 800  # effective draws
 FIRST_WORK, BATCH_WORK = 2**19, 2**21  # densities behind the first look, and each further batch
-BATCHES = 6
+BATCHES, BATCH = 6, 512  # the most, and the fewest draws in each
 
 
 def sobol(count: int, size: int) -> Tensor:
@@ -127,7 +127,7 @@ class Weighing:
         """Draw from wider laws until enough are effective, if that is cheaper than chains."""
         first = self.first
         for _ in range(BATCHES):
-            count = min(max(BATCH_WORK // first.density.size, 512), 2 * ENOUGH)
+            count = min(max(BATCH_WORK // first.density.size, BATCH), 2 * ENOUGH)
             if first.density.cost(count) > (self._limit - first.target.work) / 2:
                 break
             # A skewed posterior's mass is not where its mode is.

@@ -11,7 +11,7 @@ from pyro_me.marginal.parallel import worker_count
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import normal, sampled
 from pyro_me.posterior.approximation import MOST_DIRECTIONS, Approximation
-from pyro_me.posterior.check import Weighing
+from pyro_me.posterior.check import BATCH, Weighing
 from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.training.modes import Mode
 
@@ -78,6 +78,10 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
     limit = target.work + budget
     if not target.unknowns.kernels and first.size <= MOST_DIRECTIONS:
         check = Weighing(first, budget)
+        # A sample of the rows knows a normal's shape, but not where a ridge lies.
+        affordable = BATCH * first.density.size * first.density.scale < budget / 2
+        if first.density.scale > 1 and affordable and not check.is_normal():
+            check = Weighing(first := first.on_all_rows(), limit - target.work)
         if request.method == "auto" and (found := check.corrected()):
             return found
     sizes = (

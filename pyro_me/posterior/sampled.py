@@ -20,6 +20,7 @@ SHORT_CURVE = ChainSizes(
     chains=8, warm_up=15, block=40, blocks=1, most_steps=3, moves=2, enough=100
 )
 MOST_CHAINS = 128
+MOST_UNKNOWNS = 400  # beside a curve's: a short warm-up has too few draws to tune chains in more
 MATRIX_COST = 80  # multiplications in a kernel's evidence that cost what a density does
 FAR = 50.0  # in the log posterior
 APART = 1.5  # an R-hat at which short chains are no longer accounts of one posterior
@@ -41,7 +42,8 @@ def affordable(first: Approximation, budget: float) -> ChainSizes | None:
         iteration += (sizes.moves + 1) * (2 * RUN + sizes.chains * weights**3 // MATRIX_COST)
     blocks = int((budget / iteration - sizes.warm_up) // sizes.block)
     whole = len(first.index) == first.target.program.count
-    return sizes._replace(blocks=blocks) if blocks > 0 and whole else None
+    few = first.size - weights <= MOST_UNKNOWNS
+    return sizes._replace(blocks=blocks) if blocks > 0 and whole and few else None
 
 
 def _watched(first: Approximation, record: Record) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from pyro_me.marginal.curvature import inverse_root, positive, positive_near
+from pyro_me.marginal.curvature import cholesky, positive_near
 
 TOLERANCE = 0.02
 STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
@@ -57,8 +57,7 @@ class Ascent:
 
 
 def _solved(precision: Tensor, slope: Tensor) -> Tensor:
-    root = inverse_root(precision)
-    return root @ (slope @ root)
+    return torch.cholesky_solve(slope[:, None], cholesky(precision))[:, 0]
 
 
 def _secant_update(precision: Tensor, step: Tensor, fall: Tensor) -> Tensor:
@@ -68,7 +67,7 @@ def _secant_update(precision: Tensor, step: Tensor, fall: Tensor) -> Tensor:
     if seen < 0.2 * planned:
         fall = expected.lerp(fall, 0.8 * planned / (planned - seen))
     updated = precision - expected.outer(expected) / planned + fall.outer(fall) / (step @ fall)
-    return positive(updated, precision.diagonal()) if updated.isfinite().all() else precision
+    return updated if updated.isfinite().all() and (updated.diagonal() > 0).all() else precision
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class Newton:
         if self.free is not None:
             together = self.free.outer(self.free)
             hessian, guess = (m.where(together, guess.diagonal().diag()) for m in (hessian, guess))
-        return replace(at, precision=positive_near(hessian, guess)[0])
+        return replace(at, precision=positive_near(hessian, guess))
 
     def _step(self, at: Ascent, slope: Tensor) -> tuple[Ascent, float | None]:
         """A better point, and its gain over the quadratic's; or None, if no short step gains."""

@@ -58,7 +58,8 @@ def test_a_dose_response_curve_is_found_in_any_units(assay, dose, response):
     draws = result.draws()
     for name, value in best.items():
         found = draws[name] / {"ec50": dose, "hill": 1}.get(name, response)
-        assert abs(np.median(found) - value) < 0.6 * found.std() < 0.4 * value, name
+        # Sigma's median lies above its maximum likelihood, as four other unknowns are fitted.
+        assert abs(np.median(found) - value) < 0.75 * found.std() < 0.5 * value, name
 
 
 @pytest.mark.parametrize(("groups", "centred"), [(130, True), (130, False), (1000, True)])

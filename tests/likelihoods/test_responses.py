@@ -145,7 +145,8 @@ def test_sigma_is_the_scatter_beyond_y_sd_or_small_where_there_is_none(scatter, 
 
 def test_noise_free_data_ends_at_the_floor():
     x = torch.randn(50, 1)
-    assert 0.99e-4 < train(likelihoods.Normal(), x[:, 0], x, 400).sigma(x)[0] < 2e-4
+    least = 16 * torch.finfo(x.dtype).eps
+    assert 0.99 * least < train(likelihoods.Normal(), x[:, 0], x, 400).sigma(x)[0] < 2 * least
 
 
 @pytest.mark.parametrize("growth", [0.0, 0.5])

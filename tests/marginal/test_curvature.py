@@ -27,9 +27,8 @@ def test_the_inverse_root_is_the_cholesky_factor_of_the_covariance():
 def test_a_positive_definite_hessian_is_kept():
     hessian = definite(4)
     torch.testing.assert_close(positive(hessian, torch.ones(4)), hessian)
-    found, least = positive_near(hessian, definite(4))
+    found = positive_near(hessian, definite(4))
     torch.testing.assert_close(found, hessian, atol=1e-4, rtol=0)
-    assert least == 0
 
 
 @pytest.mark.parametrize("units", [[1.0, 1.0], [1e-6, 1e5]])
@@ -46,9 +45,8 @@ def test_an_unknown_with_no_curvature_takes_the_fallback():
 
 def test_a_saddle_is_measured_against_the_guess():
     guess = definite(3)
-    found, least = positive_near(-0.5 * guess, guess)
+    found = positive_near(-0.5 * guess, guess)
     torch.testing.assert_close(found, 0.5 * guess, atol=1e-5, rtol=0)
-    assert least == pytest.approx(-0.5)
 
 
 def hessian_of(link=None):

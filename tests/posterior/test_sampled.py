@@ -1,5 +1,7 @@
 """Markov chains, against a closed form, importance sampling and NUTS with one latent a row."""
 
+import re
+
 import arviz
 import numpy as np
 import pyro
@@ -60,7 +62,8 @@ def test_chains_agree_with_quadrature_over_the_unknowns_and_x(data, result):
         sd = np.average((values - mean) ** 2, weights=mass) ** 0.5
         assert result.draws()[name].mean() == pytest.approx(mean, abs=0.13 * sd)
         assert result.parameters.loc[name, "se"] == pytest.approx(sd, rel=0.12)
-    assert ["barely identify rate" in each for each in result.diagnostics().problems] == [True]
+    (problem,) = result.diagnostics().problems
+    assert re.search("barely identify (top, )?rate", problem)
 
 
 def test_chains_agree_with_nuts_on_the_same_model_with_one_latent_a_row(data, result):

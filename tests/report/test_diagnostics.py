@@ -21,7 +21,9 @@ def fit_quietly(w, y, error=0.4, **options):
     """The fit, and what it warned of."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = me.fit(w, y, error, **{"steps": 20, "progress": False} | options)
+        fit = me.fit(
+            w, y, error, **{"steps": 20, "posterior": "laplace", "progress": False} | options
+        )
     assert all(each.filename == __file__ for each in caught if each.category is me.FitWarning)
     return fit, " ".join(str(each.message) for each in caught)
 
@@ -87,7 +89,7 @@ def test_unfinished_and_unconverged_training_is_reported(ordinary, finished, wor
 
 
 def test_poor_weights_are_reported_with_more_particles_as_the_remedy():
-    said = fit_quietly(W, Y, particles=1)[1]
+    said = fit_quietly(W, Y, function="mlp", particles=1)[1]
     assert "weights are poor" in said and "particles=32" in said
 
 
@@ -116,7 +118,7 @@ def test_a_gross_count_is_named():
 
 def test_values_that_the_model_expects_are_not_outliers():
     far = np.arange(N) == 0
-    assert "outlier" not in fit_quietly(W, Y + 30 * far, likelihood="student_t")[1]
+    assert "outlier" not in fit_quietly(W, Y + 30 * far, likelihood=me.likelihoods.StudentT(1))[1]
     assert "outlier" not in fit_quietly(W, Y + 30 * far, y_sd=0.1 + 30 * far)[1]
     assert "outlier" not in fit_quietly(W + 15 * far, Y, 0.4 + 10 * far)[1]
     exposure = 1 + 500 * far

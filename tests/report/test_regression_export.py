@@ -29,7 +29,12 @@ def wave(t):
 
 
 def quick(frame, error=ERROR, **options):
-    return me.fit(frame["age"], frame["level"], error, **{"steps": 60, "progress": False} | options)
+    return me.fit(
+        frame["age"],
+        frame["level"],
+        error,
+        **{"steps": 60, "posterior": "laplace", "progress": False} | options,
+    )
 
 
 def loo(idata):

@@ -17,7 +17,7 @@ W, Y = X + 4 * rng.normal(size=N), 0.3 * X + rng.normal(size=N)
 
 
 def quick(w, y, error=4, **options):
-    return me.fit(w, y, error, **{"steps": 10, "progress": False} | options)
+    return me.fit(w, y, error, **{"steps": 10, "posterior": "laplace", "progress": False} | options)
 
 
 @pytest.fixture(scope="module")

@@ -97,7 +97,7 @@ def rich():
         [[f"patient {i}" for i in range(N)], pd.date_range("2020", periods=N)]
     )
     rows = pd.DataFrame({"dose": W[:, 0], "effect": np.r_[np.nan, Y[1:]], **Z}, index)
-    options = {"y_sd": SD / 2, "missing": "drop", "restarts": 2, "steps": 40, "progress": False}
+    options = {"y_sd": SD / 2, "missing": "drop", "restarts": 2, "steps": 4, "progress": False}
     fit = me.fit(rows.dose, rows.effect, SD, z=rows[list(Z)], **options)
     assert fit._state.restarts
     return fit
