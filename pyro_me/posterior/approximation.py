@@ -217,7 +217,9 @@ class Approximation:
             kept.append(states)
         given = surrogate.given(torch.cat(kept[1:]))
         noise = standard_normals(count, self.size).to(self.axes)
-        return given.at(noise.view(-1, 4 * chains, self.size)).flatten(0, 1)
+        draws = given.at(noise.view(-1, 4 * chains, self.size)).flatten(0, 1)
+        # So short a walk shows the spread, but its mean is a worse estimate than the mode.
+        return draws - draws.mean(0) if len(surrogate.kernels.where) > WIDE else draws
 
     def draws(self, count: int) -> Tensor:
         """`(count, directions)` values of t, about the modes and at the kernels as they stand."""

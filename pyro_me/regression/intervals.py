@@ -8,7 +8,6 @@ particle also takes its own posterior draw of the likelihood's numbers, such as 
 """
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -90,21 +89,21 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
     return torch.cat([sizes, -sizes])
 
 
-def _spread_over(
-    model: RegressionModel, posterior: Posterior, count: int, d: int
-) -> AbstractContextManager:
-    """Inside, each of the likelihood's numbers is `(count, 1)` evenly spread posterior draws."""
+def _noise(model: RegressionModel, posterior: Posterior) -> tuple[list[Tensor], Tensor]:
+    """The likelihood's numbers that particles can differ in, and their deviations in each draw."""
     likelihood = model.likelihood
     ours = type(likelihood).__module__.startswith(Likelihood.__module__.rpartition(".")[0])
     tensors = list(learned(likelihood).values())
-    if posterior.earlier or not (ours and tensors) or any(tensor.dim() for tensor in tensors):
-        return nullcontext()  # a network, or a likelihood of the user's own, need not broadcast
-    draws = posterior.deviations[:, positions(tensors, [*learned(model).values()])]
-    ranks = (lattice(count, d + 2)[:, -1] * len(draws)).long()
-    draws = draws[draws[:, 0].argsort()][ranks]
-    return holding(
-        tensors, [(t + each[:, None]).to(t) for t, each in zip(tensors, draws.T, strict=True)]
-    )
+    if posterior.earlier or not ours or any(tensor.dim() for tensor in tensors):
+        tensors = []  # a network, or a likelihood of the user's own, need not broadcast
+    return tensors, posterior.deviations[:, positions(tensors, [*learned(model).values()])]
+
+
+def _tied(scores: Tensor, changes: Tensor, noise: Tensor, levels: Tensor) -> Tensor:
+    """The scores, as correlated with the particles' `levels` of noise as the draws show."""
+    ranks = torch.special.ndtri((noise.argsort().argsort() + 0.5).to(changes) / len(noise))
+    shares = (changes @ ranks / (len(ranks) * changes.std(1))).nan_to_num(0, 0, 0).clamp(-1, 1)
+    return shares * torch.special.ndtri(levels)[:, None] + (1 - shares.square()).sqrt() * scores
 
 
 @torch.no_grad()
@@ -133,7 +132,11 @@ def interval(
         new: What their subjects and groups add.
     """
     model, root = models[0], posterior.root
-    some = posterior.deviations[:: max(1, len(posterior.deviations) // SHAPE_DRAWS)].T
+    every, (tensors, noise) = (
+        max(1, len(posterior.deviations) // SHAPE_DRAWS),
+        _noise(model, posterior),
+    )
+    some = posterior.deviations[::every].T
     levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])
     ends = levels.new_empty(2, len(w))
     samplers = (weighted_without_y(each, guide, w, z, error, new=new) for each in models)
@@ -142,6 +145,7 @@ def interval(
         shift, given = model.conditioned(w[part], drawn.x, error[part], given)
         weights = drawn.log_weights.double().softmax(0)
         scores = _shifts(weights, w.shape[1])
+        ranks = lattice(len(scores), w.shape[1] + 2)[:, -1].to(scores)
         if new and new.intercepts:
             shift = shift + new.intercepts.mean[part]
             variance = _variance_with_intercept(model, root, drawn, z[part], new.intercepts, part)
@@ -149,6 +153,8 @@ def interval(
             rows = w[part], z[part], error[part], (new.context if new else z)[part]
             changes = _changes_of_mean(model, torch.cat([root, some], 1), drawn, eta + shift, *rows)
             variance = changes[:, : root.shape[1]].square().sum(1)
+            if tensors:
+                scores = _tied(scores, changes[:, root.shape[1] :], noise[::every, 0], ranks)
             scores = scores if posterior.earlier else _shaped(scores, changes[:, root.shape[1] :])
             if isinstance(model.network, Basis):
                 x = (drawn.weights[..., None] * drawn.x).sum(0)
@@ -158,7 +164,8 @@ def interval(
             variance += gap.sum(0).square() / len(models)
         eta = (eta + shift).repeat(2, 1) + variance.sqrt() * scores
         possible = eta.isfinite().all(0)
-        with _spread_over(model, posterior, len(eta), w.shape[1]):
+        picked = noise[noise[:, :1].sum(1).argsort()][(ranks * len(noise)).long()].T[..., None]
+        with holding(tensors, [(t + each).to(t) for t, each in zip(tensors, picked, strict=True)]):
             law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
         found = quantiles(
             law, weights.repeat(2, 1) / 2, levels, model.likelihood.response != "real"

@@ -223,7 +223,7 @@ class Search:
         parts = [m for outer in target.unknowns.modules for m in outer.modules()]
         others = [each for m in parts if isinstance(m, Part) for each in m.other_starts()]
         for rough, values in [(False, {}), *((False, each) for each in others), (True, {})]:
-            if rough and not kernels:
+            if rough and not any(basis.inputs <= 2 for basis in kernels):  # beyond, none could show
                 break
             self._go_to(first)
             for tensor, value in values.items():

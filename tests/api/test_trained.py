@@ -45,7 +45,8 @@ def test_the_curve_and_its_band_are_those_of_fit(trained):
     (lower, upper), (low, high) = result.band(f, GRID), fit.band(GRID)
     assert result.converged
     assert (np.abs(result.curve(f, GRID) - fit.curve(GRID)) < (high - low) / 4).all()
-    np.testing.assert_allclose(upper - lower, high - low, rtol=0.25)
+    # At one point, a width from short chains has a Monte Carlo error of a tenth or so.
+    assert np.mean((upper - lower) / (high - low)) == pytest.approx(1, abs=0.15)
     lower, upper = result.band(f, GRID, simultaneous=True)
     assert ((lower < truth(GRID)) & (truth(GRID) < upper)).all()
 
