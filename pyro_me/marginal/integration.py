@@ -131,8 +131,12 @@ class Integration:
         fewest = 16 * (16 * program.count <= FREE)
         if target.unknowns.kernels:
             fewest = CURVE_NODES
-        self._waiting = self._rules(chunk, max(particles, fewest))
-        self.rule = self._waiting[0]
+        self._all = self._rules(chunk, max(particles, fewest))
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to the cheapest rule, as when the guide has changed."""
+        self._waiting, self.rule = self._all, self._all[0]
 
     def _rules(self, chunk: Chunk, least: int) -> list[Rule]:
         """In order of cost."""
@@ -250,10 +254,6 @@ class Integration:
         self._waiting = self._waiting[self._waiting.index(self.rule) :]
         return self.rule != before
 
-    @property
-    def has_failed(self) -> bool:
-        """Whether even the best rule's error is too large to pass over."""
-        return self.error > INTOLERABLE * self.tolerance
-
     def problems(self) -> list[str]:
-        return [TOO_COARSE.format(self.points(), self.error)] if self.has_failed else []
+        failed = self.error > INTOLERABLE * self.tolerance
+        return [TOO_COARSE.format(self.points(), self.error)] if failed else []

@@ -113,7 +113,7 @@ class Approximation:
         )
         found = cls(target, integration, index, precision, centre, axes, others)
         averaged = known and modes[0].averaged and len(index) == program.count
-        return found if averaged or found.size > MOST_DIRECTIONS else found._by_secants()
+        return found if averaged or found.size > MOST_DIRECTIONS else found.by_secants()
 
     @property
     def size(self) -> int:
@@ -138,13 +138,16 @@ class Approximation:
         whole = len(self.index) == self.target.program.count
         return self.centre * whole + t @ self.axes.T
 
-    def _moved(self, mean: Tensor, root: Tensor, saddle: bool = False) -> "Approximation":
-        centre, axes = self.centre + self.axes @ mean, self.axes @ root
+    def within(self, centre: Tensor, axes: Tensor, saddle: bool = False) -> "Approximation":
+        """The same density, in other coordinates."""
         moved = replace(self, centre=centre, axes=axes, saddle=saddle)
         vars(moved)["density"] = self.density
         return moved
 
-    def _by_secants(self) -> "Approximation":
+    def _moved(self, mean: Tensor, root: Tensor, saddle: bool = False) -> "Approximation":
+        return self.within(self.centre + self.axes @ mean, self.axes @ root, saddle)
+
+    def by_secants(self) -> "Approximation":
         """Newton's method, with the gradient and the Hessian taken over one sd on either side."""
         identity, here = torch.eye(self.size).to(self.axes), self
         record, best = -math.inf, self
@@ -172,7 +175,7 @@ class Approximation:
     def on_all_rows(self) -> "Approximation":
         """The same, for one that was over a sample."""
         index = torch.randperm(self.target.program.count)
-        return replace(self, index=index, centre=0 * self.centre)._by_secants()
+        return replace(self, index=index, centre=0 * self.centre).by_secants()
 
     def refined(self, deviations: Tensor) -> "Approximation":
         """With a rule of integration that holds at these; itself, if its own does."""

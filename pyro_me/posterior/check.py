@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_me.posterior.approximation import Approximation
 from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
+from pyro_me.posterior.ridge import along_ridge
 from pyro_me.posterior.weights import effective_size, pareto_k
 
 FAR = 6.0  # how many times as wide as the normal a few further draws are
@@ -126,6 +127,9 @@ class Weighing:
     def _enlarged(self) -> bool:
         """Draw from wider laws until enough are effective, if that is cheaper than chains."""
         first = self.first
+        if ridge := along_ridge(first, (self._limit - first.target.work) / 2):
+            each = max(4 * first.size, 2 * ENOUGH // len(ridge)) // 2 * 2
+            self._add([Component(*law, False, each) for law in ridge])
         for _ in range(BATCHES):
             count = min(max(BATCH_WORK // first.density.size, BATCH), 2 * ENOUGH)
             if first.density.cost(count) > (self._limit - first.target.work) / 2:

@@ -24,7 +24,6 @@ from pyro_me.networks.base import Network
 from pyro_me.priors.base import Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import Journal, fingerprint
-from pyro_me.training.encoder import train_encoder
 from pyro_me.training.learner import Learner
 from pyro_me.training.modes import Mode, Search
 from pyro_me.training.plan import Plan
@@ -120,8 +119,9 @@ def train(
                 search.restart(target := Target(program, guide))
                 with target.running():
                     search.explore([each for each in fresh if each in target.unknowns.kernels])
-            with target.running():
-                _finish(search, deep)
+            if not deep:
+                with target.running():
+                    search.finish()
         history, level = search.history(), search.log_evidence
         if deep and history.finished:
             history, level = _descend(search, learning_rate, progress, checkpoint, digest)
@@ -130,20 +130,6 @@ def train(
             part.started = part.started or history.finished
     found = tuple(dict.fromkeys([*notes, *search.problems()]))
     return Training(target, plan, history, level, found, search.modes, search.integration)
-
-
-def _finish(search: Search, deep: bool) -> None:
-    """Go on to all the rows. Where no rule can integrate, the encoder learns where x lies."""
-    if deep:
-        return
-    search.finish()
-    target = search.target
-    if search.integration.has_failed and not target.guide.is_trained:  # type: ignore[attr-defined]
-        train_encoder(target)
-        search.integration = Integration(
-            target, search.plan.particles, search.plan.batch_size, search.integration.jobs
-        )
-        search.finish(again=True)
 
 
 def _descend(

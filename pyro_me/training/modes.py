@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from pyro_me.core.part import Part
 from pyro_me.core.tensors import assign, flatten, positions, seeded
+from pyro_me.guides import AutoEncoder
 from pyro_me.marginal import information
 from pyro_me.marginal.curvature import Pattern, inverse_root, positive
 from pyro_me.marginal.density import Density
@@ -25,6 +26,7 @@ from pyro_me.marginal.kernels import Kernels
 from pyro_me.marginal.target import Target
 from pyro_me.training import warm_start
 from pyro_me.training.checkpoint import Journal
+from pyro_me.training.encoder import train_encoder
 from pyro_me.training.loop import History
 from pyro_me.training.newton import TOLERANCE, Ascent, Curvature, Newton
 from pyro_me.training.plan import Plan
@@ -48,6 +50,7 @@ STALE = 5.0  # a change in the log likelihood after which the information is sim
 # where only a row or two bear on a direction, simulated ones can miss it, and the normal then
 # promises a kernel a gain that the likelihood lacks.
 ROUGH, FINE, MOST_ROWS = (1000, 24, 1.0), (3000, 64, 2 / 3), 20_000
+ENCODED = 1.5  # times its tolerance: where the finest rule misses that, the encoder is trained
 ROWS_A_WEIGHT = 8
 BEHIND = 10.0  # in log evidence: a later start that stays so far behind is given up
 TAILS = 1.2  # sds in each direction, at which a rule must hold
@@ -382,7 +385,15 @@ class Search:
             points = signs[:, where] @ inverse_root(precision)[:, where].T
             points = TAILS * torch.cat([points, -points])
         shifts = shifts_of(target, target.solved, precision)
-        return self.integration.refine(self._order[: self._size], target.solved, points, shifts)
+        check = partial(self.integration.refine, self._order[: self._size], target.solved)
+        refined, guide = check(points, shifts), target.guide
+        untrained = isinstance(guide, AutoEncoder) and not guide.is_trained
+        if untrained and self.integration.error > ENCODED * self.integration.tolerance:
+            train_encoder(target)
+            self.integration.restart()
+            check(points, shifts)
+            return True
+        return refined
 
     def _climb(self, precision: Tensor, fresh: bool, careful: bool) -> Mode:
         """The mode above where the model stands. Unless `careful`, only near enough to judge it."""
