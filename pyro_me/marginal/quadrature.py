@@ -193,7 +193,9 @@ class Parabola:
             log_q = -self.log_weights - near.log_volume - math.log(len(free))
         else:
             free = torch.cat([free, self.wide.at(-self.nodes)])
-            log_q = torch.logaddexp(near.log_logistic(free), self.wide.log_logistic(free))
-            log_q = log_q - math.log(2)
+            both, half = (near.log_logistic(free), self.wide.log_logistic(free)), len(self.nodes)
+            # Veach's power heuristic: a wide node that strays into a narrow peak then has no say.
+            own = torch.cat([both[0][:half], both[1][half:]])
+            log_q = torch.logaddexp(2 * both[0], 2 * both[1]) - own - math.log(2)
         values, log_jacobian = self._constrained(free)
         return values, log_q - log_jacobian

@@ -50,9 +50,8 @@ def along_ridge(first: Approximation, budget: float) -> list[tuple[Tensor, Tenso
         """The root of a knot's normal, which is kept, and the log of the mass around it."""
         root = torch.cat([knot.axes, OVERLAP * step[:, None]], 1)
         found.append((back @ (knot.centre - first.centre), back @ root))
-        return root, float(
-            first.density.levels(knot.centre[None])[0] + torch.linalg.slogdet(back @ root)[1]
-        )
+        level = first.density.levels(knot.centre[None])[0]
+        return root, float(level + torch.linalg.slogdet(back @ root)[1])
 
     stride = STEP * first.axes @ direction
     middle = across(first.centre, first.axes, stride)

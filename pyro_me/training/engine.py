@@ -111,11 +111,8 @@ def train(
             search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the
             # simpler law, so it then starts afresh.
-            if (
-                not deep
-                and search.converged
-                and _refit_priors(target, priors, min(search.particles, 32))
-            ):
+            particles = min(search.particles, 32)
+            if not deep and search.converged and _refit_priors(target, priors, particles):
                 search.restart(target := Target(program, guide))
                 with target.running():
                     search.explore([each for each in fresh if each in target.unknowns.kernels])

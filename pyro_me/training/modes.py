@@ -371,6 +371,12 @@ class Search:
         steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
         steps = max(0, min(steps, self.plan.steps - len(self._losses)))
         at = newton.maximise(replace(at, point=density.origin), steps, note, renew)
+        if at.converged and self._has_hessian and target.unknowns.priors and at.stalled:
+            # A cusp in the law of x must not hold the rest back.
+            free = torch.zeros_like(at.point, dtype=torch.bool)
+            free[positions(target.reported(target.solved), target.solved)] = True
+            rest = replace(newton, free=free).maximise(replace(at, damping=0.0), steps, note)
+            at = replace(at, point=rest.point, level=rest.level, gain=at.gain + rest.gain)
         assign(target.solved, here.point + at.point)
         self._level = at.level
         return at

@@ -45,6 +45,7 @@ class Ascent:
         damping: What the metric is multiplied by, before it is added to the precision.
         gain: By how much the level has risen since the start.
         converged: Whether a further step would be negligible.
+        stalled: Whether any step since the start has failed, as at a kink.
     """
 
     point: Tensor
@@ -54,6 +55,7 @@ class Ascent:
     damping: float = 0.0
     gain: float = 0.0
     converged: bool = False
+    stalled: bool = False
 
 
 def _solved(precision: Tensor, slope: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ class Newton:
             if expected < TOLERANCE**2:
                 break
         if not gain > 0:
-            return replace(at, precision=precision), None
+            return replace(at, precision=precision, stalled=True), None
         while float(new @ step) > float(slope @ step) / 3 and damping == at.damping:
             further = self._gradient(at.point + 2 * step)  # still climbing steeply
             if not further[0] > level:
@@ -137,7 +139,9 @@ class Newton:
             step, (level, new) = 2 * step, further
         precision = _secant_update(precision, step, slope - new)
         total = at.gain + max(gain, level - at.level)
-        return Ascent(at.point + step, precision, level, new, damping / 4, total), gain / expected
+        stalled = at.stalled or attempt > 0
+        found = Ascent(at.point + step, precision, level, new, damping / 4, total, stalled=stalled)
+        return found, gain / expected
 
     def maximise(
         self,
@@ -151,7 +155,7 @@ class Newton:
         Without `renew`, the precision in `at` is taken to be right at first.
         """
         level, slope = self._gradient(at.point)
-        at, age = replace(at, level=level, slope=slope, gain=0.0, converged=False), 0
+        at, age = replace(at, level=level, slope=slope, gain=0.0, converged=False, stalled=False), 0
         if math.isinf(level):
             return at
         at = self._renewed(at) if renew else at
