@@ -101,7 +101,8 @@ class Approximation:
         rows = program.count if all_rows else program.worth(SHAPE_WORK // integration.points())
         index, centre = torch.randperm(program.count)[:rows], 0 * precision[0]
         if target.unknowns.kernels:
-            return cls(target, integration, index, precision, centre, axes)
+            walled = normal.with_walls(target, precision)
+            return cls(target, integration, index, walled, centre, axes)
         axes, here = (
             axes @ normal.root_of(axes.T @ precision @ axes),
             flatten(target.tensors).detach(),

@@ -7,9 +7,11 @@ number that is held at its estimate. Use these functions inside `target.running(
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import flatten, positions
+from pyro_me.core.tensors import flatten, learned, positions
 from pyro_me.marginal import information
 from pyro_me.marginal.curvature import inverse_root, positive
+from pyro_me.marginal.density import Density
+from pyro_me.marginal.integration import OnNodes
 from pyro_me.marginal.scores import is_pointwise
 from pyro_me.marginal.target import Target
 from pyro_me.networks.mlp import MLP
@@ -63,6 +65,30 @@ def precision(target: Target) -> Tensor:
     return padded(target, tensors, found)
 
 
+@torch.no_grad()
+def with_walls(target: Target, precision: Tensor) -> Tensor:
+    """With each scalar of a likelihood curved as it is over two sds, where that is more.
+
+    The logarithm of a scale near zero has a plateau on one side and a wall on the other.
+    """
+    parts = [part for part in target.unknowns.nuisances if not isinstance(part, Prior)]
+    scalars = [t for part in parts for t in learned(part).values() if t.numel() == 1]
+    where = [k for k in positions(scalars, target.tensors).tolist() if precision[k, k] > 0]
+    if not (where and target.is_complete):
+        return precision
+    pieces = [OnNodes.of(each) for each in target.nodes(target.program.sample(500), 16)]
+    scale = target.program.count / sum(each.units for each in pieces)
+    density, precision = Density(target, pieces, target.tensors, scale), precision.clone()
+    gains = 2.0 ** torch.arange(10)
+    for k in where:
+        steps = precision.new_zeros(len(gains), len(precision))
+        steps[:, k] = 2 / (gains.to(steps) * precision[k, k]).sqrt()
+        levels = density.levels(torch.cat([0 * steps[:1], steps, -steps]))
+        falls = levels[0] - levels[1:].view(2, -1).mean(0)  # a normal's would be 2
+        precision[k, k] *= float(gains[(falls[:-1] > 4).sum()])
+    return precision
+
+
 def root_of(precision: Tensor) -> Tensor:
     """S with S Sᵀ the covariance. What neither the data nor a prior bear on stays where it is."""
     return inverse_root(positive(precision, torch.full_like(precision.diagonal(), 1e300)))
@@ -89,5 +115,6 @@ def followed(target: Target, precision: Tensor, draws: Tensor) -> Tensor:
 
 def posterior(target: Target, precision: Tensor) -> Posterior:
     """Draws from the normal with this precision, about the estimate."""
+    precision = with_walls(target, precision)
     noise = standard_normals(draw_count(len(precision)), len(precision)).to(precision)
     return Posterior(followed(target, precision, noise @ root_of(precision).T), METHOD)

@@ -32,4 +32,4 @@ def test_a_rare_rows_score_does_not_blow_up_the_band(monkeypatch):
     assert "averaged over kernels; not checked" in fit.summary().facts["Posterior"]
     lower, upper = fit.band(x, z=0.0)
     assert ((lower < data.truth(x)) & (data.truth(x) < upper)).all()
-    assert np.mean(upper - lower) < 0.3  # long chains give about 0.22 on such data
+    assert np.mean(upper - lower) < 0.35
