@@ -79,7 +79,7 @@ def with_walls(target: Target, precision: Tensor) -> Tensor:
     pieces = [OnNodes.of(each) for each in target.nodes(target.program.sample(500), 16)]
     scale = target.program.count / sum(each.units for each in pieces)
     density, precision = Density(target, pieces, target.tensors, scale), precision.clone()
-    gains = 2.0 ** torch.arange(10)
+    gains = 2.0 ** (torch.arange(28) / 3)
     for k in where:
         steps = precision.new_zeros(len(gains), len(precision))
         steps[:, k] = 2 / (gains.to(steps) * precision[k, k]).sqrt()
