@@ -70,12 +70,8 @@ class Nodes:
             return cls.proposed(chunk, guide, particles, sampling, blind)
         assert isinstance(guide, AutoEncoder)
         with torch.no_grad():
-            return cls(
-                chunk,
-                *parabola(chunk, guide, max(particles, _FEWEST), 3, sampling != "lattice").placed(
-                    {}
-                ),
-            )
+            rule = parabola(chunk, guide, max(particles, _FEWEST), 3, sampling != "lattice")
+            return cls(chunk, *rule.placed({}))
 
     @classmethod
     def proposed(

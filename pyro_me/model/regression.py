@@ -111,7 +111,7 @@ class RegressionModel(Part):
         self.add_module("errors", None)
         self.prior = prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
-        self.known, self.states_noise = known, "y_sd" in known
+        self.known = known
         self.by = by
         self.register_buffer("offset", torch.zeros(()))
         if isinstance(network, Basis):
