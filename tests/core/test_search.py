@@ -1,25 +1,22 @@
 import pytest
 import torch
-from scipy import stats
 
-from pyro_me.core.search import sample
-
-
-def test_sampling_recovers_a_skewed_density_and_leaves_an_unmoved_coordinate():
-    def negative_log_density(point):  # the log of a Gamma(3), and a normal about it
-        return point[0].exp() - 3 * point[0] + (point[1] - point[0]).square() / 2
-
-    moves = 1.5 * torch.eye(3, dtype=torch.float64)[:2]
-    draws = sample(negative_log_density, torch.tensor([-2.0, 4.0, 7.0]).double(), moves, 4000)[100:]
-    law = stats.loggamma(3)
-    assert draws.mean(0).tolist() == pytest.approx([law.mean(), law.mean(), 7], abs=0.12)
-    assert draws.var(0).tolist() == pytest.approx([law.var(), law.var() + 1, 0], rel=0.15)
+from pyro_me.core.search import minimise
 
 
-def test_sampling_never_enters_a_region_whose_log_density_is_not_finite():
-    def negative_log_density(point):  # a Gamma(2), and NaN below 0
-        return (point - point.log()).sum()
+def test_a_minimum_within_reach_is_found_and_one_beyond_it_is_approached():
+    def bowl(point):
+        return (point - torch.tensor([0.5, 9.0])).square().sum()
 
-    draws = sample(negative_log_density, torch.ones(1), [torch.full((1,), 2.0)], 500)
-    assert draws.min() > 0
-    assert draws.std() > 1
+    point, value = minimise(bowl, torch.zeros(2), evaluations=20, reach=2.0)
+    assert point.tolist() == pytest.approx([0.5, 2.0], abs=1e-3)
+    assert value == pytest.approx(49.0, abs=1e-3)
+
+
+def test_a_point_without_a_finite_value_is_never_the_answer():
+    def wall(point):  # falls towards 1, and is NaN beyond it
+        return (1 - point).sqrt().sum()
+
+    point, value = minimise(wall, torch.zeros(1), evaluations=20, reach=5.0)
+    assert point < 1
+    assert value == pytest.approx(float(wall(point))) and value <= 1

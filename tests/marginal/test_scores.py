@@ -8,7 +8,7 @@ from torch import nn
 
 import pyro_me as me
 from pyro_me.marginal.program import Program
-from pyro_me.marginal.scores import is_pointwise, outer_product, scores
+from pyro_me.marginal.scores import is_pointwise, scores
 from pyro_me.marginal.target import Target
 from pyro_me.networks.gaussian_process import GaussianProcess
 
@@ -111,9 +111,3 @@ def test_a_network_that_mixes_the_rows_is_noticed_and_still_gets_autograds_score
     found, expected, quick = both_ways(target, list(function.parameters()), function)
     assert not quick
     torch.testing.assert_close(found, expected)
-
-
-def test_the_outer_product_is_a_mean_over_the_rows_of_all_pieces():
-    pieces = [torch.tensor([[1.0, 2.0]]), torch.tensor([[0.0, 1.0], [-2.0, 1.0]])]
-    expected = torch.tensor([[5.0, 0.0], [0.0, 6.0]], dtype=torch.float64) / 3
-    torch.testing.assert_close(outer_product(pieces), expected)
