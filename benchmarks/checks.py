@@ -22,7 +22,7 @@ import pyro_me as me
 from benchmarks import designs, ledger
 from benchmarks.report import markdown
 from pyro_me.api import fitting
-from pyro_me.checks import of_fit, of_model
+from pyro_me.checks.suite import Suite
 
 FIRST_SEED, WEAKEST, FAR = 8000, 0.3, 3.0
 REFUSED = "refused"
@@ -43,7 +43,7 @@ def timed_checks() -> Iterator[list[float]]:
         return call
 
     with ExitStack() as stack:
-        for home, name in (of_fit, "findings"), (of_model, "findings"), (fitting, "require_room"):
+        for home, name in (Suite, "findings"), (fitting, "require_room"):
             stack.enter_context(mock.patch.object(home, name, timed(getattr(home, name))))
         yield seconds
 
@@ -63,7 +63,7 @@ def measure(data: dict[str, Any], seed: int) -> dict[str, Any]:
                 raise
             return {"failed": REFUSED}
     times = {"seconds": time.process_time() - start, "checking": sum(checking)}
-    found = of_model.findings(fit._result) if model else of_fit.findings(fit._state)
+    found = fit._report.checks.findings()
     line = {"failed": "; ".join(check.name for check in found.failed), "checks": len(found.checks)}
     if slope is not None:
         row = fit.parameters.loc["x"]

@@ -13,7 +13,8 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.solution import Solution
-from pyro_me.report.model_export import export_model
+from pyro_me.report.export import Options
+from pyro_me.report.model_export import ModelExport
 
 
 def to_arviz(
@@ -25,6 +26,7 @@ def to_arviz(
     draws: int = 500,
     max_rows: int = 2000,
     seed: int = 0,
+    by_unit: bool = False,
 ) -> Any:
     """A trained model and guide as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
@@ -41,6 +43,8 @@ def to_arviz(
         draws: The number of independent posterior draws.
         max_rows: With more rows than this, a random sample of them is kept.
         seed: The same seed gives the same draws.
+        by_unit: Where rows come in units, give each unit's mean of the response in place of its
+            rows, in the data and in the predictive draws. `az.loo_pit` needs that.
     """
     require_callable("model", model)
     require_callable("guide", guide)
@@ -50,4 +54,5 @@ def to_arviz(
         if isinstance(guide, AutoEncoder) and not guide.layout:
             guide(**program.data)
         solution = Solution(Target(program, guide), seed, hold_parameters=True)
-        return export_model(solution, Labels.of(data), response, (draws, max_rows, seed))
+        options = Options(draws, max_rows, seed, by_unit)
+        return ModelExport(solution, options, Labels.of(data), response).run()

@@ -1,11 +1,13 @@
 """The object that `me.fit` returns."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from pyro_me.api.base import BaseResult
 from pyro_me.checks import of_fit
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated, without_autocast
@@ -13,6 +15,7 @@ from pyro_me.core.results import (
     DEFAULT_MULTIPLES,
     Band,
     Contrast,
+    FitWarning,
     Moments,
     Survival,
     coefficient_table,
@@ -27,17 +30,23 @@ from pyro_me.regression.density import density
 from pyro_me.regression.groups import effects, new_rows
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
+from pyro_me.report.export import Options
+from pyro_me.report.of_fit import FitReport
+from pyro_me.report.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pyro_me.report.diagnostics import Diagnostics
-    from pyro_me.report.summary import Summary
     from pyro_me.workflows.bootstrapping import Bootstrap
     from pyro_me.workflows.sensitivity import Sensitivity
 
+NO_ROWS = (
+    "The fit was saved without its rows, so the guide's encoder cannot be trained, and it draws x "
+    "given w alone. Use the original fit, or one saved with data=True."
+)
 
-class Fit:
+
+class Fit(BaseResult[State]):
     """A regression corrected for measurement error. `me.fit` and `me.load` make these.
 
     Points x are `(m,)` for one covariate and otherwise `(m, d)` or a frame with w's columns. z is
@@ -46,8 +55,9 @@ class Fit:
     of a typical group, whose intercept is 0.
     """
 
-    def __init__(self, state: State) -> None:
-        self._state = state
+    @property
+    def _report(self) -> FitReport:
+        return FitReport(self)
 
     def __repr__(self) -> str:
         state = self._state
@@ -66,22 +76,15 @@ class Fit:
 
         Its encoder is trained by DReG when it is first asked for, unless the fit had need of it.
         """
+        if self._state.table is None and not self._state.guide.is_trained:
+            warnings.warn(NO_ROWS, FitWarning, stacklevel=2)
+            return self._state.guide
         return self._state.encoder
 
     @property
     def data(self) -> dict[str, Any]:
         """The training rows in standard units, as keyword arguments of `model` and `guide`."""
         return self._state.rows.arguments()
-
-    @property
-    def finished(self) -> bool:
-        """False if training was interrupted, and this is the best fit up to then."""
-        return self._state.history.finished
-
-    @property
-    def converged(self) -> bool:
-        """Whether training finished and more steps would not move the fit."""
-        return self._state.history.converged
 
     @property
     def dropped(self) -> int:
@@ -261,33 +264,21 @@ class Fit:
             raise ValueError(f"The {kind} likelihood has no sigma: its mean sets its spread.")
         return to_numpy(sigma) * state.units.y.scale
 
-    @property
-    def parameters(self) -> "pd.DataFrame":
-        """Every named unknown: `estimate`, `se`, and the 95% posterior interval `lower`, `upper`.
+    def draws(self, num_samples: int | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """Joint posterior draws of the rows of `parameters`, by name, each `(draws,)`.
 
-        The rows are a line's `intercept` and slopes or a parametric curve's names, z's effects,
+        Those are a line's `intercept` and slopes or a parametric curve's names, z's effects,
         product terms such as `x:sex[m]`, and the likelihood's `sigma`, `df`, `dispersion` or
         `shape`; then `groups.sd`, and an estimated error law's, such as `error.sd`. They are in the
         units of the data, and on the link scale.
-        """
-        from pyro_me.report.tables import parameters_of
-
-        return parameters_of(self._state)
-
-    def draws(self, num_samples: int | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
-        """Joint posterior draws of the rows of `parameters`, by name, each `(draws,)`.
 
         Args:
             num_samples: How many of the fit's draws to pick. By default, all of them.
             seed: The same seed picks the same ones.
         """
-        state = self._state
-        deviations, rng = state.deviations, np.random.default_rng(whole_number("seed", seed))
         if num_samples is not None:
-            count = whole_number("num_samples", num_samples, 1, len(deviations))
-            deviations = deviations[rng.choice(len(deviations), count, replace=False)]
-        drawn = parameters.draws(state, deviations).T.copy()
-        return dict(zip(parameters.names(state), drawn, strict=True))
+            num_samples = whole_number("num_samples", num_samples, 1, len(self._state.deviations))
+        return self._report.draws(num_samples, seed)
 
     @property
     def coefficients(self) -> "pd.DataFrame":
@@ -338,20 +329,12 @@ class Fit:
 
         return sensitivity(self, multiples, jobs, progress)
 
-    def diagnostics(self) -> "Diagnostics":
-        """The checks of the model, convergence, the reliability and each row's weights."""
-        from pyro_me.report.diagnostics import diagnostics
-
-        return diagnostics(self._state)
-
-    def summary(self, *, naive: bool = False) -> "Summary":
+    def summary(self, *, naive: bool = False) -> Summary:
         """A short report, for a terminal or a notebook.
 
         With `naive`, each parameter has its uncorrected estimate beside it. That costs a fit.
         """
-        from pyro_me.report.summary import summary
-
-        return summary(self, naive)
+        return FitReport(self, choose("naive", naive, (True, False))).summary()
 
     def plot(self, kind: str = "curve", *, ax: Any = None, **options: Any) -> Any:
         """Draw the fit on matplotlib axes, and return them.
@@ -367,7 +350,13 @@ class Fit:
         return plot(self, kind, ax, options)
 
     def to_arviz(
-        self, *, draws: int = 500, max_rows: int = 2000, grid: Any = None, seed: int = 0
+        self,
+        *,
+        draws: int = 500,
+        max_rows: int = 2000,
+        grid: Any = None,
+        seed: int = 0,
+        by_unit: bool = False,
     ) -> Any:
         """The fit as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
@@ -376,10 +365,12 @@ class Fit:
             max_rows: With more rows than this, a random sample of them is kept.
             grid: The points at which the curve is drawn. By default they span the data.
             seed: The same seed gives the same draws.
+            by_unit: Where rows come in units, give each unit's mean of the response in place of its
+                rows, in the data and in the predictive draws. `az.loo_pit` needs that.
         """
-        from pyro_me.report.regression_export import to_arviz
+        from pyro_me.report.regression_export import FitExport
 
-        return to_arviz(self._state, draws, max_rows, grid, seed)
+        return FitExport(self._state, Options(draws, max_rows, seed, by_unit), grid).run()
 
     def save(self, path: PathLike, *, data: bool = True) -> None:
         """Write the fit to one file, which `me.load` reads.

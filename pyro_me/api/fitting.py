@@ -26,7 +26,6 @@ from pyro_me.regression.restarts import train_state
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import PRECISE, Units
 from pyro_me.regression.validation import admit
-from pyro_me.report.diagnostics import warn_of_problems
 
 
 def fit(
@@ -183,5 +182,6 @@ def fit(
     state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
     state.notes += ignored_clustering(state.model.prior, table, units.context) + table.notes
-    warn_of_problems(state)
-    return Fit(state)
+    result = Fit(state)
+    result._warn(FitWarning)
+    return result

@@ -1,47 +1,41 @@
 """What `me.train` returns."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyro
 import torch
 from torch import Tensor, nn
 
+from pyro_me.api.base import BaseResult
 from pyro_me.checks.battery import quantile_residuals
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
-from pyro_me.core.results import Band, Contrast, FitWarning, Moments, central, warn_if_far
+from pyro_me.core.results import Band, Contrast, Moments, central, warn_if_far
 from pyro_me.core.tensors import Snapshot, learned, positions
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
-from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import bands, rows
 from pyro_me.posterior.draws import Draws
-from pyro_me.posterior.solution import Result
-from pyro_me.report import model_parameters, model_summary
-from pyro_me.report.model_export import export_model
+from pyro_me.posterior.result import ModelResult
+from pyro_me.report.export import Options
+from pyro_me.report.model_export import ModelExport
+from pyro_me.report.of_model import ModelReport
+from pyro_me.report.summary import Summary
 from pyro_me.storage import files, models
-from pyro_me.training.encoder import trained_copy
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from pyro_me.report.diagnostics import Diagnostics
-    from pyro_me.report.summary import Summary
 
 PASSES = 32  # draws of the shared unknowns behind `true_values`
 
 
-class Trained:
+class Trained(BaseResult[ModelResult]):
     """A user's model after `me.train`.
 
     Its methods use the parameters as training left them, whatever has happened to the modules or
@@ -51,19 +45,17 @@ class Trained:
         model: The model.
         data: The model's arguments, as tensors.
         history: The loss (minus the log posterior, or the bound) per row at each step.
-        finished: `False` if training was interrupted.
-        converged: Whether it finished, and more steps would not move the answer.
         recovered: How many steps were not finite, and were skipped or rolled back.
         params: A copy of each `pyro.param` as training left it, by name.
     """
 
-    def __init__(self, result: Result) -> None:
-        target, history, store = result.solution.target, result.history, pyro.get_param_store()
+    def __init__(self, result: ModelResult) -> None:
+        super().__init__(result)
+        target, history, store = result.target, result.history, pyro.get_param_store()
         self.model, self.data = target.program.model, target.program.data
         self.history, self.recovered = history.losses, history.recovered
-        self.finished, self.converged = history.finished, history.converged
         self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
-        self._result, self._store = result, store.get_state()
+        self._store = store.get_state()
         modules = [*target.unknowns.modules, target.guide]
         tensors = [*target.unknowns.tensors, *self._store["params"].values()]
         self._snapshot = Snapshot([m for m in modules if isinstance(m, nn.Module)], tensors)
@@ -92,15 +84,16 @@ class Trained:
     @cached_property
     def guide(self) -> Any:
         """The guide. The default one's encoder is trained by DReG when it is first asked for."""
-        guide = self._target.guide
-        if not isinstance(guide, AutoEncoder) or guide.is_trained:
-            return guide
-        with self._evaluating(self._result.solution.seed), torch.enable_grad():
-            return trained_copy(self._target)
+        with self._evaluating():
+            return self._state.encoder
 
     @property
     def _target(self) -> Target:
-        return self._result.solution.target
+        return self._state.target
+
+    @property
+    def _report(self) -> ModelReport:
+        return ModelReport(self._state)
 
     @contextmanager
     def _evaluating(self, seed: int = 0) -> Iterator[None]:
@@ -113,37 +106,15 @@ class Trained:
         ):
             yield
 
-    def _problems(self) -> list[str]:
-        with self._evaluating():
-            return model_summary.problems(self._result)
-
-    def _named_draws(self, count: int | None, seed: int) -> dict[str, Tensor]:
-        with self._evaluating(seed):
-            if not model_parameters.has_names(self._target):
-                return {}
-            draws = self._result.solution.draws(count)
-            if held := draws.held():
-                message = f"{held:,} numbers are point estimates, so these draws may be too narrow."
-                warnings.warn(message, FitWarning, stacklevel=3)
-            return model_parameters.named_draws(draws)
-
     def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Posterior draws of each named unknown, `(num_samples, *its shape)`.
 
         Those are the global latent sites, each `pyro.param`, and what our modules name, such as
         the parameters of a `me.Parametric`.
         """
-        drawn = self._named_draws(whole_number("num_samples", num_samples, 1, MAX_POINTS), seed)
-        return {name: values.cpu().numpy() for name, values in drawn.items()}
-
-    @property
-    def parameters(self) -> "pd.DataFrame":
-        """The posterior mean (`estimate`), `se` and 95% interval (`lower`, `upper`) of `draws`.
-
-        A vector has a row for each entry, such as `slope[0]`.
-        """
-        named = self._named_draws(None, 0)
-        return model_parameters.table(named, self._result.solution.settled)
+        count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
+        with self._evaluating(seed):
+            return self._report.draws(count, seed)
 
     def true_values(self, name: str, *, seed: int = 0) -> Moments:
         """The posterior mean and sd of a per-row latent site, by importance weighting.
@@ -153,7 +124,7 @@ class Trained:
         target = self._target
         plate = target.local[choose("name", name, target.local)]
         with self._evaluating(seed):
-            draws = self._result.solution.draws(PASSES)
+            draws = self._state.solution.draws(PASSES)
             if plate != target.program.plate:
                 program = Program.inspect(self.model, self.data, self._store, plate)
                 draws = Draws.of(
@@ -214,7 +185,7 @@ class Trained:
             choose("simultaneous", simultaneous, (True, False)),
         )
         with self._evaluating():
-            pieces = bands.module_pieces(self._result.solution, module, self._points(module, x))
+            pieces = bands.module_pieces(self._state.solution, module, self._points(module, x))
             return Band(*map(_by_output, bands.band(pieces, level, simultaneous)))
 
     def contrast(
@@ -236,7 +207,7 @@ class Trained:
                 return _by_output(values[: len(points)] - values[len(points) :])
 
             estimate = difference()
-            draws = self._result.solution.draws()
+            draws = self._state.solution.draws()
             own = positions(learned(module).values(), self._target.tensors)
             if len(own) and not draws.deviations[:, own].any():
                 raise ValueError(
@@ -245,15 +216,10 @@ class Trained:
                 )
             return Contrast(estimate, *central(np.stack([difference() for _ in draws]), level))
 
-    def diagnostics(self) -> "Diagnostics":
-        """The checks of the model, convergence, the reliability and each row's weights."""
-        with self._evaluating():
-            return model_summary.diagnose(self._result)
-
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """A short report, which leads with `parameters`."""
         with self._evaluating():
-            return model_summary.summary(self._result)
+            return self._report.summary()
 
     def to_arviz(
         self,
@@ -262,20 +228,20 @@ class Trained:
         draws: int = 500,
         max_rows: int = 2000,
         seed: int = 0,
+        by_unit: bool = False,
     ) -> Any:
         """The result as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x); see `me.to_arviz`.
 
         Here the parameters vary from draw to draw too.
         """
+        state, options = self._state, Options(draws, max_rows, seed, by_unit)
         with self._evaluating(seed):
-            return export_model(
-                self._result.solution, self._result.labels, response, (draws, max_rows, seed)
-            )
+            return ModelExport(state.solution, options, state.labels, response).run()
 
     def save(self, path: PathLike) -> None:
         """Write the result and its data to one file, which `me.load(path, model=...)` reads."""
         with self._evaluating():
-            files.write(path, *models.pack(self._result))
+            files.write(path, *models.pack(self._state))
 
 
 def _by_output(values: Tensor) -> np.ndarray:

@@ -1,6 +1,5 @@
 """`me.train`: the training loop for a model written by hand."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,8 +20,7 @@ from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
 from pyro_me.networks.base import DEEP
 from pyro_me.posterior.methods import Request, require_sampleable
-from pyro_me.posterior.solution import Result, Solution
-from pyro_me.report.diagnostics import unless_interrupted
+from pyro_me.posterior.result import ModelResult
 from pyro_me.training import engine
 from pyro_me.training.encoder import train_encoder
 from pyro_me.training.plan import Plan
@@ -121,19 +119,26 @@ def train(
             "jobs": request.jobs,
         }
         run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
-        solution = Solution(run.target, seed)
-        notes = *run.notes, *solution.settle(request, run)
+        found = ModelResult(
+            target=run.target,
+            guide=guide,
+            labels=Labels.of(data),
+            history=run.history,
+            plan=run.plan,
+            seed=seed,
+            notes=run.notes,
+        )
+        found.settle(request, run)
         if (
             isinstance(own, AutoEncoder)
             and run.history.finished
             and not engine.needs_adam(run.target)
         ):
             train_encoder(run.target)
-        result = Trained(Result(solution, run.history, run.plan, notes, Labels.of(data)))
+        result = Trained(found)
         state = store.get_state()
     pyro.get_param_store().set_state(state)
-    for problem in unless_interrupted(result._problems, notes):
-        warnings.warn(problem, TrainingWarning, stacklevel=2)
+    result._warn(TrainingWarning)
     return result
 
 

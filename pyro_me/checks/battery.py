@@ -21,18 +21,10 @@ from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.solution import Solution
-from pyro_me.training.loop import History
-from pyro_me.training.plan import Plan
 
 ROWS = 10_000  # the most that are checked; larger tables are sampled
-CUT_SHORT = Findings.without("residuals", "training was cut short")
 _NO_RESPONSE = "no observed site has one ordered value a row"
 _ROWS_EACH = 10  # for each unknown, below which fitting has shrunk the residuals
-
-
-def has_settled(history: History, plan: Plan) -> bool:
-    """Whether a misfit would be the model's, and not that of a run that was stopped early."""
-    return history.converged or (history.finished and plan.steps > plan.easy)
 
 
 def first_chunk(target: Target) -> Chunk:

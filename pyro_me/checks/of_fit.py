@@ -1,27 +1,24 @@
-"""All the checks of a result of `me.fit`."""
+"""What the checks must know of a regression, and those that it alone has."""
 
-from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
 from pyro_me import likelihoods
 from pyro_me.checks import gross, identification, profile, remedies, stated
-from pyro_me.checks.battery import CUT_SHORT, battery, has_settled, quantile_residuals
+from pyro_me.checks.battery import quantile_residuals
 from pyro_me.checks.chi_square import excess_scatter
-from pyro_me.checks.finding import Findings
+from pyro_me.checks.finding import Check, Findings
 from pyro_me.checks.heterogeneity import unexplained_subjects
 from pyro_me.checks.residuals import Response
+from pyro_me.checks.suite import Answers, Suite
 from pyro_me.checks.terms import Setting
-from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import over_draws
 from pyro_me.regression import parameters
 from pyro_me.regression.state import State
 
 _ANSWERS = parameters.W, parameters.Z, parameters.PRODUCT, parameters.CURVE
-_found: "WeakKeyDictionary[State, Findings]" = WeakKeyDictionary()
 
 
 def column_order(state: State) -> list[int]:
@@ -58,64 +55,45 @@ def _setting(state: State) -> Setting:
     )
 
 
-def _identification(state: State) -> Findings:
-    """It takes the draws that there are: finding them would cost more than the fit did."""
-    model, wanted = state.model, [source in _ANSWERS for source, _ in parameters.keys(state)]
-    if not (model.is_line or model.is_parametric):
-        return Findings()
-    if state.saved is None:
-        return identification.NO_DRAWS
-
-    def log_prior() -> torch.Tensor:  # what an error's study says is data
-        return sum(each.penalty() for each in model.errors or ()) - model.penalty()
-
-    deviations = state.deviations[:: max(1, len(state.deviations) // identification.DRAWS)]
-    draws = torch.from_numpy(parameters.draws(state, deviations)[:, wanted])
-    names, remedy = np.array(parameters.names(state))[wanted], remedies.of_fit(state)["prior"]
-    levels = over_draws(model, deviations, log_prior)
-    found = identification.identification(names.tolist(), draws, levels, remedy)
-    if not model.is_parametric:
-        return Findings.of(found)
-    try:
-        real = residuals(state, state.seed, profile.ROWS)[0]
-    except ValueError as cause:
-        return Findings.of(found) + Findings.without("profile", cause)
-    x = real.x[:, np.argsort(column_order(state))]
-    return Findings.of(profile.far_values(state, real, x) + found)
-
-
-def _run(state: State) -> Findings:
-    table, law = state.training_data()
-    setting = _setting(state)
-    own = gross.gross_outliers(state, setting.remedy("outliers"))
-    own += stated.error_size(table, law) + stated.readings_of_groups(table, law)
-    own += excess_scatter(state) + unexplained_subjects(state) + stated.signal(table, law)
-    shared = CUT_SHORT
-    if has_settled(state.history, state.plan):
-        shared = battery(state.solution, lambda: setting) + _identification(state)
-    # Of two checks with one name, this model's own stands if it has found anything.
-    taken = {check.name for check in own if check.size > 0}
-    general = [check for check in shared.checks if check.name not in taken]
-    own = [check for check in own if check.name not in {each.name for each in general}]
-    return replace(shared, checks=(*own, *general))
-
-
 def residuals(state: State, seed: int, most: int | None = None) -> tuple[Response, torch.Tensor]:
     """Those of y; see `quantile_residuals`."""
     return quantile_residuals(state.solution.target, "y", seed, most)
 
 
-def findings(state: State) -> Findings:
-    """Those of a fit with its rows. They are kept for as long as the fit is."""
-    if state.table is None:
-        return Findings.without("assumptions", "the rows were not saved")
-    if state not in _found:
-        with isolated(state.seed):
-            _found[state] = _run(state)
-    return _found[state]
+class FitSuite(Suite[State]):
+    """The checks of a result of `me.fit`."""
 
+    def setting(self) -> Setting:
+        return _setting(self.result)
 
-def problems_found(state: State, labelled: bool = True) -> list[str]:
-    """Their warnings. Older files hold some of these among their notes."""
-    labels = state.table.index if labelled and state.table else None
-    return findings(state).problems(labels, state.notes)
+    def own(self) -> list[Check]:
+        state, (table, law) = self.result, self.result.training_data()
+        own = gross.gross_outliers(state, self.setting().remedy("outliers"))
+        own += stated.error_size(table, law) + stated.readings_of_groups(table, law)
+        return own + excess_scatter(state) + unexplained_subjects(state) + stated.signal(table, law)
+
+    def has_answers(self) -> bool:
+        return self.result.model.is_line or self.result.model.is_parametric
+
+    def answers(self) -> Answers:
+        state, model = self.result, self.result.model
+
+        def log_prior() -> torch.Tensor:  # what an error's study says is data
+            return sum(each.penalty() for each in model.errors or ()) - model.penalty()
+
+        wanted = [source in _ANSWERS for source, _ in parameters.keys(state)]
+        deviations = state.deviations[:: max(1, len(state.deviations) // identification.DRAWS)]
+        draws = torch.from_numpy(parameters.draws(state, deviations)[:, wanted])
+        names = parameters.names(state, *_ANSWERS)
+        return Answers(names, draws, over_draws(model, deviations, log_prior))
+
+    def further(self) -> Findings:
+        state = self.result
+        if not state.model.is_parametric:
+            return Findings()
+        try:
+            real = residuals(state, state.seed, profile.ROWS)[0]
+        except ValueError as cause:
+            return Findings.without("profile", cause)
+        x = real.x[:, np.argsort(column_order(state))]
+        return Findings.of(profile.far_values(state, real, x))

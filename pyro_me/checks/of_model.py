@@ -1,15 +1,13 @@
-"""All the checks of a result of `me.train`."""
-
-from weakref import WeakKeyDictionary
+"""What the checks must know of a user's model, read from its sites."""
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from pyro_me.checks import identification, residuals
-from pyro_me.checks.battery import CUT_SHORT, battery, first_chunk, has_settled
-from pyro_me.checks.finding import Findings
+from pyro_me.checks.battery import first_chunk
 from pyro_me.checks.remedies import OWN_MODEL
+from pyro_me.checks.suite import Answers, Suite
 from pyro_me.checks.terms import Setting
 from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import leaves_of
@@ -17,10 +15,9 @@ from pyro_me.guides.sites import Site
 from pyro_me.guides.survey import log_density
 from pyro_me.infer.sites import core
 from pyro_me.marginal.target import Target
-from pyro_me.posterior.solution import Result, Solution
+from pyro_me.posterior.result import ModelResult
 
 _MOST_ENTRIES = 20  # of a site that counts as an answer
-_found: "WeakKeyDictionary[Solution, Findings]" = WeakKeyDictionary()
 
 
 def _setting(target: Target) -> Setting:
@@ -61,39 +58,27 @@ def _answers(target: Target) -> dict[str, torch.distributions.Distribution]:
     }
 
 
-def _identification(solution: Solution) -> Findings:
-    target = solution.target
-    if not (target.sites and target.is_complete):
-        return Findings()
-    if solution.settled is None:
-        return identification.NO_DRAWS
-    with isolated(solution.seed), torch.no_grad(), target.running():
-        if not (priors := _answers(target)):
-            return Findings()
-        sites = solution.draws(identification.DRAWS).sites
-        levels = [law.log_prob(sites[n]).reshape(len(sites[n]), -1) for n, law in priors.items()]
-    columns = {name: sites[name].reshape(len(sites[name]), -1) for name in priors}
-    names = [
-        name if each.shape[1] == 1 else f"{name}[{j}]"
-        for name, each in columns.items()
-        for j in range(each.shape[1])
-    ]
-    draws, log_prior = torch.cat(list(columns.values()), 1), torch.cat(levels, 1).sum(1)
-    return Findings.of(identification.identification(names, draws, log_prior, OWN_MODEL["prior"]))
+class ModelSuite(Suite[ModelResult]):
+    """The checks of a result of `me.train`."""
 
+    def setting(self) -> Setting:
+        with self.result.target.running():
+            return _setting(self.result.target)
 
-def findings(result: Result) -> Findings:
-    """Those of a result whose parameters are in place. They are kept for as long as it is."""
-    solution = result.solution
-    if not has_settled(result.history, result.plan):
-        return CUT_SHORT
-    if solution not in _found:
-        found = battery(solution, lambda: _setting(solution.target))
-        _found[solution] = found + _identification(solution)
-    return _found[solution]
+    def has_answers(self) -> bool:
+        return bool(self.result.target.sites and self.result.target.is_complete)
 
-
-def problems_found(result: Result) -> list[str]:
-    """Their warnings."""
-    rows = result.solution.target.program.rows
-    return findings(result).problems(result.labels.indexes.get(rows, range(rows)))
+    def answers(self) -> Answers | None:
+        target = self.result.target
+        with isolated(self.result.seed), torch.no_grad(), target.running():
+            if not (priors := _answers(target)):
+                return None
+            sites = self.result.solution.draws(identification.DRAWS).sites
+            terms = [law.log_prob(sites[n]).reshape(len(sites[n]), -1) for n, law in priors.items()]
+        columns = {name: sites[name].reshape(len(sites[name]), -1) for name in priors}
+        names = [
+            name if each.shape[1] == 1 else f"{name}[{j}]"
+            for name, each in columns.items()
+            for j in range(each.shape[1])
+        ]
+        return Answers(names, torch.cat(list(columns.values()), 1), torch.cat(terms, 1).sum(1))

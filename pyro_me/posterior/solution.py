@@ -8,16 +8,13 @@ from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import assign, flatten, learned, positions
-from pyro_me.data.model_arguments import Labels
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import methods, normal
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.methods import Request
 from pyro_me.training.engine import Training
-from pyro_me.training.loop import History
 from pyro_me.training.modes import Mode
-from pyro_me.training.plan import Plan
 
 FEW_ROWS = 2000  # beyond which a posterior is too narrow to bend
 INTERRUPTED = (
@@ -139,14 +136,3 @@ class Solution:
             return Draws.of(
                 self.target, found.deviations if which is None else found.deviations[which]
             )
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A user's model with its `solution`, how training went, and the `labels` of its data."""
-
-    solution: Solution
-    history: History
-    plan: Plan
-    notes: tuple[str, ...]
-    labels: Labels

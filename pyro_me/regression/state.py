@@ -1,7 +1,6 @@
 """Everything a fit consists of, for the modules that answer its methods."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import FitWarning, warn_if_far
+from pyro_me.core.results import warn_if_far
 from pyro_me.data import Schema, Table, shared_index
 from pyro_me.errors import Berkson
 from pyro_me.errors.base import ErrorLaw
@@ -20,20 +19,10 @@ from pyro_me.marginal.ragged import Ragged
 from pyro_me.marginal.target import Target
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
-from pyro_me.posterior.found import Posterior
-from pyro_me.posterior.methods import Request
+from pyro_me.posterior.result import Result
 from pyro_me.posterior.solution import Solution
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
-from pyro_me.training.encoder import trained_copy
-from pyro_me.training.engine import Training
-from pyro_me.training.loop import History
-from pyro_me.training.plan import Plan
-
-NO_ROWS = (
-    "The fit was saved without its rows, so the guide's encoder cannot be trained, and it draws x "
-    "given w alone. Use the original fit, or one saved with data=True."
-)
 
 
 def program_of(model: RegressionModel, rows: Rows) -> Program:
@@ -43,8 +32,8 @@ def program_of(model: RegressionModel, rows: Rows) -> Program:
     return Program(model, data, model.plate, units.count if units else len(rows), ragged=ragged)
 
 
-@dataclass(eq=False)
-class State:
+@dataclass(eq=False, kw_only=True)
+class State(Result):
     """A trained regression model, with what ties it to the user's data.
 
     Attributes:
@@ -53,17 +42,11 @@ class State:
         model: The model of the best restart.
         guide: Its guide.
         restarts: The models of the other restarts that did about as well.
-        history: How the best restart's training went.
-        plan: Its steps, particles and batch size.
-        seed: The seed of the fit.
         extent: `(2, d)`, the least and greatest w, in the user's units.
         size: The number of training rows.
         dropped: The number of incomplete rows left out.
         table: The training rows; None if the fit was saved without them.
         error: Their law in the user's units; None if it is per row and went with them.
-        notes: What went wrong at the start of training, or with the posterior.
-        method: By which the posterior is found.
-        saved: The posterior, if it was found with the fit or came in its file.
     """
 
     schema: Schema
@@ -71,17 +54,11 @@ class State:
     model: RegressionModel
     guide: AutoEncoder
     restarts: list[RegressionModel]
-    history: History
-    plan: Plan
-    seed: int
     extent: np.ndarray
     size: int
     dropped: int
     table: Table | None
     error: ErrorLaw | None
-    notes: tuple[str, ...] = ()
-    method: str = "auto"
-    saved: Posterior | None = None
 
     def training_data(self) -> tuple[Table, ErrorLaw]:
         """The training rows and their law, in the user's units."""
@@ -97,42 +74,14 @@ class State:
         """The training rows, as the model takes them."""
         return self.units.rows(*self.training_data())
 
-    @cached_property
-    def solution(self) -> Solution:
-        """The model on its training rows, with its posterior."""
+    def _solution(self) -> Solution:
         with isolated(self.seed):
             target = Target(program_of(self.model, self.rows), self.guide)
-        solution = Solution(target, self.seed, method=self.method)
-        if self.saved:
-            solution.posterior = self.saved
-        return solution
-
-    @cached_property
-    def encoder(self) -> AutoEncoder:
-        """The guide, trained. That is done to a copy, so that no other result changes."""
-        if self.guide.is_trained:
-            return self.guide
-        if self.table is None:
-            warnings.warn(NO_ROWS, FitWarning, stacklevel=4)
-            return self.guide
-        with isolated(self.seed):
-            return trained_copy(self.solution.target)
+        return Solution(target, self.seed, method=self.method)
 
     @property
-    def posterior(self) -> Posterior:
-        """That of the parameters. It raises a `ValueError` where there can be none."""
-        return self.saved or self.solution.posterior
-
-    @property
-    def deviations(self) -> Tensor:
-        """Posterior draws of `learned(model)`, less their estimates: `(draws, size)`, float64."""
-        return self.posterior.deviations
-
-    def settle(self, request: Request, run: Training) -> None:
-        """Find the posterior after this run, and move the estimates to its centre."""
-        self.solution = Solution(run.target, self.seed)
-        self.notes += tuple(self.solution.settle(request, replace(run, history=self.history)))
-        self.method, self.saved = self.solution.method, self.solution.settled
+    def row_labels(self) -> Any:
+        return None if self.table is None else self.table.index
 
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""

@@ -11,9 +11,10 @@ from pyro_me.data import choose
 from pyro_me.data.model_arguments import Labels
 from pyro_me.guides.sites import Site, Values, is_discrete
 from pyro_me.marginal.chunk import Chunk
+from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.converter import ROW, Variable
-from pyro_me.report.export import Export
+from pyro_me.report.export import Export, Options
 from pyro_me.report.model_parameters import parameter_draws
 
 UNIT = "unit"
@@ -33,11 +34,30 @@ def _response(chunk: Chunk, asked: Any) -> list[str]:
     return [choose("response", name, observed) for name in names]
 
 
-class _Namer:
-    """Names the axes of sites and arguments, after plates and the columns of frames."""
+class ModelExport(Export):
+    """See `me.to_arviz`. Axes are named after plates and the columns of frames."""
 
-    def __init__(self, chunk: Chunk, labels: Labels) -> None:
-        self.chunk, self.program, self.labels = chunk, chunk.program, labels
+    def __init__(self, solution: Solution, options: Options, labels: Labels, response: Any) -> None:
+        target, program = solution.target, solution.target.program
+        members = program.ragged.members if program.ragged else None
+        super().__init__(solution, options, program.count, members, UNIT if members else ROW)
+        if program.size_near(1) > MOST_UNDIVIDED:
+            raise ValueError(
+                f"The model can only be run on {program.size_near(1):,} rows at once, and the "
+                f"limit is {MOST_UNDIVIDED:,}. Size its plate by len(w), put every per-row array "
+                "in data, and compute statistics such as w.mean() outside it."
+            )
+        with target.running():
+            chunk = next(target.chunks(program.pieces(torch.tensor(self.kept), 1024)))
+        self.chunk, self.program, self.labels = chunk, program, labels
+        self.response = names = _response(chunk, response)
+        data_sites = [n for n in names if not isinstance(chunk.sites[n]["fn"], dist.Unit)]
+        self.name = "_and_".join(data_sites or names)
+        self.require_room(
+            per_row=sum(chunk.sites[n]["fn"].shape().numel() for n in {*chunk.latent, *names})
+            // chunk.size,
+            besides=sum(site["value"].numel() for site in target.outside.values()),
+        )
 
     def _columns(self, site: Site) -> str | None:
         """The dimension of the frame that a site measures or observes, if there is one."""
@@ -49,7 +69,7 @@ class _Namer:
                 return f"{name}_column"
         return None
 
-    def variable(self, name: str, values: Tensor, lead: tuple[str, ...], drawn: bool) -> Variable:
+    def _variable(self, name: str, values: Tensor, lead: tuple[str, ...], drawn: bool) -> Variable:
         """A site's values, whose first axes after any draws are `lead`."""
         dims, array = list(lead), values.detach().cpu().numpy()
         if site := self.chunk.survey.sites.get(name):
@@ -67,18 +87,18 @@ class _Namer:
             name, tuple(dims), array.astype(float) if array.dtype.kind == "f" else array
         )
 
-    def constants(self, export: Export, observed: Values) -> list[Variable]:
+    def constants(self, found: dict[str, Values]) -> list[Variable]:
         """The model's numeric arguments, apart from the responses."""
         variables, large = [], []
         for name, value in self.program.data.items():
-            if name in observed or not isinstance(value, Tensor | int | float):
+            if name in found["observed"] or not isinstance(value, Tensor | int | float):
                 continue
             array = value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
             dims = [f"{name}_axis_{k}" for k in range(array.ndim)]
             if array.shape[:1] == (self.program.count,):
-                array, dims[0] = array[export.kept], export.unit
+                array, dims[0] = array[self.kept], self.unit
             elif array.shape[:1] == (self.program.rows,):
-                array, dims[0] = array[export.rows], ROW
+                array, dims[0] = array[self.rows], ROW
             elif array.size > LARGEST_CONSTANT:
                 large.append(name)
                 continue
@@ -86,58 +106,37 @@ class _Namer:
                 dims[1] = f"{name}_column"
             variables.append(Variable(name, tuple(dims), array.copy()))
         if large:
-            export.notes["left_out_arguments"] = (
+            self.notes["left_out_arguments"] = (
                 f"constant_data leaves out the arguments {large}, which are large and not per row."
             )
         return variables
 
-
-def export_model(
-    solution: Solution, labels: Labels, response: Any, options: tuple[int, int, int]
-) -> Any:
-    """`me.to_arviz`, inside `isolated`. `options` are draws, max_rows and seed."""
-    target, program = solution.target, solution.target.program
-    members = program.ragged.members if program.ragged else None
-    export = Export(program.count, *options, members, UNIT if members else ROW)
-    if program.size_near(1) > MOST_UNDIVIDED:
-        raise ValueError(
-            f"The model can only be run on {program.size_near(1):,} rows at once, and the limit is "
-            f"{MOST_UNDIVIDED:,}. Size its plate by len(w), put every per-row array in data, and "
-            "compute statistics such as w.mean() outside it."
-        )
-    with target.running():
-        chunk = next(target.chunks(program.pieces(torch.tensor(export.kept), 1024)))
-    names, namer = _response(chunk, response), _Namer(chunk, labels)
-    export.require_room(
-        per_row=sum(chunk.sites[n]["fn"].shape().numel() for n in {*chunk.latent, *names})
-        // chunk.size,
-        besides=sum(site["value"].numel() for site in target.outside.values()),
-    )
-    draws, found = export.draw(solution, names)
-    observed = {name: values[0] for name, values in found["observed"].items()}
-
-    def group(values: Values, drawn: bool = True) -> list[Variable]:
+    def _by_row(self, values: Values, drawn: bool = True) -> list[Variable]:
         def lead(name: str, length: int) -> str:
-            in_plate = name in chunk.sites and name not in chunk.nested
-            return ROW if not in_plate and length == len(export.rows) else export.unit
+            in_plate = name in self.chunk.sites and name not in self.chunk.nested
+            return ROW if not in_plate and length == len(self.rows) else self.unit
 
-        return [namer.variable(n, v, (lead(n, v.shape[drawn]),), drawn) for n, v in values.items()]
+        return [self._variable(n, v, (lead(n, v.shape[drawn]),), drawn) for n, v in values.items()]
 
-    shared = draws.sites | found["derived"]
-    # A point estimate is no draw, and the notes tell of it.
-    varied = {n: v for n, v in parameter_draws(draws).items() if (v != v[0]).any()}
-    groups = {
-        "posterior": [namer.variable(n, v, (), True) for n, v in (varied | shared).items()]
-        + group(found["local"]),
-        "posterior_predictive": group(found["predictive"]),
-        "observed_data": group(observed, drawn=False),
-        "constant_data": namer.constants(export, observed),
-    }
-    axes = (ROW, program.rows, export.rows), (export.unit, program.count, export.kept)
-    coords = {
-        **{dim: labels.indexes[n][at] if n in labels.indexes else at for dim, n, at in axes},
-        **{f"{name}_column": columns for name, columns in labels.columns.items()},
-    }
-    measures = {n: found["measures"][n].double().cpu().numpy() for n in ("log_likelihood", "ess")}
-    data_sites = [n for n in names if not isinstance(chunk.sites[n]["fn"], dist.Unit)]
-    return export.finish(groups, coords, "_and_".join(data_sites or names), measures)
+    def posterior(self, draws: Draws, found: dict[str, Values]) -> list[Variable]:
+        # A point estimate is no draw, and the notes tell of it.
+        varied = {n: v for n, v in parameter_draws(draws).items() if (v != v[0]).any()}
+        shared = varied | draws.sites | found["derived"]
+        return [self._variable(n, v, (), True) for n, v in shared.items()] + self._by_row(
+            found["local"]
+        )
+
+    def responses(self, found: dict[str, Values]) -> tuple[list[Variable], list[Variable]]:
+        observed = {name: values[0] for name, values in found["observed"].items()}
+        return self._by_row(found["predictive"]), self._by_row(observed, drawn=False)
+
+    def coords(self) -> dict[str, Any]:
+        labels, program = self.labels, self.program
+        axes = (ROW, program.rows, self.rows), (self.unit, program.count, self.kept)
+        return {
+            **{dim: labels.indexes[n][at] if n in labels.indexes else at for dim, n, at in axes},
+            **{f"{name}_column": columns for name, columns in labels.columns.items()},
+        }
+
+    def measures(self, drawn: Values) -> dict[str, np.ndarray]:
+        return {name: drawn[name].double().cpu().numpy() for name in ("log_likelihood", "ess")}

@@ -1,21 +1,13 @@
 """The named unknowns of a user's model: its global sites, its `pyro.param`s and our parts'."""
 
-from typing import TYPE_CHECKING
-
-import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
 from pyro_me.core.part import Part
-from pyro_me.core.results import posterior_table
 from pyro_me.core.tensors import moved, positions
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.draws import Draws
-from pyro_me.posterior.found import Posterior
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def _present(target: Target) -> dict[str, Tensor]:
@@ -56,22 +48,3 @@ def parameter_draws(draws: Draws) -> dict[str, Tensor]:
 def named_draws(draws: Draws) -> dict[str, Tensor]:
     """The global sites and then the others, `(draws, ...)`."""
     return {name: draws.sites[name] for name in global_sites(draws.target)} | parameter_draws(draws)
-
-
-def by_entry(name: str, values: Tensor, lead: int = 0) -> dict[str, Tensor]:
-    """`name[i, j]` for each entry of the axes after the first `lead`."""
-    entries = np.ndindex(*values.shape[lead:])
-    return {name + str(list(at)) * bool(at): values[(..., *at)] for at in entries}
-
-
-def table(named: dict[str, Tensor], posterior: Posterior | None) -> "pd.DataFrame":
-    """The posterior median, sd and 95% interval of each entry."""
-    entries = {k: v for name, each in named.items() for k, v in by_entry(name, each, 1).items()}
-    if not entries:
-        return posterior_table([], np.empty(0), None)
-    drawn = torch.stack([each.double().cpu() for each in entries.values()], 1).numpy()
-    return posterior_table(
-        list(entries),
-        drawn.mean(0) if posterior and posterior.earlier else np.median(drawn, 0),
-        drawn,
-    )

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me.core.isolation import isolated
+from pyro_me.guides.sites import Values
 from pyro_me.model.regression import joined
 from pyro_me.posterior.draws import Draws
 from pyro_me.regression import curves, parameters
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.converter import ROW, Variable, storable
-from pyro_me.report.export import Export
+from pyro_me.report.export import Export, Options
 
 POINT, COVARIATE, TERM = "point", "covariate", "term"
 
@@ -107,39 +107,49 @@ def _measures(state: State, kept: np.ndarray, drawn: dict[str, Tensor]) -> dict[
     return measures
 
 
-def to_arviz(state: State, draws: int, max_rows: int, grid: Any, seed: int) -> Any:
+class FitExport(Export):
     """See `Fit.to_arviz`."""
-    table, law = state.training_data()
-    model, schema = state.model, state.schema
-    unit = "group" if table.groups else "subject" if table.subjects else ROW
-    export = Export(table.count, draws, max_rows, seed, state.rows.units, unit)
-    grid = _default_grid(state) if grid is None else schema.read_x(grid, "grid").copy()
-    if not len(grid):
-        raise ValueError("grid has no points. Give at least one, or leave grid out.")
-    export.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
-    kept, points = export.rows, state.points(grid)
-    with isolated(export.seed):
-        shared, drawn = export.draw(state.solution, ["y"])
-        drawn_shared = _parameters(state, *points, shared)
-    x = state.units.w.inverse(to_numpy(joined(drawn["local"])))
-    if table.subjects and (subjects := state.rows.of_units(torch.tensor(export.kept)).subjects):
-        x = x[:, np.asarray(subjects)]
-    if (exact := law[torch.tensor(kept)].exact) is not None:
-        x = np.where(exact.numpy(), table.w[kept], x)
-    # ArviZ tells counts from measurements by their type.
-    kind = float if model.likelihood.response in ("real", "time") else int
-    y = Variable(schema.y_name, (ROW,), table.y[kept].astype(kind))
-    groups = {
-        "posterior": [*drawn_shared, _over_covariates("x", (ROW,), x), *_named(state, shared)],
-        "posterior_predictive": [
-            y._replace(values=state.response(drawn["predictive"]["y"]).astype(kind))
-        ],
-        "observed_data": [y],
-        "constant_data": _constants(state, kept, grid),
-    }
-    coords = {ROW: table.index[kept], COVARIATE: schema.w_names, TERM: schema.z_names}
-    if table.units:
-        coords[unit] = table.units.labels[export.kept]
-    if grid.shape[1] == 1:
-        coords[POINT] = grid[:, 0]
-    return export.finish(groups, coords, y.name, _measures(state, kept, drawn["measures"]))
+
+    response = ("y",)
+
+    def __init__(self, state: State, options: Options, grid: Any) -> None:
+        self.state, (self.table, self.law) = state, state.training_data()
+        unit = "group" if self.table.groups else "subject" if self.table.subjects else ROW
+        super().__init__(state.solution, options, self.table.count, state.rows.units, unit)
+        self.name = state.schema.y_name
+        grid = _default_grid(state) if grid is None else state.schema.read_x(grid, "grid").copy()
+        if not len(grid):
+            raise ValueError("grid has no points. Give at least one, or leave grid out.")
+        self.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
+        self.grid, self.points = grid, state.points(grid)
+
+    def posterior(self, draws: Draws, found: dict[str, Values]) -> list[Variable]:
+        state, table = self.state, self.table
+        x = state.units.w.inverse(to_numpy(joined(found["local"])))
+        if table.subjects and (subjects := state.rows.of_units(torch.tensor(self.kept)).subjects):
+            x = x[:, np.asarray(subjects)]
+        if (exact := self.law[torch.tensor(self.rows)].exact) is not None:
+            x = np.where(exact.numpy(), table.w[self.rows], x)
+        shared = _parameters(state, *self.points, draws)
+        return [*shared, _over_covariates("x", (ROW,), x), *_named(state, draws)]
+
+    def responses(self, found: dict[str, Values]) -> tuple[list[Variable], list[Variable]]:
+        # ArviZ tells counts from measurements by their type.
+        kind = float if self.state.model.likelihood.response in ("real", "time") else int
+        y = Variable(self.name, (ROW,), self.table.y[self.rows].astype(kind))
+        return [y._replace(values=self.state.response(found["predictive"]["y"]).astype(kind))], [y]
+
+    def constants(self, found: dict[str, Values]) -> list[Variable]:
+        return _constants(self.state, self.rows, self.grid)
+
+    def coords(self) -> dict[str, Any]:
+        table, schema = self.table, self.state.schema
+        coords = {ROW: table.index[self.rows], COVARIATE: schema.w_names, TERM: schema.z_names}
+        if table.units:
+            coords[self.unit] = table.units.labels[self.kept]
+        if self.grid.shape[1] == 1:
+            coords[POINT] = self.grid[:, 0]
+        return coords
+
+    def measures(self, drawn: Values) -> dict[str, np.ndarray]:
+        return _measures(self.state, self.rows, drawn)

@@ -1,6 +1,5 @@
 """A regression's tables of estimates, with intervals from its posterior draws."""
 
-import warnings
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import FitWarning, posterior_table
+from pyro_me.core.results import posterior_table
 from pyro_me.marginal.reweighting import take
 from pyro_me.regression import curves, integrals, parameters
 from pyro_me.regression.state import State
@@ -20,28 +19,6 @@ if TYPE_CHECKING:
 
 _SAMPLE, _DRAWS = 1000, 1000  # the true values and the posterior draws behind a mean slope
 _MOST_LEVELS = 100  # combinations of categories that get a slope each
-
-
-def posterior(state: State) -> tuple[Tensor | None, str]:
-    """The draws of the model's parameters; or None, and why there are none."""
-    try:
-        return state.deviations, ""
-    except ValueError as refusal:
-        return None, f"There are no intervals. {refusal}"
-
-
-def parameter_table(state: State, deviations: Tensor | None) -> "pd.DataFrame":
-    """Every named unknown."""
-    drawn = None if deviations is None else parameters.draws(state, deviations)
-    return posterior_table(parameters.names(state), parameters.estimates(state), drawn)
-
-
-def parameters_of(state: State) -> "pd.DataFrame":
-    """`Fit.parameters`."""
-    deviations, refusal = posterior(state) if parameters.keys(state) else (None, "")
-    if refusal:
-        warnings.warn(refusal, FitWarning, stacklevel=3)
-    return parameter_table(state, deviations)
 
 
 def ratios(state: State, table: "pd.DataFrame") -> "pd.DataFrame":

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me.checks.of_fit import problems_found
+from pyro_me.checks.of_fit import FitSuite
 from pyro_me.core.archive import PathLike
 from pyro_me.core.distributions import under
 from pyro_me.core.isolation import isolated
@@ -24,20 +24,8 @@ from pyro_me.regression.state import State
 from pyro_me.regression.units import Units, read_dtype
 from pyro_me.storage import files
 from pyro_me.storage.labels import pack_labels, unpack_labels
-from pyro_me.storage.parts import (
-    UNSUITED,
-    Mismatch,
-    Serialiser,
-    Tensors,
-    agree,
-    pack_guide,
-    pack_posterior,
-    pack_run,
-    prefixed,
-    unpack_guide,
-    unpack_posterior,
-    unpack_run,
-)
+from pyro_me.storage.parts import UNSUITED, Mismatch, Serialiser, Tensors, agree, prefixed
+from pyro_me.storage.results import pack_result, unpack_guide, unpack_result
 
 # Without the rows, the range of w is widened to multiples of this many sds from its mean.
 COARSE = 0.5
@@ -58,7 +46,7 @@ def _without_rows(state: State) -> State:
     bare = replace(
         state,
         table=None,
-        notes=(*problems_found(state, labelled=False), *state.notes),
+        notes=(*FitSuite(state).problems(labelled=False), *state.notes),
         error=None if state.error is None else state.error.shared(),
         extent=state.units.w.inverse(COARSE * np.stack([np.floor(low), np.ceil(high)])),
     )
@@ -74,28 +62,19 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
     units, arrays = state.units, {"extent": state.extent}
     for name in "wyz":
         arrays |= {f"units.{name}.{key}": v for key, v in vars(getattr(units, name)).items()}
-    run, losses = pack_run(state.history, state.plan, state.seed, state.notes)
-    guide, tensors = pack_guide(state.guide)
-    posterior, draws = pack_posterior(state.method, state.saved)
-    tensors |= (
-        losses | draws | prefixed("units.context.", vars(units.context) if units.context else {})
-    )
-    details: dict[str, Any] = (
-        run
-        | posterior
-        | {
-            "schema": state.schema.to_json(),
-            "dtype": str(units.dtype).removeprefix("torch."),
-            "z_inside": state.model.z_inside,
-            "models": [],
-            "guide": guide,
-            "known": state.model.known,
-            "size": state.size,
-            "dropped": state.dropped,
-            "error": None,
-            "index": None,
-        }
-    )
+    details, tensors = pack_result(state)
+    tensors |= prefixed("units.context.", vars(units.context) if units.context else {})
+    details |= {
+        "schema": state.schema.to_json(),
+        "dtype": str(units.dtype).removeprefix("torch."),
+        "z_inside": state.model.z_inside,
+        "models": [],
+        "known": state.model.known,
+        "size": state.size,
+        "dropped": state.dropped,
+        "error": None,
+        "index": None,
+    }
     if state.model.by:
         details["by"] = state.model.by
     serialiser = Serialiser(units, state.model.known, state.model.z_inside, by=state.model.by)
@@ -155,14 +134,12 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
         model=model,
         guide=unpack_guide(model, details["guide"], tensors).to(device),
         restarts=restarts,
-        **unpack_run(details, tensors),
         extent=tensors["extent"].numpy(),
         size=size,
         dropped=dropped,
         table=table,
         error=law,
-        method=details["method"],
-        saved=unpack_posterior(details, tensors, device),
+        **unpack_result(details, tensors, device),
     )
 
 

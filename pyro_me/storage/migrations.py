@@ -9,7 +9,8 @@ from torch import Tensor
 from pyro_me.core.isolation import isolated
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.priors.adaptive import SHAPE_BOUNDS
-from pyro_me.storage.parts import Tensors, pack_posterior
+from pyro_me.storage.parts import Tensors
+from pyro_me.storage.results import pack_posterior
 
 _RENAMED = {"nodes": "inducing", "settings": "hyperparameters", "blur": "error_sd"}
 _OLDER = "normal, as an older release saved it; not checked"

@@ -28,11 +28,12 @@ from pyro_me.guides.survey import log_density
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
-from pyro_me.posterior.solution import Result, Solution
+from pyro_me.posterior.result import ModelResult
 from pyro_me.priors.base import Conditional
 from pyro_me.storage import parts
 from pyro_me.storage.labels import pack_labels, unpack_labels
 from pyro_me.storage.parts import UNSUITED, Mismatch, Tensors, agree, prefixed
+from pyro_me.storage.results import pack_result, unpack_guide, unpack_result
 
 _ROWS = 32  # by whose densities the model is known again
 
@@ -58,17 +59,11 @@ def _loose(target: Target) -> Tensors:
     return named | {f"tensor.{number}": tensor for number, tensor in enumerate(rest)}
 
 
-def pack(result: Result) -> tuple[dict[str, Any], Tensors]:
+def pack(result: ModelResult) -> tuple[dict[str, Any], Tensors]:
     """The JSON values and tensors of a result, whose parameters must be in place."""
-    solution, target = result.solution, result.solution.target
-    details, tensors = parts.pack_run(result.history, result.plan, solution.seed, result.notes)
-    posterior, draws = parts.pack_posterior(solution.method, solution.settled)
-    tensors |= draws
-    details |= posterior | {"guide": None, "modules": [], "arguments": {}, "indexes": {}}
-    details["columns"] = result.labels.columns
-    if isinstance(target.guide, AutoEncoder):
-        details["guide"], inner = parts.pack_guide(target.guide)
-        tensors |= inner
+    solution, target = result.solution, result.target
+    details, tensors = pack_result(result)
+    details |= {"modules": [], "arguments": {}, "indexes": {}, "columns": result.labels.columns}
     for number, module in enumerate(target.unknowns.modules):
         priors = {k: m.options() for k, m in module.named_modules() if isinstance(m, Conditional)}
         details["modules"].append({"class": type(module).__name__, "priors": priors})
@@ -123,7 +118,7 @@ def unpack(
     model: Callable[..., Any] | None,
     guide: Callable[..., Any] | None,
     data: Mapping[str, Any] | None,
-) -> Result:
+) -> ModelResult:
     """The result in a file, with its parameters put into the model and an empty store.
 
     `earlier` is the state of the user's store. The last three are as for `me.load`.
@@ -139,10 +134,8 @@ def unpack(
         int(n): unpack_labels(kind, tensors[f"index.{n}"]) for n, kind in details["indexes"].items()
     }
     labels = Labels(indexes, {name: tuple(each) for name, each in details["columns"].items()})
-    tensors = {
-        name: value if name == "losses" else value.to(device) for name, value in tensors.items()
-    }
-    guide = guide or parts.unpack_guide(model, details["guide"], tensors)
+    tensors = {name: value.to(device) for name, value in tensors.items()}
+    guide = guide or unpack_guide(model, details["guide"], tensors)
     arguments, modules, before = _arguments(details, tensors, data or {}), [], []
     try:
         require_callable("model", model)
@@ -157,7 +150,7 @@ def unpack(
                 # An older release trained it, and took an estimated error law for the truth.
                 program.model = held_at_estimates()(model)
                 if isinstance(guide, AutoEncoder):
-                    guide = parts.unpack_guide(program.model, details["guide"], tensors)
+                    guide = unpack_guide(program.model, details["guide"], tensors)
                 modules = Target(program, guide).unknowns.modules
             before = [deepcopy(vars(module)) for module in modules]
             target = _restore(program, guide, modules, details, tensors)
@@ -168,11 +161,13 @@ def unpack(
             f"model is not the one that was saved ({cause}). Pass one made as for me.train, with "
             "the same sites, modules and settings."
         ) from cause
-    run = parts.unpack_run(details, tensors)
-    solution = Solution(target, run.pop("seed"), tensors.get("precision"), details["method"])
-    if found := parts.unpack_posterior(details, tensors, device):
-        solution.posterior = found
-    return Result(solution, labels=labels, **run)
+    return ModelResult(
+        target=target,
+        guide=guide,
+        labels=labels,
+        precision=tensors.get("precision"),
+        **unpack_result(details, tensors, device),
+    )
 
 
 def _restore(

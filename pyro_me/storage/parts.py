@@ -6,9 +6,9 @@ rows, and must repeat them when it is loaded.
 """
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,17 +23,13 @@ from pyro_me.core.part import Part
 from pyro_me.errors import Normal
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.errors.saving import UNKNOWNS
-from pyro_me.guides import AutoEncoder
 from pyro_me.likelihoods.grouped import RandomIntercept
 from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
-from pyro_me.posterior.found import Posterior
 from pyro_me.priors.exposures import WithExposures
 from pyro_me.regression.units import Units
-from pyro_me.training.loop import History
-from pyro_me.training.plan import Plan
 
 Tensors = dict[str, Tensor]
 # What a constructor or `load_state_dict` raises when it is handed something that does not suit.
@@ -78,60 +74,6 @@ def mark_started(*modules: nn.Module, standard: bool = False) -> None:
     for part in (each for module in modules for each in module.modules()):
         if isinstance(part, Part):
             part.started, part.standard = True, standard
-
-
-def pack_guide(guide: AutoEncoder) -> tuple[dict[str, Any], Tensors]:
-    """The JSON values and tensors of a guide."""
-    saved = {"options": guide.options(), "sampling": guide.sampling, "layout": guide.layout}
-    return saved, prefixed("guide.", guide.state_dict())
-
-
-def unpack_guide(model: Callable[..., Any], saved: Any, tensors: Tensors) -> AutoEncoder:
-    """The inverse of `pack_guide`."""
-    guide = AutoEncoder(model, **saved["options"])
-    guide.sampling = saved["sampling"]
-    guide.assemble(saved["layout"])
-    guide.load_state_dict(under("guide.", tensors), assign=True)
-    mark_started(guide)
-    return guide
-
-
-def pack_run(
-    history: History, plan: Plan, seed: int, notes: Sequence[str]
-) -> tuple[dict[str, Any], Tensors]:
-    """The JSON values and tensors of how training went."""
-    saved = {"history": asdict(history), "plan": asdict(plan), "seed": seed, "notes": notes}
-    return saved, {"losses": torch.tensor(saved["history"].pop("losses"))}  # type: ignore[attr-defined]
-
-
-def unpack_run(saved: Any, tensors: Tensors) -> dict[str, Any]:
-    """The arguments of `pack_run`, by name."""
-    history = History(losses=tensors["losses"].numpy(), **saved["history"])
-    plan, notes = Plan(**saved["plan"]), tuple(saved["notes"])
-    return {"history": history, "plan": plan, "seed": saved["seed"], "notes": notes}
-
-
-def pack_posterior(method: str, found: Posterior | None) -> tuple[dict[str, Any], Tensors]:
-    """The JSON values and tensors of a posterior; with None, of how to find it."""
-    if found is None:
-        return {"method": method, "posterior": None}, {}
-    tensors = prefixed("hyperparameters.", found.hyperparameters)
-    tensors["deviations"] = found.deviations.float()
-    if found.diverging is not None:
-        tensors["diverging"] = found.diverging
-    saved = {"method": found.method, "problems": found.problems, "chains": found.chains}
-    saved["earlier"] = found.earlier
-    return {"method": method, "posterior": saved}, prefixed("posterior.", tensors)
-
-
-def unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> Posterior | None:
-    """The second argument of `pack_posterior`."""
-    if not (saved := details["posterior"]):
-        return None
-    own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
-    words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
-    diverging = own.get("diverging")
-    return Posterior(own["deviations"], *words, saved["chains"], drawn, diverging, saved["earlier"])
 
 
 def agree(answers: Tensor, saved: Tensor) -> bool:

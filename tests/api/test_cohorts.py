@@ -89,6 +89,22 @@ def test_arviz_leaves_out_one_subject_at_a_time(people):
     assert np.corrcoef(first["x"], expected[1][PERSON[first["row"]]])[0, 1] > 0.8
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Estimated shape parameter")
+def test_the_loo_pit_of_a_subject_is_the_rank_of_its_mean(people, exact):
+    import arviz as az
+
+    exported, sizes = people.to_arviz(draws=200, by_unit=True), np.bincount(PERSON)
+    old = az.__version__.startswith("0.")
+    found = az.loo_pit(exported, y="y") if old else az.loo_pit(exported)["y"]
+    intercept, slope, sigma = exact[0]
+    sd = np.sqrt(slope**2 * 0.36 / 1.36 + sigma**2 / sizes)
+    expected = stats.norm.cdf(np.bincount(PERSON, Y) / sizes, intercept + slope * W / 1.36, sd)
+    # A rank among 200 draws has an sd of up to 0.035.
+    assert np.sqrt(np.mean((np.asarray(found) - expected) ** 2)) < 0.05
+    by_unit, by_row = (people.to_arviz(draws=2, by_unit=each) for each in (True, False))
+    assert by_unit.log_likelihood["y"].equals(by_row.log_likelihood["y"])
+
+
 def test_a_random_intercept_agrees_with_statsmodels(schools):
     table = schools.parameters
     assert list(table.index) == list(REFERENCE["mixed"])

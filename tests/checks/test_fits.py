@@ -107,7 +107,7 @@ def test_a_ctrl_c_during_the_checks_keeps_the_fit(precise, monkeypatch):
     def interrupt(state):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(of_fit, "_run", interrupt)
+    monkeypatch.setattr(of_fit.FitSuite, "_run", interrupt)
     fit, said = line(**precise[0], steps=2)
     assert fit.finished and "checks of the fit were interrupted" in said[-1]
 

@@ -8,7 +8,7 @@ import torch
 
 import pyro_me as me
 from pyro_me.checks.gross import beyond_gap
-from pyro_me.report import diagnostics
+from pyro_me.report import of_fit
 
 N = 200
 rng = np.random.default_rng(0)
@@ -66,9 +66,7 @@ def test_berkson_and_multiplicative_errors_have_their_own_reliability():
     x = rng.uniform(1, 5, 4000)
     w = x * rng.lognormal(0, 0.3, 4000)
     state = fit_quietly(w, x, me.errors.LogNormal(0.3), steps=1, function="linear")[0]._state
-    assert diagnostics.error_sizes(state)[1] == pytest.approx(
-        np.corrcoef(x, w)[0, 1] ** 2, abs=0.03
-    )
+    assert of_fit.error_sizes(state)[1] == pytest.approx(np.corrcoef(x, w)[0, 1] ** 2, abs=0.03)
 
 
 def test_checks_are_repeatable_and_leave_the_random_state_alone(ordinary):
@@ -85,7 +83,7 @@ def test_unfinished_and_unconverged_training_is_reported(ordinary, finished, wor
     state = ordinary[0]._state
     history = replace(state.history, finished=finished, converged=False)
     with pytest.warns(me.FitWarning, match=words):
-        diagnostics.warn_of_problems(replace(state, history=history))
+        me.Fit(replace(state, history=history))._warn(me.FitWarning)
 
 
 def test_poor_weights_are_reported_with_more_particles_as_the_remedy():

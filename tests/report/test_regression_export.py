@@ -8,7 +8,6 @@ import torch
 from scipy import special, stats
 
 import pyro_me as me
-from pyro_me.report.regression_export import to_arviz
 
 pytestmark = pytest.mark.filterwarnings(
     r"ignore:\s*ArviZ is undergoing", "ignore:Estimated shape parameter", "ignore:Training had not"
@@ -233,4 +232,4 @@ def test_bad_options_are_named(fit, options, message):
 
 def test_a_fit_saved_without_rows_says_so(fit):
     with pytest.raises(ValueError, match="saved without them"):
-        to_arviz(replace(fit._state, table=None), 10, 10, None, 0)
+        me.Fit(replace(fit._state, table=None)).to_arviz()

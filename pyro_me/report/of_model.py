@@ -1,0 +1,84 @@
+"""A user's model in its report, under the names of its sites."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from pyro_me.checks.of_model import ModelSuite
+from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.result import ModelResult
+from pyro_me.report import model_parameters
+from pyro_me.report.base import Named, Report, Tables, by_entry
+
+_MOST_ENTRIES = 20  # of one site, in the summary's table
+
+
+class ModelReport(Report[ModelResult]):
+    """That of a result of `me.train`."""
+
+    def __init__(self, result: ModelResult) -> None:
+        super().__init__(ModelSuite(result))
+        self.target = result.target
+
+    def has_names(self) -> bool:
+        return model_parameters.has_names(self.target)
+
+    def named(self, deviations: Tensor) -> Named:
+        with self.target.running():
+            draws = Draws.of(self.target, deviations)
+        return {name: v.cpu().numpy() for name, v in model_parameters.named_draws(draws).items()}
+
+    def estimates(self, drawn: Named) -> dict[str, float]:
+        centre: Any = np.mean if self.result.saved and self.result.saved.earlier else np.median
+        return {name: float(centre(values)) for name, values in drawn.items()}
+
+    def caveats(self) -> list[str]:
+        held = self.result.solution.draws().held()
+        message = f"{held:,} numbers are point estimates, whose uncertainty the draws leave out."
+        return [message] if held else []
+
+    def title(self) -> str:
+        model = self.target.program.model
+        return getattr(model, "__name__", type(model).__name__)
+
+    def facts(self) -> dict[str, str]:
+        program, modules = self.target.program, self.target.unknowns.modules
+        facts = {"Rows": f"{program.rows:,}"}
+        if program.ragged:
+            facts["Rows"] += f", in {program.count:,} units of {program.plate!r}"
+        if modules:
+            facts["Modules"] = ", ".join(type(module).__name__ for module in modules)
+        return facts
+
+    def reliability(self) -> dict[str, float]:
+        """As for a regression, from a sample of the rows."""
+        target, found = self.target, dict[str, Any]()
+        chunk = next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
+        for name, site in chunk.survey.sites.items():
+            if seen := site["infer"].get("measurement"):
+                ratios = seen.law.sd(seen.w).square().mean(0) / seen.law.center(seen.w).var(
+                    0, correction=0
+                )
+                shares = 1 / (1 + ratios) if seen.law.berkson else (1 - ratios).clamp(min=0)
+                found |= by_entry(name, shares.reshape(site["fn"].event_shape))
+        return {name: float(share) for name, share in found.items()}
+
+    def places(self) -> tuple[Any, Any]:
+        return self.result.labels.indexes.get(self.target.program.count), slice(None)
+
+    def tables(self, notes: list[str]) -> tuple[Tables, None]:
+        import pandas as pd
+
+        deviations, caveats = self.deviations()
+        notes += caveats
+        shown = {} if deviations is None else self.named(deviations)
+        for name, entries in [(name, each[0].size) for name, each in shown.items()]:
+            if entries > _MOST_ENTRIES:
+                notes.append(f"{name} has {entries:,} entries, and is not in the table.")
+                del shown[name]
+        tables = {
+            "Parameters": self.table(shown),
+            "Measurement": pd.Series(self.reliability(), dtype=float).to_frame("reliability"),
+        }
+        return {key: table for key, table in tables.items() if len(table)}, None
