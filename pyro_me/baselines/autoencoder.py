@@ -66,8 +66,8 @@ class Decoder(RegressionModel):
     def __init__(self, d: int, depth: int, prior: Prior | None) -> None:
         super().__init__(MLP(d, [WIDTH] * depth, "relu"), prior, Noise())
 
-    def penalty(self) -> Tensor:
-        return self.offset.new_zeros(())
+    def penalties(self) -> dict[str, Tensor]:
+        return {"network": self.offset.new_zeros(())}
 
 
 class NormalEncoder(Part):

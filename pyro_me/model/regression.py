@@ -1,9 +1,10 @@
 """The model that `me.fit` writes."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import Any, cast
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial, reduce
+from operator import add
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -22,9 +23,10 @@ from pyro_me.model import unscented
 from pyro_me.model.grid import Grid
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
+from pyro_me.model.terms import EFFECTS, Term, partially_linear
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
-from pyro_me.networks.linear import Effects, Linear, UncentredEffects
+from pyro_me.networks.linear import Linear, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import VaryingLine
@@ -61,31 +63,36 @@ def joined(sites: Mapping[str, Tensor]) -> Tensor:
 
 
 class RegressionModel(Part):
-    """x ~ prior(z), w ~ error(x), y ~ likelihood(offset + network(x) + z · coefficients).
+    """x ~ prior(z), w ~ error(x), y ~ likelihood(offset + the sum of the terms).
 
-    All of it is in standard units. Its sites are `x`, `x_measured`, `y` and the factor `penalty`.
-    A yes-or-no column j is not in `x`, and has the sites `exposure_j` and `exposure_j_measured`.
-    With `subjects`, x and w lie in a plate of that name, and y in the plate of rows. With `groups`,
-    the law of y has their random intercepts integrated out.
+    All of it is in standard units. Its sites are `x`, `x_measured` and `y`, and a factor for each
+    part's prior: `prior_of_network`, `prior_of_effects`, `prior_of_likelihood`, `prior_of_x` and so
+    on. A yes-or-no column j is not in `x`, and has the sites `exposure_j` and
+    `exposure_j_measured`. With `subjects`, x and w lie in a plate of that name, and y in the plate
+    of rows. With `groups`, the law of y has their random intercepts integrated out.
 
     Args:
-        network: The regression function, from `(points, inputs)` to `(points, 1)`.
+        network: The function of each term, from `(points, inputs)` to `(points, 1)`. One function
+            stands for the terms that `partially_linear` makes of it, `z_inside` and `by`.
         prior: The law of x; None under a Berkson error.
         likelihood: The law of y.
         context: The number of columns of z.
         z_inside: Whether z is an input of the network, after x, rather than a linear term.
-        weight_penalty: What the network's sum of squared weights is multiplied by, unless it is
+        weight_penalty: What a function's sum of squared weights is multiplied by, unless it is
             a `Basis` or `Parametric`, which have priors of their own.
         known: The names of the per-row quantities that the likelihood is given.
         by: The columns of z that are inputs of the network, after x, and linear terms as well.
 
     Attributes:
+        terms: The first one's function is `network`, and z's linear effects are `effects`, or None.
         errors: The unknowns of an error law that was estimated, or None.
         groups: The sd of the random intercepts, or None.
         plate: The name of the plate of true values.
     """
 
     offset: Tensor
+    network: nn.Module
+    effects: Any
     errors: Any
     groups: Any
     plate = PLATE
@@ -93,7 +100,7 @@ class RegressionModel(Part):
 
     def __init__(
         self,
-        network: nn.Module,
+        network: nn.Module | Mapping[Term, nn.Module],
         prior: Prior | None,
         likelihood: Likelihood,
         context: int = 0,
@@ -103,9 +110,16 @@ class RegressionModel(Part):
         by: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
-        effects = UncentredEffects if isinstance(network, Parametric) else Effects
+        if isinstance(network, nn.Module):
+            network = partially_linear(network, context, z_inside, by)
+        self.terms = tuple(network)
         # Their order is that of the parameters in a saved covariance.
-        self.network, self.effects = network, effects(context) if context and not z_inside else None
+        for term, function in network.items():
+            self.add_module(term.name, function)
+            if isinstance(function, Basis):
+                function.weight_sd = min(function.weight_sd, COEFFICIENT_SD)
+        if EFFECTS not in self._modules:
+            self.add_module(EFFECTS, None)
         self.likelihood = likelihood
         self.add_module("groups", None)
         self.add_module("errors", None)
@@ -114,12 +128,11 @@ class RegressionModel(Part):
         self.known = known
         self.by = by
         self.register_buffer("offset", torch.zeros(()))
-        if isinstance(network, Basis):
-            network.weight_sd = min(network.weight_sd, COEFFICIENT_SD)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if announcing():  # the engine adds the penalties of all parts by itself
-            pyro.factor("penalty", -self.penalty())
+            for name, penalty in self.penalties().items():
+                pyro.factor(f"prior_of_{name}", -penalty)
         return super().__call__(*args, **kwargs)
 
     def forward(
@@ -161,7 +174,7 @@ class RegressionModel(Part):
         shift, known = self.conditioned(w, x, error, known)
         x = x.index_select(-2, subjects.index) if subjects else x
         eta = self.predictor(x, z) + shift
-        defined = ~eta.isnan() if self.is_parametric else None
+        defined = ~eta.isnan() if self.is_restricted else None
         plain = type(self.likelihood).forward is Normal.forward
 
         def law(eta: Tensor, at: Tensor) -> Any:
@@ -298,14 +311,34 @@ class RegressionModel(Part):
                 part.restart_in_standard_units()
 
     @property
+    def functions(self) -> dict[Term, Any]:
+        """Each term's."""
+        return {term: self._modules[term.name] for term in self.terms}
+
+    @property
+    def bases(self) -> dict[Term, Basis]:
+        """Those of them that are a `Basis`."""
+        return {term: each for term, each in self.functions.items() if isinstance(each, Basis)}
+
+    @property
     def is_line(self) -> bool:
         """Whether the function is a line, with or without product terms."""
         return isinstance(self.network, Linear | VaryingLine)
 
     @property
     def is_parametric(self) -> bool:
-        """Whether the curve is a user's formula: it has its own level, and may be NaN at some x."""
+        """Whether the curve is a `me.Parametric`, which has its own level."""
         return isinstance(self.network, Parametric)
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the predictor may be NaN at some x, which is then impossible."""
+        return self.is_parametric
+
+    @property
+    def is_linearised(self) -> bool:
+        """Whether draws of the predictor are linear in those of its weights, or are taken to be."""
+        return all(getattr(each, "linearised", True) for each in self.functions.values())
 
     def uncentre(self, origin: Tensor) -> None:
         """Make a parametric curve that of the rows whose standardised z is `origin`."""
@@ -317,7 +350,7 @@ class RegressionModel(Part):
     ) -> Grid | None:
         """The rows' likelihood on a `Grid`, if they differ only in w, y and error."""
         kernel = isinstance(self.network, Basis) and self.network.has_kernel
-        if not kernel or w.shape[1] > 1 or self.context or known:
+        if not kernel or len(self.terms) > 1 or w.shape[1] > 1 or self.context or known:
             return None
         if self.errors or error.absent is not None or error.binary or error.exact is not None:
             return None
@@ -325,31 +358,38 @@ class RegressionModel(Part):
             return None
         return Grid.of(self, w, y, error, fineness)
 
-    def approximated(self, on: bool = True) -> AbstractContextManager:
-        """A context in which f may be interpolated, as it is in training."""
-        return self.network.approximated(on) if isinstance(self.network, Basis) else nullcontext()
+    @contextmanager
+    def approximated(self, on: bool = True) -> Iterator[None]:
+        """Inside, the curves may be interpolated, as they are in training."""
+        with ExitStack() as stack:
+            for basis in self.bases.values():
+                stack.enter_context(basis.approximated(on))
+            yield
+
+    def covers(self, x: Tensor, z: Tensor) -> bool:
+        """Whether `approximated` is accurate at all these points."""
+        return all(basis.covers(term.inputs(x, z)) for term, basis in self.bases.items())
+
+    def missed_variance(self, x: Tensor, z: Tensor) -> Tensor:
+        """The predictor's prior variance at `(points, d)` that its weights cannot express."""
+        each = (basis.missed_variance(term.inputs(x, z)) for term, basis in self.bases.items())
+        return sum(each, x.new_zeros(len(x)))
 
     @property
     def coefficients(self) -> Tensor:
         """z's linear effects."""
         return self.offset.new_zeros(0) if self.effects is None else self.effects.weights
 
-    def inputs(self, x: Tensor, z: Tensor | None) -> Tensor:
-        """What the network takes, for x `(..., rows, d)` and z `(rows, q)`; None is z's mean."""
-        if not (self.z_inside or self.by):
-            return x
-        z = x.new_zeros(self.context) if z is None else z
-        z = z[..., list(self.by)] if self.by else z
-        return torch.cat([x, z.expand(*x.shape[:-1], -1)], -1)
+    def inputs(self, x: Tensor, z: Tensor) -> Tensor:
+        """What the network takes, for x `(..., rows, d)` and z `(rows, q)`."""
+        return self.terms[0].inputs(x, z)
 
     def predictor(self, x: Tensor, z: Tensor | None = None) -> Tensor:
-        """The mean of y on the link scale, `(..., rows)`."""
-        inputs = self.inputs(x, z)
-        eta = self.network(inputs.reshape(-1, inputs.shape[-1])).reshape(x.shape[:-1])
-        if self.effects is None:
-            return eta + self.offset
-        z = x.new_zeros(self.context) if z is None else z
-        return eta + (self.offset + self.effects(z)[..., 0])
+        """The mean of y on the link scale, `(..., rows)`. With no z, it is at z's mean."""
+        eta, z = self.offset, x.new_zeros(self.context) if z is None else z
+        for term in reversed(self.terms):  # the last have no particles, and so are cheap to add
+            eta = term.value(self._modules[term.name], x, z) + eta  # type: ignore[arg-type]
+        return eta
 
     @staticmethod
     def conditioned(
@@ -393,14 +433,21 @@ class RegressionModel(Part):
         y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
         return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
+    def _penalty_of(self, term: Term, function: Any) -> Tensor:
+        if not isinstance(function, Basis | Parametric | UncentredEffects):
+            return self.weight_penalty * sum(each.square().sum() for each in function.parameters())  # type: ignore[return-value]
+        if self.likelihood.ratio == "odds ratio" and isinstance(function, Linear | VaryingLine):
+            slopes = function.weights[:-1]
+            return function.penalty() + (slopes / LOG_ODDS_SCALE).square().log1p().sum()
+        return function.penalty()
+
+    def penalties(self) -> dict[str, Tensor]:
+        """Minus the log prior of each part, up to a constant, by the part's name."""
+        parts = {"likelihood": self.likelihood, "x": self.prior, "groups": self.groups}
+        found = {name: part.penalty() for name, part in parts.items() if part is not None}
+        if self.errors:
+            found["errors"] = reduce(add, (each.penalty() for each in self.errors))
+        return found | {t.name: self._penalty_of(t, f) for t, f in reversed(self.functions.items())}
+
     def penalty(self) -> Tensor:
-        parts: list[Any] = [self.likelihood, self.prior, self.effects, self.groups]
-        parts += self.errors or ()
-        total: Any = sum(part.penalty() for part in parts if part is not None)
-        if self.is_line and self.likelihood.ratio == "odds ratio":
-            slopes = cast(Basis, self.network).weights[:-1]
-            total = total + (slopes / LOG_ODDS_SCALE).square().log1p().sum()
-        if isinstance(self.network, Basis | Parametric):
-            return total + self.network.penalty()
-        squares = sum(weights.square().sum() for weights in self.network.parameters())
-        return total + self.weight_penalty * squares
+        return reduce(add, self.penalties().values())

@@ -19,13 +19,17 @@ CHUNK = 4096
 
 
 def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: Tensor) -> Tensor:
-    """Σₖ factors[k] ∂ predictor(x[k]) / ∂ (the network's parameters, then z's coefficients).
+    """Σₖ factors[k] ∂ predictor(x[k]) / ∂ (the parameters of each term in turn).
 
     x is `(k, rows, d)` and `factors` is `(k, rows)`.
     """
-    network = function_gradients(model.network, model.inputs(x, z), factors)
-    terms = z[:, :0] if model.effects is None else model.effects.features(z)
-    return torch.cat([network, factors.sum(0)[:, None] * terms], 1)
+    blocks = [
+        function_gradients(function, term.inputs(x, z), factors)
+        if term.noisy
+        else function_gradients(function, term.inputs(x, z)[None], factors.sum(0)[None])
+        for term, function in model.functions.items()
+    ]
+    return torch.cat(blocks, 1)
 
 
 def _precise(model: RegressionModel, values: Tensor) -> Tensor:
@@ -54,7 +58,7 @@ def derivative(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
 
 @torch.no_grad()
 def jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
-    """How `predictor` moves with the network's parameters and z's coefficients, `(m, p)`."""
+    """How `predictor` moves with the parameters of its terms, `(m, p)`."""
     x, z = _precise(model, x), _precise(model, z)
     return predictor_gradients(model, x[None], z, x.new_ones(1, len(x))).double()
 
@@ -62,7 +66,7 @@ def jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
 @torch.no_grad()
 def predictor_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor:
     """`predictor` under each of `(draws, size)` deviations of the parameters, `(draws, m)`."""
-    if not getattr(model.network, "linearised", True):
+    if not model.is_linearised:
         return over_draws(model, deviations, lambda: predictor(model, x, z))
     slopes = jacobian(model, x, z)
     return predictor(model, x, z) + deviations[:, : slopes.shape[1]] @ slopes.T
@@ -102,6 +106,6 @@ def band_pieces(
     for at, given in zip(x.split(bands.CHUNK), z.split(bands.CHUNK), strict=True):
         missed: Any = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
         missed /= len(models)
-        if not slope and isinstance(best.network, Basis):
-            missed += best.network.missed_variance(best.inputs(at, given))
+        if not slope:
+            missed += best.missed_variance(at, given)
         yield bands.Piece(draws(best, deviations, at, given), missed)

@@ -16,7 +16,6 @@ from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.program import EVERY, Program
 from pyro_me.model.regression import RegressionModel, joined
 from pyro_me.model.rows import Rows
-from pyro_me.networks.basis import Basis
 from pyro_me.regression.interpolation import interpolated
 
 PARTICLES = 128
@@ -106,8 +105,8 @@ def weighted_chunks(
 
 @torch.no_grad()
 def _where_defined(model: RegressionModel, drawn: Weighted, z: Tensor) -> Weighted:
-    """A particle at which a parametric curve is NaN gets no weight, and its row's best value."""
-    if not model.is_parametric:
+    """A particle at which the predictor is NaN gets no weight, and its row's best value."""
+    if not model.is_restricted:
         return drawn
     undefined = model.predictor(drawn.x, z).isnan()
     log_weights = drawn.log_weights.masked_fill(undefined, -torch.inf)
@@ -236,10 +235,9 @@ def _means(
     flat: bool,
     new: NewRows | None = None,
 ) -> Tensor:
-    means, network = w.new_empty(len(w)), model.network
+    means = w.new_empty(len(w))
     for part, drawn in weighted_without_y(model, guide, w, z, error, flat, new):
-        covered = isinstance(network, Basis) and network.covers(model.inputs(drawn.x, z[part]))
-        with model.approximated(covered and len(w) > _FEW_ROWS):
+        with model.approximated(len(w) > _FEW_ROWS and model.covers(drawn.x, z[part])):
             eta = model.predictor(drawn.x, z[part])
         if new and (u := new.intercepts):
             eta, sd = eta + u.mean[part], u.variance[part].sqrt()

@@ -19,7 +19,6 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.likelihoods import Likelihood
 from pyro_me.marginal.scores import by_columns, prior_gradients
 from pyro_me.model.regression import RegressionModel
-from pyro_me.networks.basis import Basis
 from pyro_me.posterior.found import Posterior
 from pyro_me.regression.curves import predictor, predictor_draws, predictor_gradients
 from pyro_me.regression.integrals import Intercepts, NewRows, Weighted, weighted_without_y
@@ -73,9 +72,7 @@ def _variance_with_intercept(
         variance = (predictor_draws(model, root.T, x, z) - predictor(model, x, z)).square().sum(0)
     else:
         variance = (predictor_draws(model, u.deviations, x, z) + u.drawn[:, part]).var(0)
-    if isinstance(model.network, Basis):
-        variance += model.network.missed_variance(model.inputs(x, z.double()))
-    return variance + u.variance[part]
+    return variance + model.missed_variance(x, z.double()) + u.variance[part]
 
 
 def _shifts(weights: Tensor, d: int) -> Tensor:
@@ -156,9 +153,7 @@ def interval(
             if tensors:
                 scores = _tied(scores, changes[:, root.shape[1] :], noise[::every, 0], ranks)
             scores = scores if posterior.earlier else _shaped(scores, changes[:, root.shape[1] :])
-            if isinstance(model.network, Basis):
-                x = (drawn.weights[..., None] * drawn.x).sum(0)
-                variance += model.network.missed_variance(model.inputs(x, z[part]))
+            variance += model.missed_variance((drawn.weights[..., None] * drawn.x).sum(0), z[part])
         for other, (_, theirs) in zip(models[1:], others, strict=True):
             gap = theirs.weights * other.predictor(theirs.x, z[part]) - drawn.weights * eta
             variance += gap.sum(0).square() / len(models)
