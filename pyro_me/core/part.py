@@ -26,6 +26,11 @@ def unannounced() -> Iterator[None]:
         _announced.reset(token)
 
 
+def under_engine() -> bool:
+    """Whether what is called now runs under our engine, which has examined the model already."""
+    return _announced.get()
+
+
 def announcing() -> bool:
     """Whether a part that is called now runs under Pyro's own tools, and not under our engine."""
     return am_i_wrapped() and not _announced.get()

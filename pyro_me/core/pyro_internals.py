@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyro
+from pyro.nn import PyroModule
 from pyro.poutine import runtime
 from pyro.poutine.broadcast_messenger import BroadcastMessenger
-from torch import Tensor
+from torch import Tensor, nn
 
 
 @contextmanager
@@ -58,3 +59,15 @@ def is_deterministic(site: Any) -> bool:
 def mask_of(masked: Any) -> Tensor | bool:
     """The mask of a `MaskedDistribution`."""
     return masked._mask
+
+
+def sampled_attributes(module: nn.Module) -> set[str]:
+    """The names of the sites that a module's own `PyroSample` attributes make."""
+    if not isinstance(module, PyroModule):
+        return set()
+    return {module._pyro_get_fullname(name) for name in module._pyro_samples}
+
+
+def is_in_markov(site: Any) -> bool:
+    """Whether a sample site lies inside `pyro.markov`."""
+    return "_markov_scope" in site["infer"]

@@ -1,18 +1,22 @@
 """The costly look at a model and guide, taken once: their layout, and what must be refused."""
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
 
 import torch
 from pyro.distributions.util import is_identically_zero
 
+from pyro_me.core.part import under_engine
+from pyro_me.core.tensors import leaves_of
+from pyro_me.infer.independence import UnitTerms, nudged, tied_site
 from pyro_me.infer.layout import Layout, find_row_plate
 from pyro_me.infer.nesting import ADVICE, members_of
 from pyro_me.infer.sampling import Call, RandomState, Runner, drawn_values
 from pyro_me.infer.sites import Site, density_sites, in_plate, needs_score
 from pyro_me.infer.slopes import find_slope
-from pyro_me.infer.terms import Term, check_match
+from pyro_me.infer.terms import check_match
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,9 @@ def find_layout(call: Call, needs: Needs) -> Layout:
         if outside:
             layout = _with_nested(call, layout, outside, needs)
         if needs.vectorize and local:
-            _check_broadcasting(call, layout)
+            _check_broadcasting(call, layout, model, guide)
+        if local and not under_engine():
+            _check_independence(call, layout, outside)
         if not needs.gradient:
             return layout
         scored = {name for name, site in guide.items() if needs_score(site)}
@@ -77,51 +83,81 @@ def find_layout(call: Call, needs: Needs) -> Layout:
         state.restore()
 
 
+def _unplaced(name: str, plate: str, parents: list[str]) -> ValueError:
+    return ValueError(
+        f"Site {name!r} is outside the plate {plate!r} but depends on {parents} inside it, so the "
+        "rows have no weights of their own. Move it into the plate, one term to a row, or use "
+        f"Trace_ELBO or me.train. {ADVICE}"
+    )
+
+
 @torch.no_grad()
 def _with_nested(call: Call, layout: Layout, outside: dict[str, list[str]], needs: Needs) -> Layout:
-    """The layout with these sites nested in the plate of rows, on whose latents they depend.
+    """The layout with these sites nested in the plate of rows, on whose latents they depend."""
+    plate, runner = layout.row_plate, Runner(call, replace(layout, nested=tuple(outside)), None)
+    proposal = runner.guide({})
+    sites = density_sites(runner.model(drawn_values(proposal.trace)))
+    for name, parents in outside.items():
+        if name not in sites or not members_of(sites[name], plate):
+            raise _unplaced(name, plate, parents)
+    layout = _lay_out([*sites.values(), *proposal.sites.values()], plate, needs.max_plate_nesting)
+    return replace(layout, nested=tuple(outside))
 
-    An index only suggests which unit a row belongs to. So half of the units get other values, and
-    the terms of the rest must stay as they were.
-    """
-    plate = layout.row_plate
 
-    def refuse(name: str) -> ValueError:
-        return ValueError(
-            f"Site {name!r} is outside the plate {plate!r} but depends on {outside[name]} inside "
-            "it, so the rows have no weights of their own. Move it into the plate, one term to a "
-            f"row, or use Trace_ELBO or NUTS. {ADVICE}"
+def _check_independence(call: Call, layout: Layout, outside: dict[str, list[str]]) -> None:
+    """Refuse rows that depend on each other. Neither a plate nor an index proves they do not."""
+    plate, runner = layout.row_plate, Runner(call, layout, None)
+    with torch.enable_grad():
+        terms = runner.terms(density_sites(runner.model(drawn_values(runner.guide({}).trace))))
+        leaves = leaves_of(torch.stack([term.log_prob.double().sum() for term in terms]).sum())
+    with nudged(leaves):
+        trace = runner.model(drawn_values(runner.guide({}).trace))
+        values, state = drawn_values(trace), RandomState()
+        local = {n: site for n, site in density_sites(trace).items() if in_plate(site, plate)}
+        other = drawn_values(
+            runner.guide({n: v for n, v in values.items() if n not in local}).trace
+        )
+        frames = (frame for site in local.values() for frame in site["cond_indep_stack"])
+        count = next(frame.size for frame in frames if frame.name == plate)
+
+        def by_unit(changed: torch.Tensor) -> dict[str, UnitTerms]:
+            mixed = dict(values)
+            for name in local.keys() & values.keys() & other.keys():
+                axes = local[name]["fn"].event_dim - 1 - layout.row_dim
+                picked = changed[(..., *[None] * axes)].to(values[name].device)
+                mixed[name] = other[name].where(picked, values[name])
+            state.restore()  # for any dropout
+            return {
+                term.name: UnitTerms(term.log_prob.movedim(layout.row_dim, -1), torch.arange(count))
+                for term in runner.terms(density_sites(runner.model(mixed)))
+                if term.local
+            }
+
+        name = tied_site(count, by_unit)
+    if name in outside:
+        raise _unplaced(name, plate, outside[name])
+    if name:
+        raise ValueError(
+            f"The rows of the plate {plate!r} are not independent: the density of site {name!r} in "
+            "one row changes with the latent values of another. Weighting each row's particles on "
+            "their own would give a wrong answer. Use Trace_ELBO, or me.train, which samples such "
+            "a model whole."
         )
 
-    runner = Runner(call, replace(layout, nested=tuple(outside)), None)
-    proposal, other = runner.guide({}), drawn_values(runner.guide({}).trace)
-    trace = runner.model(drawn_values(proposal.trace))
-    values, sites = drawn_values(trace), density_sites(trace)
-    for name in outside:
-        if name not in sites or not (members := members_of(sites[name], plate)):
-            raise refuse(name)
-    layout = _lay_out([*sites.values(), *proposal.sites.values()], plate, needs.max_plate_nesting)
-    runner.layout, state = replace(layout, nested=tuple(outside)), RandomState()
 
-    def terms(changed: torch.Tensor) -> list[Term]:
-        mixed = dict(values)
-        for name, site in sites.items():
-            if name in other and in_plate(site, plate):
-                picked = changed[(..., *[None] * site["fn"].event_dim)]
-                mixed[name] = other[name].where(picked, values[name])
-        state.restore()  # for any dropout
-        nodes = runner.model(mixed).nodes
-        return runner.terms({name: nodes[name] for name in outside})
-
-    assert members
-    units = torch.arange(members.count, device=members.index.device)
-    before = terms(units < 0)
-    for bit, side in product(range((len(units) - 1).bit_length()), (0, 1)):
-        changed = (units >> bit) % 2 == side
-        for was, now in zip(before, terms(changed), strict=True):
-            if not _close(was.log_prob[..., ~changed], now.log_prob[..., ~changed], 1e-4):
-                raise refuse(was.name)
-    return runner.layout
+@contextmanager
+def _naming_site(runner: Runner, names: Iterable[str]) -> Iterator[None]:
+    """Puts a failure down to the particles, at the first of these sites that was not got past."""
+    try:
+        yield
+    except (IndexError, RuntimeError) as cause:
+        *earlier, last = names
+        name = next((each for each in earlier if each not in runner.reached), last)
+        raise ValueError(
+            f"Site {name!r} cannot be worked out on particles ({cause}). Local values have a "
+            "leading dimension of them, so index from the right: x[..., person], not x[person]; "
+            "and do not reshape to fixed sizes."
+        ) from cause
 
 
 def _lay_out(sites: list[Site], row_plate: str, max_plate_nesting: float) -> Layout:
@@ -154,25 +190,24 @@ def _check_reparameterised_wholly(site: Site) -> None:
 
 
 @torch.no_grad()
-def _check_broadcasting(call: Call, layout: Layout) -> None:
+def _check_broadcasting(
+    call: Call, layout: Layout, model: Iterable[str], guide: Iterable[str]
+) -> None:
     """Refuse a model that gives a particle another density in company than alone.
 
     Shapes cannot show this: `x[:, 0]` in place of `x[..., 0]` often still broadcasts.
     """
     together, alone = Runner(call, layout, 2), Runner(call, layout, None)
-    proposal = together.guide({})
+    with _naming_site(together, guide):
+        proposal = together.guide({})
     values = drawn_values(proposal.trace)
-    try:
+    with _naming_site(together, model):
         trace = together.model(values)
-    except IndexError as cause:
-        if not layout.nested:
-            raise
-        raise ValueError(
-            f"The model fails on particles ({cause}). Local values have a leading dimension of "
-            "them, so index from the right: x[..., person], not x[person]."
-        ) from cause
     values |= drawn_values(trace)  # The model may have drawn a subsample.
-    company = together.terms(density_sites(trace))
+    company = []
+    for name, site in density_sites(trace).items():
+        with _naming_site(together, [name]):
+            company += together.terms({name: site})
     last = dict(values)
     for name, site in proposal.sites.items():
         if name in values and in_plate(site, layout.row_plate):

@@ -123,6 +123,7 @@ class _Handler(Messenger):
 
     def _pyro_post_sample(self, msg: Site) -> None:
         name, dependence = msg["name"], self.runner.dependence
+        self.runner.reached.add(name)
         if name in self.gates:
             self.redrawn[name] = msg["value"]
             self.gates[name].install(msg)
@@ -141,11 +142,13 @@ class Runner:
         self.call, self.layout = call, layout
         self.dependence = Dependence() if layout.track else None
         self.frame = None
+        self.reached: set[str] = set()  # the sites that the latest run got past
         if particles is not None:
             dim = -layout.depth - 1
             self.frame = CondIndepStackFrame(PARTICLE_PLATE, dim, particles, 0, particles)
 
     def _trace(self, fn: Callable, handler: _Handler) -> Trace:
+        self.reached = set()
         with self.dependence or nullcontext(), handler:
             return poutine.trace(fn).get_trace(*self.call.args, **self.call.kwargs)
 

@@ -155,6 +155,42 @@ def test_a_structure_with_no_right_answer_is_refused(fn, message):
         TraceGraph_DReG(3).differentiable_loss(fn, proposal)
 
 
+TIES = {
+    "slice": lambda x: torch.nn.functional.pad(x[..., :-1], (1, 0)),
+    "roll": lambda x: x.roll(1, -1),
+    "running sum": lambda x: x.cumsum(-1),
+    "mean": lambda x: x.mean(-1, keepdim=True),
+    "one pair": lambda x: x[..., 3:] * torch.tensor([0.0, 1.0, 0.0, 0.0]),
+}
+
+
+@pytest.mark.parametrize("by_factor", [True, False])
+@pytest.mark.parametrize("tie", TIES)
+def test_rows_that_depend_on_each_other_are_refused_though_the_coefficient_is_zero(tie, by_factor):
+    def series():
+        rho = pyro.param("rho", torch.tensor(0.0))
+        with rows():
+            x = latent()
+            mean = x + rho * TIES[tie](x)
+            pyro.factor("w", -mean.square()) if by_factor else observe(mean)
+
+    with pytest.raises(ValueError, match=r"not independent.*site 'w'"):
+        TraceGraph_DReG(3).loss(series, guide)
+    assert pyro.param("rho") == 0
+
+
+def test_a_shape_error_that_particles_cause_names_its_site():
+    def reshaping():
+        with rows():
+            x = latent()
+            observe(x)
+            observe(x.reshape(4), "y")
+            observe(x, "z")
+
+    with pytest.raises(ValueError, match="Site 'y' cannot be worked out on particles"):
+        TraceGraph_DReG(3).loss(reshaping, guide)
+
+
 def vector_guide():
     with rows():
         pyro.sample("x", dist.Normal(torch.zeros(1), 1.0).to_event(1))
