@@ -22,6 +22,7 @@ __all__ = [
     "load",
     "networks",
     "priors",
+    "regress",
     "to_arviz",
     "train",
     "true_value",
@@ -37,6 +38,7 @@ _HOMES = {
     "cross_validate": "api.tuning",
     "fit": "api.fitting",
     "load": "api.loading",
+    "regress": "api.regressing",
     "to_arviz": "api.exporting",
     "train": "api.training",
     "true_value": "model.true_value",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from pyro_me.api.fitted import Fit
     from pyro_me.api.fitting import fit
     from pyro_me.api.loading import load
+    from pyro_me.api.regressing import regress
     from pyro_me.api.training import train
     from pyro_me.api.tuning import cross_validate
     from pyro_me.core.results import FitWarning

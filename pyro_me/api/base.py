@@ -1,11 +1,11 @@
 """What the results of `me.fit` and `me.train` have in common."""
 
-import warnings
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, Generic
 
 from pyro_me.checks.suite import R
+from pyro_me.core.results import warn_caller
 from pyro_me.report.base import Report
 from pyro_me.report.diagnostics import Diagnostics
 
@@ -33,7 +33,7 @@ class BaseResult(ABC, Generic[R]):
         with self._evaluating():
             problems = self._report.problems_unless_interrupted()
         for problem in problems:
-            warnings.warn(problem, category, stacklevel=3)
+            warn_caller(problem, category)
 
     @property
     def finished(self) -> bool:

@@ -1,7 +1,7 @@
 """The object that `me.fit` returns."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyro_me.core.results import (
     Band,
     Contrast,
     FitWarning,
+    Inversion,
     Moments,
     Survival,
     coefficient_table,
@@ -25,11 +26,20 @@ from pyro_me.data import choose, fraction, whole_number
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
-from pyro_me.regression import contrasts, curves, integrals, parameters, survival
+from pyro_me.regression import (
+    contrasts,
+    curves,
+    integrals,
+    inversion,
+    parameters,
+    population,
+    survival,
+)
 from pyro_me.regression.density import density
 from pyro_me.regression.groups import effects, new_rows
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
+from pyro_me.report.effect import Effect, effect
 from pyro_me.report.export import Options
 from pyro_me.report.of_fit import FitReport
 from pyro_me.report.summary import Summary
@@ -40,6 +50,7 @@ if TYPE_CHECKING:
     from pyro_me.workflows.bootstrapping import Bootstrap
     from pyro_me.workflows.sensitivity import Sensitivity
 
+MOST_DRAWN_POINTS = 20_000
 NO_ROWS = (
     "The fit was saved without its rows, so the guide's encoder cannot be trained, and it draws x "
     "given w alone. Use the original fit, or one saved with data=True."
@@ -47,12 +58,13 @@ NO_ROWS = (
 
 
 class Fit(BaseResult[State]):
-    """A regression corrected for measurement error. `me.fit` and `me.load` make these.
+    """A regression corrected for error in x. `me.fit`, `me.regress` and `me.load` make these.
 
     Points x are `(m,)` for one covariate and otherwise `(m, d)` or a frame with w's columns. z is
     one row or m, with the columns it had in training, and defaults to its training mean. Results
     are numpy arrays in the units of the data. With `groups`, curves, bands and contrasts are those
-    of a typical group, whose intercept is 0.
+    of a typical group, whose intercept is 0. For a fit by `me.regress`, x or w may be one frame
+    with all the formula's columns, and then no z is needed.
     """
 
     @property
@@ -98,6 +110,20 @@ class Fit(BaseResult[State]):
         """
         eta = curves.predictor(self.model, *self._state.points(x, z))
         return self._state.response(self.model.likelihood.mean(eta))
+
+    def curve_draws(self, x: Any, z: Any = None) -> np.ndarray:
+        """Posterior draws of `curve`, `(draws, m)`: for a peak, a threshold dose or an area.
+
+        They are in the order of `draws()`.
+        """
+        state, points = self._state, self._state.points(x, z)
+        if len(points[0]) > MOST_DRAWN_POINTS:
+            raise ValueError(
+                f"x has {len(points[0]):,} points, and curve_draws takes at most "
+                f"{MOST_DRAWN_POINTS:,}. Pass them in pieces: the draws are the same each time."
+            )
+        eta = curves.predictor_draws(self.model, state.deviations, *points)
+        return state.response(self.model.likelihood.mean(eta))
 
     def derivative(self, x: Any, z: Any = None) -> np.ndarray:
         """The slope of `curve`: `(m,)` for one covariate, otherwise `(m, d)`."""
@@ -146,6 +172,73 @@ class Fit(BaseResult[State]):
         """
         return contrasts.contrast(self._state, x, reference, z, fraction("level", level))
 
+    def effect(
+        self,
+        variable: str,
+        values: Any = None,
+        reference: Any = None,
+        *,
+        scale: str = "link",
+        step: float | None = None,
+        ratio: bool = False,
+        at: Mapping[str, Any] | None = None,
+        time: float | None = None,
+        level: float = 0.95,
+    ) -> Effect:
+        """The mean prediction over the study's rows, had each of them these values of a variable.
+
+        The other variables keep each row's own values, and the noisy ones their true values.
+
+        Args:
+            variable: The name of any column of w or z.
+            values: Its true values, or its levels. By default, all its levels or a grid.
+            reference: A value to compare them with, or one for each.
+            scale: `"link"`; or `"response"` for the mean of y, such as a standardised risk. That is
+                averaged over any random intercept too.
+            step: Compare each value with itself plus this, as in "per 10 mmHg". With no `values`,
+                each row takes the step from its own.
+            ratio: Give the odds, rate or hazard ratio on the link scale, and the ratio of means on
+                that of the response, in place of a difference.
+            at: Values at which to hold other variables, by name.
+            time: For times to an event, on the response scale: the risk is that by this time.
+            level: The posterior probability of the interval.
+        """
+        options = {"scale": scale, "step": step, "ratio": ratio, "at": at, "time": time}
+        return effect(self._state, variable, values, reference, level, **options)
+
+    def quantiles(self, levels: Any, variable: str | None = None) -> np.ndarray:
+        """Quantiles of the study's true values, which spread less than its readings do.
+
+        They are shaped like `levels`, with a last axis of d unless d is 1 or a `variable` is named.
+        """
+        return population.quantiles(self._state, levels, variable)
+
+    def invert(
+        self,
+        y: Any,
+        z: Any = None,
+        *,
+        level: float = 0.95,
+        limits: Any = None,
+        at: Mapping[str, Any] | None = None,
+        **known: Any,
+    ) -> Inversion:
+        """The true x behind each new response, as on a calibration curve, each `(m,)`.
+
+        The interval holds every x that could give that response, and is Fieller's on a line.
+        Where the curve is flat or turns, `status` and a warning say so.
+
+        Args:
+            y: The new responses: real numbers or counts.
+            z: Their exact covariates.
+            level: The probability that an interval covers its x.
+            limits: `(low, high)` of the search. By default it is everywhere for a line, and else
+                about the range of the data.
+            at: The true values of any other noisy variables, by name.
+            **known: Their `y_sd`, `trials` or `exposure`, if the fit had any.
+        """
+        return inversion.invert(self._state, y, z, level, limits, at, known)
+
     def survival(
         self, times: Any, x: Any, z: Any = None, *, start: float | None = None, level: float = 0.95
     ) -> Survival:
@@ -182,6 +275,8 @@ class Fit(BaseResult[State]):
                 in place of a label, is a new group, over whose intercept the mean is taken.
         """
         flat = choose("prior", prior, ("learned", "flat")) == "flat"
+        given = self._state.new_rows("groups", w=w, error=error, z=z, groups=groups)
+        w, error, z, groups = given.values()
         measured = self._state.measurements(w, error, z)
         new = new_rows(self._state, w, measured[1], groups)
         with isolated(0):
@@ -205,6 +300,9 @@ class Fit(BaseResult[State]):
         """
         from pyro_me.regression.forecasting import prediction_interval
 
+        given = {"w": w, "error": error, "z": z, "groups": groups}
+        known = self._state.new_rows("groups", "y_sd", "trials", "exposure", **given, **known)
+        w, error, z, groups = map(known.pop, given)
         return prediction_interval(self._state, w, error, z, level, groups, known)
 
     def true_values(self) -> Moments:
@@ -287,12 +385,11 @@ class Fit(BaseResult[State]):
         They are on the link scale: log odds, rate or hazard ratios for a binary y, count or time.
         """
         state = self._state
-        terms, estimate = list(state.schema.z_names), self.model.coefficients.detach().double()
-        if not len(estimate):  # with no z, the posterior need not be worked out
+        if not (rows := parameters.exact_terms(state)):  # the posterior need not be worked out
             return coefficient_table([], np.empty(0), np.empty(0))
-        rows = np.equal([source for source, _ in parameters.keys(state)], parameters.Z)
         values, draws = parameters.estimates(state), parameters.draws(state, state.deviations)
-        return posterior_table(parameters.names(state), values, draws)[rows].set_axis(terms)
+        table = posterior_table(parameters.names(state), values, draws)
+        return table.loc[list(rows.values())].set_axis(list(rows))
 
     def bootstrap(
         self,
@@ -341,8 +438,9 @@ class Fit(BaseResult[State]):
 
         Args:
             kind: `"curve"`, `"derivative"`, `"contrast"`, `"survival"`, `"density"`,
-                `"true_values"`, `"residuals"`, `"training"` or `"weights"`.
-            ax: The axes to draw on. By default, new ones.
+                `"true_values"`, `"residuals"`, `"training"` or `"weights"`. For a formula also
+                `"terms"`, a panel for each, which is what `"curve"` draws if there are several.
+            ax: The axes to draw on, or for panels an array of them. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """
         from pyro_me.report.plots import plot

@@ -1,7 +1,6 @@
 """`me.fit`: from the user's table to a trained regression model."""
 
 import secrets
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from pyro_me import likelihoods
 from pyro_me.api.fitted import Fit
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
-from pyro_me.core.results import FitWarning
+from pyro_me.core.results import FitWarning, warn_caller
 from pyro_me.data import choose, whole_number
 from pyro_me.data.responses import ambiguous_flags, read_sigma
 from pyro_me.likelihoods import Likelihood
@@ -151,21 +150,17 @@ def fit(
     if dtype is None and isinstance(model.network, Parametric) and model.network.misfit < PRECISE:
         units = replace(units, dtype=torch.float64)
     if z_inside and isinstance(model.network, Linear):
-        warnings.warn(
+        warn_caller(
             "z_inside=True with a line fits no interaction: x has the same slope at every z. For "
-            "a slope that differs with z, leave z_inside out and name z's columns in by=.",
-            FitWarning,
-            stacklevel=2,
+            "a slope that differs with z, leave z_inside out and name z's columns in by=."
         )
     if posterior == "sampled" and getattr(model.network, "linearised", True):
         require_no_network(not isinstance(model.network, Basis))
     plan = make_plan(table, model, steps, particles, batch_size)
     if table.dropped:
-        warnings.warn(
+        warn_caller(
             f"Dropped {table.dropped:,} of {table.dropped + len(table.y):,} rows, which had "
-            "missing values.",
-            FitWarning,
-            stacklevel=2,
+            "missing values."
         )
     state, run = train_state(
         model,

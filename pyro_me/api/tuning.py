@@ -11,13 +11,16 @@ from torch import nn
 
 from pyro_me import likelihoods
 from pyro_me.api import fitting
+from pyro_me.api.regressing import require_options
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import FitWarning
 from pyro_me.data import MIN_ROWS, Table, choose, whole_number
+from pyro_me.data.formula import parse
 from pyro_me.data.responses import KNOWN
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.marginal.parallel import run_all
 from pyro_me.networks import MLP
+from pyro_me.regression import frames
 from pyro_me.regression.reliability import require_room
 from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
 from pyro_me.regression.units import Units
@@ -46,7 +49,7 @@ class CrossValidation(NamedTuple):
             held-out rows' scores and its standard error `se`, then the `gap` by which it trails
             the best and `gap_se`, from the rows' paired differences; and whether every
             fold's training `converged`.
-        best: The best combination, as keyword arguments of `me.fit`.
+        best: The best combination, as keyword arguments of `me.fit`, or of `me.regress`.
     """
 
     table: "pd.DataFrame"
@@ -56,9 +59,9 @@ class CrossValidation(NamedTuple):
 def cross_validate(
     w: Any,
     y: Any,
-    error: Any,
+    error: Any = None,
     *,
-    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Iterable[Any]]],
+    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Iterable[Any]]] | None = None,
     folds: int = 5,
     score: str = "bound",
     jobs: int | None = None,
@@ -77,7 +80,8 @@ def cross_validate(
     `groups`, whole ones are held out, and the scores are their totals.
 
     Args:
-        w: As for `me.fit`, as are `y` and `error`.
+        w: As for `me.fit`, as are `y` and `error`. Or a formula, or a list of formulas to compare:
+            `y` is then the data, and the options are those of `me.regress`.
         grid: For each setting, the values to try; or a list of such grids. A setting is an option
             of `me.fit`, or `depth`: an MLP with that many hidden layers of 32 as the function.
         folds: The number of folds. Categories and binary labels are spread evenly over them.
@@ -97,6 +101,12 @@ def cross_validate(
         >>> list(found.table), list(found.best)
         (['function', 'mean', 'se', 'gap', 'gap_se', 'converged'], ['function'])
     """
+    formulas = [w] if isinstance(w, str) else w if isinstance(w, list | tuple) else ()
+    if formulas and all(isinstance(each, str) and "~" in each for each in formulas):
+        run = {"folds": folds, "score": score, "jobs": jobs, "seed": seed, "progress": progress}
+        return _of_formulas(
+            formulas, y, grid, run, options | ({} if error is None else {"error": error})
+        )
     choose("score", score, SCORES)
     seed = whole_number("seed", seed)
     for name in options:
@@ -136,6 +146,23 @@ def cross_validate(
     summary, best = _summarise(combinations, scores, SCORES[score])
     chosen = {name: value for name, value in settings[best].items() if name not in options}
     return CrossValidation(summary.assign(converged=converged.all(1)), chosen)
+
+
+def _of_formulas(
+    formulas: Sequence[str], data: Any, grid: Any, run: dict[str, Any], options: dict[str, Any]
+) -> CrossValidation:
+    """Each formula is a `function` on one table, which has the columns of them all."""
+    errors, settings = options.pop("errors", None), _combinations({} if grid is None else grid, {})
+    for each in (options, *settings):
+        require_options(each)
+    arguments, functions = frames.shared_arguments(map(parse, formulas), data, errors, options)
+    if any("dtype" in each for each in settings):
+        arguments.pop("dtype", None)
+    grids = [{"function": functions} | {k: [v] for k, v in each.items()} for each in settings]
+    table, best = cross_validate(**arguments, grid=grids, **run)
+    table = table.rename(columns={"function": "formula"})
+    table["formula"] = [each.text for each in table["formula"]]
+    return CrossValidation(table, {"formula": best.pop("function").text} | best)
 
 
 def _combinations(grid: Any, options: dict[str, Any]) -> list[dict[str, Any]]:

@@ -7,7 +7,9 @@ import torch
 
 from pyro_me import errors, likelihoods
 from pyro_me.checks.finding import ROWS, Check
+from pyro_me.regression import curves
 from pyro_me.regression.state import State
+from pyro_me.regression.units import to_numpy
 
 GAP = 3.0  # the least ratio between an outlier's distance and the largest ordinary one
 GAP_IF_ROBUST = 100.0  # the same under a law with heavy tails, which absorbs lesser outliers
@@ -69,8 +71,10 @@ def _extreme_y(state: State, gap: float) -> np.ndarray:
     """Rows whose y is far from all others. A flexible curve may have bent to reach them."""
     table, model = state.training_data()[0], state.model
     y, known = table.y, table.known
-    if model.likelihood.response == "real" and len(model.coefficients):
-        y = y - table.z @ state.coefficients(model.coefficients)
+    if model.likelihood.response == "real" and not all(term.noisy for term in model.terms):
+        exact = (term for term in model.terms if not term.noisy)
+        shares = sum(curves.term_draws(model, t, None, state.rows.w, state.rows.z) for t in exact)
+        y = y - state.units.y.scale * to_numpy(shares[0])  # type: ignore[index]
     distances = _size(_from_median(y), known.get("censored"))
     found = beyond_gap(distances, gap)
     if "y_sd" in known:

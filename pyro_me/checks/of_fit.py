@@ -1,5 +1,6 @@
 """What the checks must know of a regression, and those that it alone has."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from pyro_me.checks.residuals import Response
 from pyro_me.checks.suite import Answers, Suite
 from pyro_me.checks.terms import Setting
 from pyro_me.core.tensors import over_draws
+from pyro_me.data.expressions import variables
+from pyro_me.data.formula import Formula
 from pyro_me.regression import parameters
 from pyro_me.regression.state import State
 
@@ -35,16 +38,24 @@ def _has_free_scale(likelihood: Any) -> bool | None:
     return None if next(likelihood.parameters(), None) is not None else False
 
 
+def _flexible(formula: Formula) -> set[frozenset[str]]:
+    curved = {frozenset([name]) for each in formula.smooths for name in variables(*each.inputs)}
+    pairs = (
+        pair for term in formula.terms().values() for pair in combinations(variables(*term), 2)
+    )
+    return curved | set(map(frozenset, pairs))
+
+
 def _setting(state: State) -> Setting:
     model, schema = state.model, state.schema
     exact = dict(zip(schema.z_names, state.rows.z.cpu().T, strict=True))
-    inside = model.z_inside and not (model.is_line or model.is_parametric)
+    inside = model.z_inside and not model.is_rigid
     owners = [term.name for term in schema.terms for _ in term.names]
     return Setting(
         y=schema.y_name,
         columns=[schema.w_names[j] for j in column_order(state)],
         exact=exact,
-        rigid=model.is_line or model.is_parametric,
+        rigid=model.is_rigid or state.formula is not None,
         free_scale=_has_free_scale(model.likelihood),
         remedies=remedies.of_fit(state),
         additive={
@@ -52,6 +63,7 @@ def _setting(state: State) -> Setting:
             for j, (name, owner) in enumerate(zip(schema.z_names, owners, strict=True))
             if not inside and j not in model.by
         },
+        flexible=_flexible(state.formula) if state.formula else (),
     )
 
 
@@ -73,7 +85,7 @@ class FitSuite(Suite[State]):
         return own + excess_scatter(state) + unexplained_subjects(state) + stated.signal(table, law)
 
     def has_answers(self) -> bool:
-        return self.result.model.is_line or self.result.model.is_parametric
+        return self.result.model.is_rigid
 
     def answers(self) -> Answers:
         state, model = self.result, self.result.model

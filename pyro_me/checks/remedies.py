@@ -79,7 +79,7 @@ def _of_covariates(state: State) -> dict[str, str]:
     law = "Leave prior out, to learn the law of x; and check the size and the law of the error."
     if isinstance(model.prior, priors.AdaptiveMixture | priors.GivenErrorSize):
         law = 'Check the size and the law of the error, or try prior="spline".'
-    return {
+    found = {
         "bend": f'Use function="gaussian_process", or a me.Parametric that bends. {_UNDERSTATED}',
         "square": square,
         "by": "Pass by='<z>'." if varies else "Pass z_inside=True, so that the function takes z.",
@@ -88,6 +88,15 @@ def _of_covariates(state: State) -> dict[str, str]:
         "law's bend": law if isinstance(model.prior, priors.Fixed) else square,
         "law's spread": "Transform <x> so that its spread is even, or fit the levels of <z> apart.",
     }
+    if state.formula is None:
+        return found
+    found |= {
+        "bend": f"Give <x> a curve, with s(...). {_UNDERSTATED}",
+        "square": "Give it a curve, as in s(<z>).",
+        "by": "Add the term <x>:<z> to the formula, or by=<z> to a curve in <x>.",
+        "product": "Add the term <x>:<z> to the formula, or a surface in the two.",
+    }
+    return found | {"law's bend": law if isinstance(model.prior, priors.Fixed) else found["square"]}
 
 
 def of_fit(state: State) -> dict[str, str]:

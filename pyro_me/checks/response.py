@@ -79,6 +79,8 @@ def _shape(real: Response, kind: str, setting: Setting) -> Iterator[MomentCondit
 
 def _bend(real: Response, setting: Setting) -> Iterator[MomentCondition]:
     for name, values in zip(setting.columns, real.x.T, strict=True):
+        if setting.allows(name):
+            continue
         text = (
             f"The fitted form misses a bend: {setting.y} departs from it along {name}, so its "
             f"parameters may mislead. {setting.remedy('bend', name)}"
@@ -99,7 +101,9 @@ def _omitted(real: Response, setting: Setting) -> Iterator[MomentCondition]:
             "omitted term", name, LOCATION, _unit(weight), MEAN, f"{found} {remedy}"
         )
 
-    for name in (name for name, each in z.items() if each.shape[1] > 1):
+    for name in (
+        name for name, each in z.items() if each.shape[1] > 1 and not setting.allows(name)
+    ):
         found = (
             f"The effect of {name} is not linear, and what it leaves can bias the other effects."
         )
@@ -109,7 +113,7 @@ def _omitted(real: Response, setting: Setting) -> Iterator[MomentCondition]:
         pairs += [(a, b, x[a][:, 0] * x[b][:, 0], "product") for a, b in combinations(x, 2)]
     for a, b, product, fault in pairs:
         found = f"The effect of {a} differs with {b}, which the model leaves out."
-        if (product := product - product.mean()).any():
+        if (product := product - product.mean()).any() and not setting.allows(a, b):
             yield term(
                 f"{a}:{b}", product, found, setting.remedy(fault, a, setting.additive.get(b, b))
             )

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Setting:
         free_scale: Whether the response has a learned spread; None if that is not known.
         remedies: What to do, by the kind of fault. `<x>` and `<z>` stand for the columns at fault.
         additive: For each exact covariate that is only a linear term, the column it was coded from.
+        flexible: The columns that have a curve of their own, and the pairs that act together.
     """
 
     y: str
@@ -36,6 +37,11 @@ class Setting:
     free_scale: bool | None
     remedies: Mapping[str, str]
     additive: Mapping[str, str]
+    flexible: Collection[frozenset[str]] = ()
+
+    def allows(self, *names: str) -> bool:
+        """Whether the model has a bend in this column, or the product of these two."""
+        return frozenset(self.additive.get(name, name) for name in names) in self.flexible
 
     def exact_of(self, rows: Tensor) -> dict[str, Tensor]:
         """Those of the exact covariates that are looked at, in some rows."""

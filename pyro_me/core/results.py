@@ -1,5 +1,6 @@
 """The small things that a fit hands back."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -41,6 +42,19 @@ class Survival(NamedTuple):
     upper: np.ndarray
 
 
+class Inversion(NamedTuple):
+    """The `estimate` of the x behind each response, its `lower` and `upper` ends, and a `status`.
+
+    That is `"ok"`; `"flat"` where an end is infinite; `"turns"` where several x give the response;
+    or `"outside"` where none does. Without one such x, the estimate is NaN.
+    """
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    status: np.ndarray
+
+
 class Moments(NamedTuple):
     """The posterior `mean` and `sd` of each row's latent value."""
 
@@ -56,6 +70,14 @@ class TrainingWarning(FitWarning, RuntimeWarning):
     """A `FitWarning` from `me.train`, which programs may also catch as a `RuntimeWarning`."""
 
 
+def warn_caller(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the line that called into the package, however far inside this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_me."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_if_far(
     values: np.ndarray, extent: np.ndarray, names: Sequence[str], argument: str
 ) -> None:
@@ -64,12 +86,10 @@ def warn_if_far(
     slack = FAR_OUTSIDE * (high - low)
     if (far := (values < low - slack) | (values > high + slack)).any():
         j = int(far.any(0).argmax())
-        warnings.warn(
+        warn_caller(
             f"{far.any(1).sum():,} of the points in {argument} lie far outside the data: "
             f"{names[j]} was measured from {low[j]:.6g} to {high[j]:.6g}. The data say nothing of "
-            "the curve there. Check the units, or keep to that range.",
-            FitWarning,
-            stacklevel=4,
+            "the curve there. Check the units, or keep to that range."
         )
 
 

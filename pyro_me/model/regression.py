@@ -23,7 +23,7 @@ from pyro_me.model import unscented
 from pyro_me.model.grid import Grid
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
-from pyro_me.model.terms import EFFECTS, Term, partially_linear
+from pyro_me.model.terms import EFFECTS, ModelTerm, partially_linear
 from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 from pyro_me.networks.linear import Linear, UncentredEffects
@@ -100,7 +100,7 @@ class RegressionModel(Part):
 
     def __init__(
         self,
-        network: nn.Module | Mapping[Term, nn.Module],
+        network: nn.Module | Mapping[ModelTerm, nn.Module],
         prior: Prior | None,
         likelihood: Likelihood,
         context: int = 0,
@@ -193,7 +193,7 @@ class RegressionModel(Part):
         if type(self.likelihood).forward is not Normal.forward or self.binary:
             return False
         precise = self.likelihood.held is not None or self.plate == SUBJECTS
-        return self.is_parametric or (self.is_line and precise)
+        return self.is_parametric or (self.is_rigid and precise)
 
     @torch.no_grad()
     def _given_y(
@@ -209,7 +209,7 @@ class RegressionModel(Part):
     ) -> tuple[Tensor, Tensor]:
         """A normal law of x given w, as `unscented.updated` takes it, updated by y."""
 
-        lower = self._lower(w.shape[1])
+        lower = self.lower(w.shape[1])
 
         own: Any = subjects.index if subjects else slice(None)
         y_sd = self.conditioned(w, loc, error, known)[1].get("y_sd")
@@ -227,7 +227,7 @@ class RegressionModel(Part):
             return pooled(eta) + self.conditioned(w, x.to(w), error, known)[0]
 
         noise = left if self.groups is None else left + (2 * self.groups.log_sd).exp()
-        return unscented.updated((loc, root), pooled(y), mean, noise, 2 * self.is_parametric)
+        return unscented.updated((loc, root), pooled(y), mean, noise, 0 if self.is_line else 2)
 
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown. z may be their context."""
@@ -245,14 +245,18 @@ class RegressionModel(Part):
     def given(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Any:
         """What the prior is called on: z or None, and then the rows' error sds if it takes them."""
         if not isinstance(self.prior, GivenErrorSize):
-            return z if z is not None and z.shape[-1] else None
+            return self.bent(z) if z is not None and z.shape[-1] else None
         # Who was validated or read again may depend on y, so an estimated error must not count.
         sd = error.sd(w) if (stated := error.stated_sd(w)) is None else stated
         sd = sd if error.exact is None else sd * ~error.exact
-        return sd if z is None else torch.cat([z, sd], 1)
+        return sd if z is None else self.bent(torch.cat([z, sd], 1))
+
+    def bent(self, context: Tensor) -> Tensor:
+        """What the law of x is given, after any further columns that follow from the z in it."""
+        return context
 
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
-        error, z, lower = self.measuring(error), self.given(w, z, error), self._lower(w.shape[1])
+        error, z, lower = self.measuring(error), self.given(w, z, error), self.lower(w.shape[1])
         if isinstance(self.prior, WithExposures):
             return self._with_exposures(self.prior, w, z, error, lower)
         prior = None if self.prior is None or error.berkson else self.prior(z)
@@ -279,7 +283,7 @@ class RegressionModel(Part):
         """The columns of x that are 0 or 1."""
         return self.prior.binary if isinstance(self.prior, WithExposures) else []
 
-    def _lower(self, d: int) -> Tensor | None:
+    def lower(self, d: int) -> Tensor | None:
         """The least x, `(d,)`, if a parametric curve needs any of its columns to be positive."""
         if not (isinstance(curve := self.network, Parametric) and curve.positive):
             return None
@@ -311,12 +315,12 @@ class RegressionModel(Part):
                 part.restart_in_standard_units()
 
     @property
-    def functions(self) -> dict[Term, Any]:
+    def functions(self) -> dict[ModelTerm, Any]:
         """Each term's."""
         return {term: self._modules[term.name] for term in self.terms}
 
     @property
-    def bases(self) -> dict[Term, Basis]:
+    def bases(self) -> dict[ModelTerm, Basis]:
         """Those of them that are a `Basis`."""
         return {term: each for term, each in self.functions.items() if isinstance(each, Basis)}
 
@@ -329,6 +333,11 @@ class RegressionModel(Part):
     def is_parametric(self) -> bool:
         """Whether the curve is a `me.Parametric`, which has its own level."""
         return isinstance(self.network, Parametric)
+
+    @property
+    def is_rigid(self) -> bool:
+        """Whether the predictor has a fixed form, which its named parameters tell in full."""
+        return self.is_line or self.is_parametric
 
     @property
     def is_restricted(self) -> bool:
@@ -433,11 +442,16 @@ class RegressionModel(Part):
         y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
         return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
-    def _penalty_of(self, term: Term, function: Any) -> Tensor:
+    def slopes(self, term: ModelTerm) -> Tensor | None:
+        """A term's slopes along x, if it is a line."""
+        function = self._modules[term.name]
+        return function.weights[:-1] if isinstance(function, Linear | VaryingLine) else None
+
+    def _penalty_of(self, term: ModelTerm, function: Any) -> Tensor:
         if not isinstance(function, Basis | Parametric | UncentredEffects):
-            return self.weight_penalty * sum(each.square().sum() for each in function.parameters())  # type: ignore[return-value]
-        if self.likelihood.ratio == "odds ratio" and isinstance(function, Linear | VaryingLine):
-            slopes = function.weights[:-1]
+            squares = (each.square().sum() for each in function.parameters())
+            return self.weight_penalty * sum(squares, self.offset.new_zeros(()))
+        if self.likelihood.ratio == "odds ratio" and (slopes := self.slopes(term)) is not None:
             return function.penalty() + (slopes / LOG_ODDS_SCALE).square().log1p().sum()
         return function.penalty()
 

@@ -12,7 +12,7 @@ NETWORK, EFFECTS = "network", "effects"
 
 
 @dataclass(frozen=True)
-class Term:
+class ModelTerm:
     """A function of some of a row's values. It has no parameters: the model holds the function.
 
     x is `(..., rows, d)`, and z is `(rows, q)`, or `(q,)` for all the rows alike.
@@ -34,6 +34,15 @@ class Term:
         z = z if self.exact is None else z[..., list(self.exact)]
         return torch.cat([x, z.expand(*x.shape[:-1], -1)], -1) if self.noisy else z
 
+    def uses(self, d: int, q: int) -> set[int]:
+        """Which it depends on, of the d columns of x and then the q of z."""
+        exact = range(q) if self.exact is None else self.exact
+        return {*range(d * self.noisy), *(d + j for j in exact)}
+
+    def multiplier(self, x: Tensor, z: Tensor) -> Tensor | float:
+        """What the function's output is multiplied by."""
+        return 1.0
+
     def value(self, function: nn.Module, x: Tensor, z: Tensor) -> Tensor:
         """Its share of the predictor, which broadcasts to `(..., rows)`."""
         inputs = self.inputs(x, z)
@@ -42,13 +51,16 @@ class Term:
 
 def partially_linear(
     network: nn.Module, q: int, z_inside: bool = False, by: tuple[int, ...] = ()
-) -> dict[Term, nn.Module]:
+) -> dict[ModelTerm, nn.Module]:
     """network(x) + z · coefficients, for q columns of z.
 
     With `z_inside` the network takes z after x, in place of those coefficients. The columns `by`
     are both inputs and linear terms.
     """
     if z_inside or not q:
-        return {Term(NETWORK, exact=None if z_inside else ()): network}
+        return {ModelTerm(NETWORK, exact=None if z_inside else ()): network}
     effects = UncentredEffects if isinstance(network, Parametric) else Effects
-    return {Term(NETWORK, exact=by): network, Term(EFFECTS, noisy=False, exact=None): effects(q)}
+    return {
+        ModelTerm(NETWORK, exact=by): network,
+        ModelTerm(EFFECTS, noisy=False, exact=None): effects(q),
+    }

@@ -10,9 +10,10 @@ from pyro_me.core.checks import look_up
 from pyro_me.networks.gaussian_process import GaussianProcess
 from pyro_me.networks.linear import Linear
 from pyro_me.networks.mlp import MLP
+from pyro_me.networks.monotone import Monotone
 from pyro_me.networks.parametric import Parametric
 
-__all__ = ["MLP", "GaussianProcess", "Linear"]
+__all__ = ["MLP", "GaussianProcess", "Linear", "Monotone"]
 
 NAMED: dict[str, Callable[[int], nn.Module]] = {
     "gaussian_process": GaussianProcess,

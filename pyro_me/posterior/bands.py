@@ -69,7 +69,8 @@ def module_pieces(solution: Solution, module: nn.Module, x: Tensor) -> Iterator[
             f"This {type(module).__name__} has no band, as its weights are point estimates. Make "
             "the whole network one module, and call it on the rows, as (..., rows, inputs)."
         )
-    linearised = {t for m in (*unknowns.bases, *unknowns.networks) for t in m.parameters()}
+    functions = (m for m in (*unknowns.bases, *unknowns.networks) if getattr(m, "linearised", True))
+    linearised = {t for m in functions for t in m.parameters()}
     for at in x.split(CHUNK):
         if len(own) and linearised.isdisjoint(module.parameters()):
             draws = over_draws(module, deviations, lambda at=at: module(at))  # type: ignore[misc]

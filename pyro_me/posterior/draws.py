@@ -1,8 +1,8 @@
 """Running a model under draws of its shared unknowns.
 
 A regression function is taken as linear in its weights, as the bands take it. That is exact for a
-`Basis`. For any other network it is what makes normal draws of the weights usable: put through the
-network itself, they would give curves that fit nothing.
+Gaussian process. For a network it is what makes normal draws of the weights usable: put through the
+network itself, they would give curves that fit nothing. A monotone curve is taken as it is.
 """
 
 from collections.abc import Iterator
@@ -114,6 +114,7 @@ class Draws:
         lines = [
             _Linearised(m, share([*learned(m).values()]))
             for m in (*unknowns.bases, *unknowns.networks)
+            if getattr(m, "linearised", True)
         ]
         lines = [line for line in lines if line.deviations.any()]
         rest = [t for t in unknowns.tensors if not any(t in set(line.tensors) for line in lines)]

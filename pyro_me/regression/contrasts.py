@@ -19,6 +19,7 @@ def contrast(state: State, x: Any, reference: Any, z: Any, level: float | None) 
     """The work of `Fit.contrast`. With no `level` it needs no posterior, and the ends are NaN."""
     schema, model = state.schema, state.model
     level = None if level is None else fraction("level", level)
+    (x, z), reference = state.new_points(x, z), state.new_points(reference, 0, "reference")[0]
     values, base = schema.read_x(x), schema.read_x(reference, "reference")
     if len(base) not in (1, len(values)):
         raise ValueError(

@@ -9,13 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import over_draws
+from pyro_me.core.tensors import learned, over_draws, positions
 from pyro_me.marginal.scores import function_gradients
 from pyro_me.model.regression import RegressionModel
+from pyro_me.model.terms import ModelTerm
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior import bands
 
 CHUNK = 4096
+
+
+def _term_gradients(
+    model: RegressionModel, term: ModelTerm, x: Tensor, z: Tensor, factors: Tensor
+) -> Tensor:
+    inputs, factors = term.inputs(x, z), factors * term.multiplier(x, z)
+    if not term.noisy:
+        inputs, factors = inputs[None], factors.sum(0)[None]
+    return function_gradients(model.functions[term], inputs, factors)
 
 
 def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: Tensor) -> Tensor:
@@ -23,13 +33,7 @@ def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: T
 
     x is `(k, rows, d)` and `factors` is `(k, rows)`.
     """
-    blocks = [
-        function_gradients(function, term.inputs(x, z), factors)
-        if term.noisy
-        else function_gradients(function, term.inputs(x, z)[None], factors.sum(0)[None])
-        for term, function in model.functions.items()
-    ]
-    return torch.cat(blocks, 1)
+    return torch.cat([_term_gradients(model, term, x, z, factors) for term in model.terms], 1)
 
 
 def _precise(model: RegressionModel, values: Tensor) -> Tensor:
@@ -64,10 +68,32 @@ def jacobian(model: RegressionModel, x: Tensor, z: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def term_draws(
+    model: RegressionModel, term: ModelTerm, deviations: Tensor | None, x: Tensor, z: Tensor
+) -> Tensor:
+    """One term's share of `predictor_draws`; with no deviations, of the estimate, `(1, m)`."""
+    function, x, z = model.functions[term], _precise(model, x), _precise(model, z)
+
+    def value() -> Tensor:
+        pieces = zip(x.split(CHUNK), z.split(CHUNK), strict=True)
+        return torch.cat([term.value(function, *piece) for piece in pieces]).double()
+
+    if deviations is None:
+        return value()[None]
+    own = deviations[:, positions(learned(function).values(), [*learned(model).values()])]
+    if not getattr(function, "linearised", True):
+        return over_draws(function, own, value)
+    return (
+        value() + own @ _term_gradients(model, term, x[None], z, x.new_ones(1, len(x))).T.double()
+    )
+
+
+@torch.no_grad()
 def predictor_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor:
     """`predictor` under each of `(draws, size)` deviations of the parameters, `(draws, m)`."""
     if not model.is_linearised:
-        return over_draws(model, deviations, lambda: predictor(model, x, z))
+        each = (term_draws(model, term, deviations, x, z) for term in model.terms)
+        return sum(each, model.offset.double())
     slopes = jacobian(model, x, z)
     return predictor(model, x, z) + deviations[:, : slopes.shape[1]] @ slopes.T
 

@@ -23,12 +23,14 @@ def density(state: State, x: Any, z: Any) -> np.ndarray:
             "A fit with a Berkson error learns no density of x, which is w plus the error. "
             "See true_values()."
         )
+    x, z = state.new_points(x, z)
     at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
     q, given = given.shape[1], context.of_new(given) if context else given
     with isolated(0):
         if isinstance(model.prior, GivenErrorSize):
             rows = state.rows.measured()
-            each = model.given(rows.w, rows.z, rows.error)
+            unbent = rows.z.shape[1] + rows.w.shape[1]
+            each = model.given(rows.w, rows.z, rows.error)[:, -unbent:]
             contexts = contexts_over_sizes(rows, each, None if z is None else given)
         elif z is None and given.shape[1]:
             contexts = state.rows.measured().sample(_ROWS).z[:, None]
@@ -39,5 +41,5 @@ def density(state: State, x: Any, z: Any) -> np.ndarray:
             contexts = contexts.repeat(max(1, _ROWS // len(contexts)), 1, 1)
             picked = torch.randint(len(of_groups), (len(contexts),))
             contexts[..., q : given.shape[1]] = of_groups[picked]
-        found = integrals.density(model, at, contexts)
+        found = integrals.density(model, at, model.bent(contexts))
     return to_numpy(found) / state.units.w.scale.prod()

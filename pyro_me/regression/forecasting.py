@@ -34,14 +34,22 @@ def prediction_interval(
             "follow-up. Use fit.survival(times, x) for the chance of lasting to each time."
         )
     measured = state.measurements(w, error, z)
-    known = {name: value for name, value in known.items() if value is not None}
-    _check_names(state, list(known), isinstance(measured[2].complete, Correlated))
-    values = _read(state, with_skew(known), state.schema.x_cells(w, "w"))
+    correlated = isinstance(measured[2].complete, Correlated)
+    values = known_of_new(state, known, state.schema.x_cells(w, "w"), correlated)
     models, posterior = [state.model, *state.restarts], state.posterior
     new = new_rows(state, w, measured[1], groups)
     with isolated(0):
         ends = intervals.interval(models, state.guide, posterior, *measured, values, level, new)
     return Band(*state.response(state.possible(ends.T).T))
+
+
+def known_of_new(
+    state: State, known: dict[str, Any], rows: Cells, correlated: bool
+) -> dict[str, Tensor]:
+    """The known quantities of some new rows, checked and in standard units, each `(m,)`."""
+    known = {name: value for name, value in known.items() if value is not None}
+    _check_names(state, list(known), correlated)
+    return _read(state, with_skew(known), rows)
 
 
 def _check_names(state: State, names: list[str], correlated: bool) -> None:
@@ -51,7 +59,7 @@ def _check_names(state: State, names: list[str], correlated: bool) -> None:
             "censoring. Leave it out."
         )
     for name in names:
-        choose("A further argument of prediction_interval", name, _KNOWN)
+        choose("A further argument for new rows", name, _KNOWN)
     likelihood = state.model.likelihood
     likelihood.check([*names, *{"censored"}.intersection(likelihood.requires)])
     for name in (*state.model.known, *["y_sd"] * correlated):
@@ -63,7 +71,6 @@ def _check_names(state: State, names: list[str], correlated: bool) -> None:
 
 
 def _read(state: State, known: dict[str, Any], w: Cells) -> dict[str, Tensor]:
-    """The known quantities of the rows of w, checked and in standard units, each `(m,)`."""
     given = {name: read_cells(value, name) for name, value in known.items()}
     for name, cells in given.items():
         if len(cells.shape) > 2 or len(cells.columns) != 1:

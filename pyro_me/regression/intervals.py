@@ -86,7 +86,7 @@ def _shifts(weights: Tensor, d: int) -> Tensor:
     return torch.cat([sizes, -sizes])
 
 
-def _noise(model: RegressionModel, posterior: Posterior) -> tuple[list[Tensor], Tensor]:
+def noise_draws(model: RegressionModel, posterior: Posterior) -> tuple[list[Tensor], Tensor]:
     """The likelihood's numbers that particles can differ in, and their deviations in each draw."""
     likelihood = model.likelihood
     ours = type(likelihood).__module__.startswith(Likelihood.__module__.rpartition(".")[0])
@@ -131,7 +131,7 @@ def interval(
     model, root = models[0], posterior.root
     every, (tensors, noise) = (
         max(1, len(posterior.deviations) // SHAPE_DRAWS),
-        _noise(model, posterior),
+        noise_draws(model, posterior),
     )
     some = posterior.deviations[::every].T
     levels = root.new_tensor([(1 - level) / 2, (1 + level) / 2])

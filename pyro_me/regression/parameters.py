@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.isolation import isolated, without_autocast
-from pyro_me.core.tensors import over_draws
+from pyro_me.core.tensors import constant, over_draws
 from pyro_me.data import Scaling
 from pyro_me.likelihoods import Likelihood
+from pyro_me.model import formula
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.parametric import Parametric
+from pyro_me.regression.additive import PRODUCT, W, Z
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
 
 # A parameter is known by where it comes from, and by its name there.
 Key = tuple[str, str]
-LINE, W, CURVE, Z, PRODUCT, NOISE = "line", "w", "curve", "z", "product", "likelihood"
-ERROR = "error"
+LINE, CURVE, NOISE, ERROR = "line", "curve", "likelihood", "error"
 _LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0, "shape": 0.0, "groups.sd": 0.0}
 _ERROR_BOUNDS = {
     "error.sd": (0.0, math.inf),
@@ -38,6 +39,13 @@ def ratio_name(likelihood: Likelihood) -> str | None:
         return likelihood.ratio
     mean = likelihood.mean(eta).to(eta)
     return next((name for name, values in links.items() if torch.allclose(mean, values)), None)
+
+
+def link_name(state: State) -> str:
+    """What the predictor is."""
+    ratio, y = ratio_name(state.model.likelihood), state.schema.y_name
+    names = {"odds ratio": f"Log odds of {y}", "rate ratio": f"Log rate of {y}"}
+    return names.get(ratio, f"Log {ratio}") if ratio else y
 
 
 def _affine(scaling: Scaling, like: Tensor) -> Tensor:
@@ -67,9 +75,24 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
         yield from (((PRODUCT, f"{name}:{terms[j]}"), matrix[1 + i, 1 + j]) for j in by)
 
 
+def _formula(state: State, model: formula.FormulaModel) -> Iterator[tuple[Key, Tensor]]:
+    """Beside a curve, which has a level of its own, there is no intercept."""
+    lines = (model.functions[term] for term in model.terms if term.kind == formula.LINE)
+    weights = torch.cat([*(each.weights.double() for each in lines), model.offset.new_ones(1)])
+    level, *coefficients = (
+        constant(model.design.matrix, weights.double()) @ weights.double()
+    ).unbind()
+    level = level + float(state.units.y.scale) * model.offset.double() + float(state.units.y.loc)
+    if model.is_rigid and (intercept := model.likelihood.reported_intercept(level)) is not None:
+        yield (LINE, "intercept"), intercept
+    yield from zip(model.design.names, coefficients, strict=True)
+
+
 def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
     units = state.units
-    if model.is_line:
+    if isinstance(model, formula.FormulaModel):
+        yield from _formula(state, model)
+    elif model.is_line:
         yield from _line(state, model)
     else:
         if isinstance(model.network, Parametric):
@@ -107,6 +130,12 @@ def names(state: State, *sources: str) -> list[str]:
             label = f"{source}.{label}"
         labels[k] = label
     return [labels[k] for k, (source, _) in enumerate(found) if source in sources or not sources]
+
+
+def exact_terms(state: State) -> dict[str, str]:
+    """The row of each of z's linear effects, by its own name. Inside the function z has none."""
+    own = [name for source, name in keys(state) if source == Z]
+    return dict(zip(own, names(state, Z), strict=True)) if len(state.model.coefficients) else {}
 
 
 def _vector(state: State, model: RegressionModel) -> Tensor:

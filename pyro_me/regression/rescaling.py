@@ -14,7 +14,7 @@ from pyro_me.regression.state import State
 def rescaled(state: State, multiple: float) -> State:
     """`refit`. With no error, it leaves out the rows that lack a reading, or a curve at it."""
     (table, law), units = state.training_data(), state.units
-    if multiple or not (state.model.is_parametric or law.absent is not None):
+    if multiple or not (state.model.is_restricted or law.absent is not None):
         return refit(state, multiple)
     w, z = torch.tensor(units.w.forward(table.w)), torch.tensor(units.z.forward(table.z))
     kept = curves.predictor(state.model, w.to(units.device), z.to(units.device)).isfinite().cpu()

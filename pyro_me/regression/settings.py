@@ -14,14 +14,16 @@ from pyro_me import networks
 from pyro_me.core.checks import positive
 from pyro_me.core.part import Part
 from pyro_me.data import Schema, Table, choose, listed, whole_number
+from pyro_me.data.formula import Formula
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods import Heteroscedastic, Likelihood, Normal, StudentT
+from pyro_me.model.formula import FormulaModel
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
-from pyro_me.regression import parametric
+from pyro_me.regression import additive, parametric
 from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.units import Units
 from pyro_me.training.plan import Plan
@@ -35,6 +37,8 @@ def parameter_count(function: Any) -> Callable[[int], int] | None:
     """How many parameters a function has, given the columns of w; None for a flexible curve."""
     if isinstance(function, Parametric):
         return lambda d: len(function.names)
+    if isinstance(function, Formula):  # whose other terms are counted once they are coded
+        return None if function.smooths else lambda d: d + 1
     is_line = (
         function == "linear" if isinstance(function, str) else type(function) is networks.Linear
     )
@@ -44,7 +48,7 @@ def parameter_count(function: Any) -> Callable[[int], int] | None:
 def assemble(
     table: Table,
     law: ErrorLaw,
-    function: str | nn.Module,
+    function: str | nn.Module | Formula,
     prior: Any,
     likelihood: Likelihood,
     z_inside: bool,
@@ -57,6 +61,15 @@ def assemble(
     if choose("z_inside", z_inside, (True, False)) and not q:
         raise ValueError("z_inside=True needs exact covariates: pass z, or leave z_inside out.")
     likelihood.check(table.known)
+    if sigma is not None:
+        _hold(likelihood, sigma, table)
+    known = tuple(table.known)
+    if isinstance(function, Formula):
+        units = Units.of(table, likelihood.response, "float64", "cpu")
+        additive.require_information(function, table, units)
+        design = additive.design(function, table, units)
+        parts = additive.functions(function, design), choose_prior(prior, table, law), likelihood
+        return FormulaModel(function, design, *parts, q, known)
     network = networks.resolve(function, d + q * z_inside)
     exposed = bool(law.binary) and type(network) is networks.GaussianProcess
     if exposed and network.inputs == 1:
@@ -66,8 +79,6 @@ def assemble(
         network = _varying(network, len(columns), table, z_inside)
     if exposed:
         network = _by_exposure(d + q * z_inside, width, len(columns), law.binary)
-    if sigma is not None:
-        _hold(likelihood, sigma, table)
     if penalty is not None and isinstance(network, Basis | Parametric):
         raise ValueError(
             "penalty applies to function='mlp' or your own module. This function sets its own "
@@ -75,7 +86,6 @@ def assemble(
         )
     of_x = choose_prior(prior, table, law)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    known = tuple(table.known)
     return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
 
 
@@ -86,6 +96,8 @@ def in_units(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) 
         noise.hold(float(noise.held) / float(units.y.scale))
     if model.is_parametric:
         parametric.start(model, table, law, units)
+    if isinstance(model, FormulaModel):
+        model.lay_out(additive.design(model.formula, table, units))
     return model
 
 

@@ -10,17 +10,20 @@ from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.core.results import warn_if_far
-from pyro_me.data import Schema, Table, shared_index
+from pyro_me.data import Schema, Table, place, shared_index
+from pyro_me.data.formula import Formula
 from pyro_me.errors import Berkson
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.ragged import Ragged
 from pyro_me.marginal.target import Target
+from pyro_me.model.formula import FormulaModel
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.posterior.result import Result
 from pyro_me.posterior.solution import Solution
+from pyro_me.regression import frames
 from pyro_me.regression.units import Units, to_numpy
 from pyro_me.regression.validation import admit_new
 
@@ -83,8 +86,22 @@ class State(Result):
     def row_labels(self) -> Any:
         return None if self.table is None else self.table.index
 
+    @property
+    def formula(self) -> Formula | None:
+        """That of a fit by `me.regress`."""
+        return self.model.formula if isinstance(self.model, FormulaModel) else None
+
+    def new_points(self, x: Any, z: Any = None, argument: str = "x") -> tuple[Any, Any]:
+        """x and z as `me.fit` has them. For a formula, one frame may hold both."""
+        return frames.new_points(self.formula, x, z, argument) if self.formula else (x, z)
+
+    def new_rows(self, *by_row: str, **given: Any) -> dict[str, Any]:
+        """Likewise `w`, `error`, `z` and some arguments `by_row`, for rows that have readings."""
+        return frames.new_rows(self.formula, self.error, given, by_row) if self.formula else given
+
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""
+        x, z = self.new_points(x, z)
         values = self.schema.read_x(x)
         if z is not None:
             cells = self.schema.x_cells(x), self.schema.z_cells(z)
@@ -126,7 +143,15 @@ class State(Result):
         return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)
 
     def _standard_z(self, z: np.ndarray | None, m: int) -> np.ndarray:
-        return np.zeros((m, self.model.context)) if z is None else self.units.z.forward(z)
+        if z is None:
+            return np.zeros((m, self.model.context))
+        z = self.units.z.forward(z)
+        if (bad := ~self.model.bent(torch.tensor(z)).isfinite().all(1)).any():
+            raise ValueError(
+                f"A term of the formula is not finite in {place(bad.numpy(), None)} of z, as where "
+                "it takes the logarithm of 0. Check those values."
+            )
+        return z
 
     @staticmethod
     def possible(values: Tensor) -> Tensor:
@@ -146,10 +171,6 @@ class State(Result):
     def slopes(self, values: Tensor) -> np.ndarray:
         """Derivatives `(..., m, d)` in the user's units, without the last axis if d = 1."""
         return by_column(to_numpy(values) * (self.units.y.scale / self.units.w.scale))
-
-    def coefficients(self, values: Tensor) -> np.ndarray:
-        """z's coefficients `(..., q)`, or their sds, in the user's units."""
-        return to_numpy(values) * (self.units.y.scale / self.units.z.scale[: values.shape[-1]])
 
 
 # A `me.Fit`, which is built on the rooms that take one.

@@ -29,7 +29,7 @@ def hazard_of(state: State) -> Hazard:
     return likelihood
 
 
-def _read_times(hazard: Hazard, times: Any, start: Any, unit: str | None) -> np.ndarray:
+def read_times(hazard: Hazard, times: Any, start: Any, unit: str | None) -> np.ndarray:
     """The start, followed by the times, in the unit of y."""
     earliest, last = hazard.span.tolist()
     given = read_cells(earliest if start is None else start, "start"), read_cells(times, "times")
@@ -64,7 +64,7 @@ def survival(state: State, times: Any, x: Any, z: Any, start: Any, level: float 
     model, hazard = state.model, hazard_of(state)
     level = None if level is None else fraction("level", level)
     x, z = state.points(x, z)
-    at = x.new_tensor(_read_times(hazard, times, start, state.schema.y_unit))
+    at = x.new_tensor(read_times(hazard, times, start, state.schema.y_unit))
     if len(x) * len(at) > MAX_POINTS:
         raise ValueError(
             f"x has {len(x):,} points and times has {len(at) - 1:,}, and the limit for their "

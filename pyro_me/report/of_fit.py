@@ -19,6 +19,7 @@ from pyro_me.regression.units import to_numpy
 from pyro_me.report import tables
 from pyro_me.report.base import Named, Report, Tables
 from pyro_me.report.naive import naive_fit
+from pyro_me.report.smooths import smooths
 from pyro_me.report.summary import number
 
 _MEAN_SLOPE = "Mean slope of the curve over the true values"
@@ -135,6 +136,9 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Function"] += f" of x by {by}, plus a linear term in z"
     elif model.context:
         facts["Function"] += " of x and z" if model.z_inside else " of x, plus a linear term in z"
+    if state.formula:
+        del facts["Function"]
+        facts["Formula"] = " ".join(state.formula.text.split())
     facts["Likelihood"] = type(model.likelihood).__name__
     if state.schema.labels is not None:
         other, event = state.schema.labels
@@ -220,13 +224,14 @@ class FitReport(Report[State]):
         found = {"Parameters": table}
         if parameters.ratio_name(state.model.likelihood):
             found["Ratios"] = tables.ratios(state, table)
-        if state.model.is_line:
+        if state.formula and state.formula.smooths and state.table and deviations is not None:
+            found["Curves"] = smooths(state)
+        if state.model.is_line and not state.formula:
             found["Slopes"] = tables.slopes(state, deviations)
-        elif state.table is not None:
+        elif state.table is not None and not state.model.is_line:
             found["Mean slope"] = tables.mean_slopes(state, deviations)
-        if len(state.model.coefficients):
-            effects = table.loc[parameters.names(state, parameters.Z)]
-            found["Coefficients"] = effects.set_axis(list(state.schema.z_names))
+        if rows := parameters.exact_terms(state):
+            found["Coefficients"] = table.loc[list(rows.values())].set_axis(list(rows))
         return found
 
     def tables(self, notes: list[str]) -> tuple[Tables, dict[str, str]]:
@@ -248,6 +253,7 @@ class FitReport(Report[State]):
             "Parameters": "Parameters" + f" (effects are log {ratio}s)" * bool(ratio),
             "Ratios": f"{ratio.capitalize()}s, per unit",
             **({"Slopes": f"Slopes{scale}"} if "Slopes" in found and _by_level(state) else {}),
+            "Curves": "Curves (effective degrees of freedom; a small p is evidence of a bend)",
             "Mean slope": _MEAN_SLOPE,
             "Measurement": "Measurement",
         }

@@ -39,7 +39,8 @@ def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variab
     eta = torch.cat([curves.predictor_draws(model, deviations, *at) for at in pieces], 1)
     variables = [Variable("curve", (POINT,), state.response(model.likelihood.mean(eta)))]
     named, sources = parameters.draws(state, deviations), [key[0] for key in parameters.keys(state)]
-    if model.is_line:
+    own = [name for source, name in parameters.keys(state) if source == parameters.W]
+    if model.is_line and own == list(state.schema.w_names):
         slopes = named[:, np.equal(sources, parameters.W)]
         variables.append(_over_covariates("slope", (), slopes))
     # The first point is the mean of w, where `fit.sigma` is taken.
@@ -117,11 +118,12 @@ class FitExport(Export):
         unit = "group" if self.table.groups else "subject" if self.table.subjects else ROW
         super().__init__(state.solution, options, self.table.count, state.rows.units, unit)
         self.name = state.schema.y_name
+        grid, z = state.new_points(grid, None, "grid") if grid is not None else (None, None)
         grid = _default_grid(state) if grid is None else state.schema.read_x(grid, "grid").copy()
         if not len(grid):
             raise ValueError("grid has no points. Give at least one, or leave grid out.")
         self.require_room(per_row=grid.shape[1] + 1, besides=2 * len(grid))
-        self.grid, self.points = grid, state.points(grid)
+        self.grid, self.points = grid, state.points(grid, z)
 
     def posterior(self, draws: Draws, found: dict[str, Values]) -> list[Variable]:
         state, table = self.state, self.table
@@ -144,7 +146,8 @@ class FitExport(Export):
 
     def coords(self) -> dict[str, Any]:
         table, schema = self.table, self.state.schema
-        coords = {ROW: table.index[self.rows], COVARIATE: schema.w_names, TERM: schema.z_names}
+        terms = list(parameters.exact_terms(self.state))
+        coords = {ROW: table.index[self.rows], COVARIATE: schema.w_names, TERM: terms}
         if table.units:
             coords[self.unit] = table.units.labels[self.kept]
         if self.grid.shape[1] == 1:

@@ -8,7 +8,7 @@ rows, and must repeat them when it is loaded.
 import json
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,12 +24,14 @@ from pyro_me.errors import Normal
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.errors.saving import UNKNOWNS
 from pyro_me.likelihoods.grouped import RandomIntercept
+from pyro_me.model.formula import Design, FormulaModel
 from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.priors.exposures import WithExposures
 from pyro_me.regression.units import Units
+from pyro_me.storage import formulas
 
 Tensors = dict[str, Tensor]
 # What a constructor or `load_state_dict` raises when it is handed something that does not suit.
@@ -40,11 +42,10 @@ def _by_name(classes: Iterable[Any]) -> dict[str, type]:
     return {kind.__name__: kind for kind in classes}
 
 
+_VARYING = VaryingLine, VaryingGaussianProcess, GaussianProcessByExposure
 # The only classes that a file can name, by the argument of `me.fit` that takes them.
 OURS = {
-    "function": _by_name(
-        [*networks.NAMED.values(), VaryingLine, VaryingGaussianProcess, GaussianProcessByExposure]
-    ),
+    "function": _by_name([*networks.NAMED.values(), networks.Monotone, *_VARYING]),
     "prior": _by_name(
         [priors.Fixed, WithExposures, *(getattr(priors, name) for name in priors.__all__)]
     ),
@@ -93,6 +94,7 @@ class Serialiser:
         z_inside: Whether z is an input of its network.
         rows: Its training rows, if they are at hand.
         by: The columns of z with which x's effect differs.
+        design: That of its formula, if it has one.
     """
 
     units: Units
@@ -100,15 +102,22 @@ class Serialiser:
     z_inside: bool
     rows: Rows | None = None
     by: tuple[int, ...] = ()
+    design: Design | None = None
 
     def pack(self, model: RegressionModel) -> tuple[dict[str, Any], Tensors]:
         """The JSON values and tensors of a model."""
         saved: dict[str, Any] = {"weight_penalty": model.weight_penalty}
         tensors = {"coefficients": model.coefficients, "offset": model.offset}
-        for role, part in zip(OURS, (model.network, model.prior, model.likelihood), strict=True):
+        network: Any = model.network
+        packer = self
+        if isinstance(model, FormulaModel):
+            saved["formula"], inner = formulas.pack(model)
+            tensors |= prefixed("terms.", inner)
+            network, packer = None, replace(self, design=model.design)
+        for role, part in zip(OURS, (network, model.prior, model.likelihood), strict=True):
             saved[role] = None
             if part is not None:
-                saved[role], inner = self._pack_part(role, part)
+                saved[role], inner = packer._pack_part(role, part)
                 tensors |= prefixed(f"{role}.", inner)
         if model.plate != PLATE:
             saved["plate"] = model.plate
@@ -125,14 +134,22 @@ class Serialiser:
     def unpack(self, saved: dict[str, Any], tensors: Tensors, given: dict[str, Any]) -> Any:
         """The model again. `given` holds what was passed for each role, or None."""
         parts: list[Any] = []
+        terms = saved.get("formula") and formulas.unpack(saved["formula"], under("terms.", tensors))
+        unpacker = replace(self, design=terms[1]) if terms else self
         for role in OURS:
             if saved[role] is None and given[role] is not None:
                 raise Mismatch(f"This fit has no {role}: leave {role} out.")
             inner = under(f"{role}.", tensors)
-            parts.append(saved[role] and self._unpack_part(role, saved[role], inner, given[role]))
+            parts.append(
+                saved[role] and unpacker._unpack_part(role, saved[role], inner, given[role])
+            )
         context = len(self.units.z.loc)
         options = context, self.z_inside, saved["weight_penalty"], self.known, self.by
-        model = RegressionModel(*parts, *options)  # type: ignore[call-arg]
+        model: Any = (
+            FormulaModel(*terms, *parts[1:], context, self.known)  # type: ignore[call-arg]
+            if terms
+            else RegressionModel(*parts, *options)  # type: ignore[call-arg]
+        )
         model.plate = saved.get("plate", PLATE)
         if "groups" in saved:
             model.groups = RandomIntercept(**saved["groups"]).to(self.units.dtype)
@@ -220,9 +237,13 @@ class Serialiser:
             return likelihood
         prior = priors.resolve(given, d).to(rows.w)
         rows = rows.measured()
-        measured = moments_of(rows.w, rows.error, rows.z)
+        measured = moments_of(rows.w, rows.error, self._bent(rows.z))
         prior.prepare(*measured, torch.tensor(units.w.loc), torch.tensor(units.w.scale))
         return prior
+
+    def _bent(self, z: Tensor) -> Tensor:
+        """What the law of x is given. A term need not be finite on made-up rows."""
+        return self.design.bent(z).nan_to_num(0.0, 0.0, 0.0) if self.design else z
 
     def _restore(self, role: str, part: nn.Module, saved: Any, tensors: Tensors) -> nn.Module:
         part.to(self.units.device, self.units.dtype).eval()
@@ -260,7 +281,7 @@ class Serialiser:
                     return torch.cat([values, part.penalty()[None]])
                 return values
             if role == "prior":
-                x, z = rows.w.clone(), rows.measured().z
+                x, z = rows.w.clone(), self._bent(rows.measured().z)
                 if isinstance(part, priors.GivenErrorSize):
                     z = torch.cat([z, x.flip(0).abs()], 1)
                 if isinstance(part, WithExposures):

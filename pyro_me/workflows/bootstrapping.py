@@ -93,10 +93,8 @@ class Bootstrap:
     @property
     def coefficients(self) -> "pd.DataFrame":
         """The rows of `parameters` that `Fit.coefficients` has."""
-        state, count = self._state, len(self._state.model.coefficients)
-        effects = parameters.names(state, parameters.Z)[:count]
-        table = self._table(self._resolved(0.95)).loc[effects]
-        return table.set_axis(list(state.schema.z_names[:count]))
+        rows = parameters.exact_terms(self._state)
+        return self._table(self._resolved(0.95)).loc[list(rows.values())].set_axis(list(rows))
 
     def draws(self) -> dict[str, np.ndarray]:
         """Each replicate's estimates, by the names of `parameters`, each `(replicates,)`."""

@@ -80,7 +80,7 @@ class Generator:
         lower = -torch.inf if rows.error.lower is None or rows.error.berkson else rows.error.lower
         for _ in range(_REDRAWS):
             allowed = (x > lower).all(1, keepdim=True)
-            if model.is_parametric:
+            if model.is_restricted:
                 allowed &= model.predictor(x, rows.z).isfinite()[:, None]
             if allowed.all():
                 return x

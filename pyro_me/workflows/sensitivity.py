@@ -42,7 +42,7 @@ class Sensitivity:
     def _shown(self) -> "pd.DataFrame":
         """A line or a formula is told by its parameters, and a flexible curve by its mean slope."""
         model = self._original.model
-        if not (model.is_line or model.is_parametric):
+        if not model.is_rigid:
             return self.table
         converged = [fit.converged for fit in self.fits]
         rows = [len(parameters.keys(fit._state)) for fit in self.fits]
@@ -83,12 +83,12 @@ class Sensitivity:
         for fit in self.fits:
             state = fit._state
             slopes = np.atleast_1d(state.slopes(_link_slopes(state, x, rows.z).mean(0)))
-            is_effect = [source == parameters.Z for source, _ in parameters.keys(state)]
-            effects = parameters.estimates(state)[is_effect][: len(state.model.coefficients)]
+            named = dict(zip(parameters.names(state), parameters.estimates(state), strict=True))
             line: dict[str, Any] = {} if fit.sigma is None else {"sigma": fit.sigma}
             line |= {f"slope of {n}": v for n, v in zip(schema.w_names, slopes, strict=True)}
-            # With z inside the function there are names but no linear effects.
-            line |= {f"effect of {n}": v for n, v in zip(schema.z_names, effects, strict=False)}
+            line |= {
+                f"effect of {n}": named[row] for n, row in parameters.exact_terms(state).items()
+            }
             lines.append(line | {"converged": fit.converged})
         return pd.DataFrame(lines, index=pd.Index(self.multiples, name="multiple"))
 

@@ -4,15 +4,15 @@ from pyro import poutine
 
 import pyro_me as me
 from pyro_me.model.regression import RegressionModel
-from pyro_me.model.terms import Term
+from pyro_me.model.terms import ModelTerm
 from pyro_me.networks.linear import Effects
 
 
 @pytest.fixture
 def model():
     terms = {
-        Term("network", exact=(1,)): me.networks.Linear(2),
-        Term("effects", noisy=False, exact=(0,)): Effects(1),
+        ModelTerm("network", exact=(1,)): me.networks.Linear(2),
+        ModelTerm("effects", noisy=False, exact=(0,)): Effects(1),
     }
     model = RegressionModel(terms, me.priors.AdaptiveMixture(1, 1, 2), me.likelihoods.Normal(), 2)
     model.network.weights.data = torch.tensor([2.0, 3.0, 4.0])

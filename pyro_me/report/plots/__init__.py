@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from pyro_me.data import choose
 from pyro_me.regression.state import Fitted
-from pyro_me.report.plots import covariates, health, regression, residuals, survival
+from pyro_me.report.plots import covariates, effects, health, regression, residuals, survival
 from pyro_me.report.plots.canvas import Canvas
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 KINDS: dict[str, Callable[..., None]] = {
     "curve": regression.curve,
@@ -26,14 +24,27 @@ KINDS: dict[str, Callable[..., None]] = {
 }
 
 
-def plot(fit: Fitted, kind: str, ax: Any, options: Mapping[str, Any]) -> "Axes":
-    """Draw one kind of plot on `ax`, or on new axes, and return them."""
-    draw = KINDS[choose("kind", kind, KINDS)]
+def _require(draw: Callable[..., Any], kind: str, options: Mapping[str, Any]) -> None:
     valid = list(signature(draw).parameters)[2:]
     for name in options:
         if name not in valid:
             takes = f"Its options are {', '.join(valid)}." if valid else "It takes none."
             raise TypeError(f"The {kind!r} plot has no option {name!r}. {takes}")
-    canvas = Canvas(ax)
-    draw(fit, canvas, **options)
+
+
+def plot(fit: Fitted, kind: str, ax: Any, options: Mapping[str, Any]) -> Any:
+    """Draw one kind of plot on `ax`, or on new axes, and return them.
+
+    The curve of a formula with several terms is a panel for each, unless one view is asked for.
+    """
+    formula = fit._state.formula
+    several = formula and len(formula.noisy) + len(formula.exact) > 1
+    plain = options.keys() <= {"level"} and (ax is None or np.ndim(ax) > 0)
+    if choose("kind", kind, [*KINDS, "terms"]) == "terms" or (
+        kind == "curve" and several and plain
+    ):
+        _require(effects.terms, "terms", options)
+        return effects.terms(fit._state, ax, **options)
+    _require(KINDS[kind], kind, options)
+    KINDS[kind](fit, canvas := Canvas(ax), **options)
     return canvas.ax

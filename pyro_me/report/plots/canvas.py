@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 CORRECTED, NAIVE, DATA = "#0072B2", "#D55E00", "#555555"
+PALETTE = CORRECTED, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", NAIVE, "#000000"
 MAX_POINTS = 2000
 GRID = 200
 _ALL_BARS, _FEW_BARS = 200, 20
@@ -74,6 +75,19 @@ class Canvas:
         self.ax.errorbar(
             x[some], y[some], color=color, elinewidth=0.7, alpha=0.6, zorder=1.6, **style
         )
+
+
+def ratio_axis(ax: "Axes") -> None:
+    """Make the vertical axis logarithmic, with plain numbers on it."""
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    decades = np.ptp(np.log10(ax.get_ylim()))
+    if decades < 0.7:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6))
+    else:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
 
 
 def opacity(crowd: int) -> float:

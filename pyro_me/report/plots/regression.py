@@ -20,6 +20,7 @@ from pyro_me.report.plots.canvas import (
     Canvas,
     literal,
     opacity,
+    ratio_axis,
     shown_rows,
     wanted,
 )
@@ -106,8 +107,6 @@ def contrast(
     naive: bool | None = None,
 ) -> None:
     """The change from a reference value of one column: as a ratio, where the link is a log."""
-    from matplotlib import ticker
-
     state = fit._state
     view, level = View.of(state, column, at, z), fraction("level", level)
     if len(view.columns) > 1:
@@ -134,17 +133,13 @@ def contrast(
     ax = canvas.ax
     ax.axhline(1 if ratio else 0, color="0.6", linewidth=0.7, zorder=0)
     if ratio:
-        ax.set_yscale("log")
-        decades = np.ptp(np.log10(ax.get_ylim()))
-        if decades < 0.7:
-            ax.yaxis.set_major_locator(ticker.MaxNLocator(6))
-        else:
-            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-        ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+        ratio_axis(ax)
     if limits is not None:
         ax.set_xlim(low, high)
     what = f"{ratio.capitalize()} against" if ratio else f"Change in {view.quantity} from"
-    title = view.title if state.model.by or state.model.z_inside or len(view.held) > 1 else ""
+    model, d = state.model, len(view.held)
+    varies = any(max(t.uses(d, model.context)) > 0 for t in model.terms if t.noisy)
+    title = view.title if varies else ""
     canvas.finish(view.names[0], f"{what} {view.names[0]} = {reference:.4g}", title)
 
 
