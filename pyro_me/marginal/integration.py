@@ -131,12 +131,20 @@ class Integration:
         fewest = 16 * (16 * program.count <= FREE)
         if target.unknowns.kernels:
             fewest = CURVE_NODES
+        self._relaxed = Rule("fixed", max(particles, CURVE_NODES // 2))
         self._all = self._rules(chunk, max(particles, fewest))
         self.restart()
 
     def restart(self) -> None:
         """Go back to the cheapest rule, as when the guide has changed."""
         self._waiting, self.rule = self._all, self._all[0]
+
+    def relax(self) -> bool:
+        """Try half of `CURVE_NODES`, if those have held. Is that a change? It needs `refine`."""
+        if self.rule != Rule("fixed", CURVE_NODES) or self._relaxed.nodes >= CURVE_NODES:
+            return False
+        self._waiting, self.rule = [self._relaxed, *self._waiting], self._relaxed
+        return True
 
     def _rules(self, chunk: Chunk, least: int) -> list[Rule]:
         """In order of cost."""

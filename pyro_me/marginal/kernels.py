@@ -100,18 +100,13 @@ class Kernels:
             for name, values in basis.named(share).items()
         }
 
-    def chief(self) -> Tensor:
-        """Which of the hyperparameters are `named`."""
-        size = sum(len(each.hyperparameters) for each in self.bases)
-        probes = torch.cat([self.weights.new_zeros(1, size), torch.eye(size).to(self.weights)])
-        values = [each.reshape(1 + size, -1) for each in self.named(probes).values()]
-        table = torch.cat([probes[:, :0], *values], 1)
-        return (table[1:] != table[0]).any(1)
+    def hyperparameters(self) -> Tensor:
+        """As they stand, in one vector."""
+        return torch.cat([self.weights[:0], *(basis.hyperparameters for basis in self.bases)])
 
-    def starts(self, count: int) -> Tensor:
-        """`(count, size)` hyperparameters for chains to start at; see `Basis.starts`."""
-        starts = (basis.starts(count) for basis in self.bases)
-        return torch.cat([self.weights.new_zeros(count, 0), *starts], 1)
+    def hyperparameter_sds(self) -> Tensor:
+        """Theirs under the prior."""
+        return torch.cat([self.weights[:0], *(basis.hyperparameter_sds() for basis in self.bases)])
 
     def prior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
         """The covariances of u, and the log prior, at `(count, size)` hyperparameters."""

@@ -102,8 +102,8 @@ class Basis(Network):
         """The covariance of u, and minus the log prior, at `(count, size)` hyperparameters."""
         raise NotImplementedError
 
-    def starts(self, count: int) -> Tensor:
-        """Hyperparameters near its own, for chains to start at."""
+    def hyperparameter_sds(self) -> Tensor:
+        """Theirs under the prior, roughly."""
         raise NotImplementedError
 
     def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:

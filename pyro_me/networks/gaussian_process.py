@@ -26,7 +26,6 @@ AMPLITUDE_FLOOR = -1.0  # the least log amplitude, early in the search
 BLIND = 0.7  # the error, in length scales, from which it hides wiggles
 # The log length scales that the search starts from. From the first a fast wiggle looks like noise.
 SMOOTH, ROUGH = -0.5, -1.7
-SCATTER = 0.2  # of the logarithms, between the starts of chains
 CENTRAL = 1.2  # in robust units, of which 1 takes in four fifths of the rows
 _CHUNK = 512
 
@@ -235,10 +234,8 @@ class GaussianProcess(Basis):
 
         return torch.func.vmap(of)(hyperparameters)
 
-    def starts(self, count: int) -> Tensor:
-        starts = self.hyperparameters.double().repeat(count, 1)
-        scatter = Kernel.steps(self.inputs, warping=SCATTER, modulation=SCATTER).to(starts)
-        return starts + scatter * torch.randn_like(starts)
+    def hyperparameter_sds(self) -> Tensor:
+        return Kernel.sds(self.inputs).to(self.box.device)
 
     def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
         logs = torch.func.vmap(lambda each: Kernel(each, self.inputs).log)(hyperparameters)

@@ -17,7 +17,8 @@ PRIOR = {
     "modulation": (0.0, 0.6),
 }
 LARGE = 1.0  # a log amplitude above this is resisted
-STATIONARY = 1.7
+VARYING = ("warping", "modulation")
+STATIONARY, CONE_SD = 1.7, 0.76  # the slope of a cone on those, and the sd that it leaves each
 BUMPS = 6
 SPAN = 2.0
 NEAR = 0.15  # the sd of log length scales that count as alike
@@ -96,10 +97,14 @@ class Kernel:
         return torch.tensor(parts, dtype=torch.float64)
 
     @classmethod
-    def steps(cls, inputs: int, **steps: float) -> Tensor:
-        """What moves the named hyperparameters by these steps on the log scale, and no others."""
-        moved = {name: cls._prior(inputs)[name][0] + step for name, step in steps.items()}
-        return cls.guess(inputs, **moved)
+    def sds(cls, inputs: int) -> Tensor:
+        """Those of the hyperparameters under their prior."""
+        sds = [
+            CONE_SD if n in VARYING else 1.0
+            for n, k in cls._sizes(inputs).items()
+            for _ in range(k)
+        ]
+        return torch.tensor(sds, dtype=torch.float64)
 
     def penalty(self, hidden: float = 0.0) -> Tensor:
         """What training takes from the log evidence, in looking for a mode.

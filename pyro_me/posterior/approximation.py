@@ -16,8 +16,7 @@ from pyro_me.marginal.kernels import Kernels
 from pyro_me.marginal.target import Target
 from pyro_me.posterior import normal
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
-from pyro_me.posterior.hamiltonian import Streams
-from pyro_me.posterior.hyperparameters import Walk
+from pyro_me.posterior.kernel_mixture import KernelMixture
 from pyro_me.posterior.surrogate import Surrogate
 from pyro_me.training.modes import Mode
 
@@ -28,7 +27,9 @@ SMALL_LAW, FEW_ROWS, CORRELATED = 16, 300, 0.15
 SHAPE_WORK = 2**19  # densities, on which a normal's shape is as clear as on all the rows
 SECANT_STEPS, TRUSTED = 6, 3.0  # the most; and the length, in sds, of one that is taken untried
 SECANT_WORK = 2**25  # densities for all of those
-WIDE = 100  # weights, from which the evidence for a kernel is costly
+# A kernel's evidence costs the cube of its weights. So many are averaged over: the most, the least,
+# and between those as many as take this many products.
+MOST_KERNELS, FEWEST_KERNELS, KERNEL_WORK = 128, 16, 2**25
 LEAST_SHARE = 0.02  # of the draws, for a mode to be spoken of
 SADDLE = -0.25  # a curvature below this share of the last estimate's is no rounding error
 NO_CURVATURE = (
@@ -186,6 +187,12 @@ class Approximation:
             return self
         return replace(self)
 
+    def coarsened(self) -> "Approximation":
+        """With the cheapest rule that holds at its draws, where the search had to be cautious."""
+        if not self.integration.relax():
+            return self
+        return replace(self).refined(self.deviations(self.draws(2)))
+
     @cached_property
     def peaks(self) -> list[Peak]:
         """Each mode's normal, in t."""
@@ -211,19 +218,11 @@ class Approximation:
             kernels, kernels.less_priors(self.axes.T @ self.precision @ self.axes), natural
         )
 
-    def _over_kernels(self, count: int) -> Tensor:
-        surrogate = self.surrogate
-        chains, moves = (5, 5) if len(surrogate.kernels.where) > WIDE else (20, 12)
-        states, streams = surrogate.kernels.starts(chains), Streams(chains)
-        walk, level, kept = Walk(surrogate, states[:1]), surrogate.log_evidence(states), []
-        for _ in range(5):
-            states, level = walk.moved(states, level, moves, streams)
-            kept.append(states)
-        given = surrogate.given(torch.cat(kept[1:]))
-        noise = standard_normals(count, self.size).to(self.axes)
-        draws = given.at(noise.view(-1, 4 * chains, self.size)).flatten(0, 1)
-        # So short a walk shows the spread, but its mean is a worse estimate than the mode.
-        return draws - draws.mean(0) if len(surrogate.kernels.where) > WIDE else draws
+    @property
+    def kernel_count(self) -> int:
+        """How many kernels a default posterior is averaged over."""
+        cost = max(sum(len(basis.weights) for basis in self.target.unknowns.kernels), 1) ** 3
+        return min(max(KERNEL_WORK // cost // 2 * 2, FEWEST_KERNELS), MOST_KERNELS)
 
     def draws(self, count: int) -> Tensor:
         """`(count, directions)` values of t, about the modes and at the kernels as they stand."""
@@ -239,9 +238,10 @@ class Approximation:
         """Its own draws, labelled with the verdict of their check."""
         count, target = draw_count(len(self.precision)), self.target
         if target.unknowns.kernels:
-            draws = normal.followed(
-                target, self.precision, self.deviations(self._over_kernels(count))
-            )
+            halves = standard_normals(count, self.size).to(self.axes).chunk(2)
+            mixture = KernelMixture.of(self.surrogate, self.kernel_count)
+            t = torch.cat([mixture.at(each) for each in halves])  # opposites share their kernel
+            draws = normal.followed(target, self.precision, self.deviations(t))
             return Posterior(draws, f"normal given the kernel, averaged over kernels; {verdict}")
         t = self.draws(count)
         problems = (*self.problems(t), *([NO_CURVATURE] if self.saddle else []))

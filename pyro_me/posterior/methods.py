@@ -76,6 +76,8 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
     """The approximation, corrected by its check; or where that fails, what chains make of it."""
     target, check = first.target, None
     limit = target.work + budget
+    if target.unknowns.kernels:
+        first = first.coarsened()
     if not target.unknowns.kernels and first.size <= MOST_DIRECTIONS:
         check = Weighing(first, budget)
         # A sample of the rows knows a normal's shape, but not where a ridge lies.

@@ -12,13 +12,15 @@ from tqdm import tqdm
 from pyro_me.marginal.parallel import run_apart
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.hamiltonian import Point
-from pyro_me.posterior.surrogate import Surrogate
+from pyro_me.posterior.kernel_mixture import KernelMixture
 
 FAR_BELOW = 12.0  # a log density this far under most marks a chain that has lost its way
 TUNING_RATE = 0.35
+# Chains that still disagree after so many draws have found a direction in which the posterior is
+# wider than the surrogate. Trajectories of three quarter turns cross it nine times as fast.
+PATIENCE, LONG_TURNS = 24, 3
 FEWEST = 10  # draws of each chain that are worth keeping
 HIGH_R_HAT, LOW_ESS, DIVERGENT_SHARE = 1.1, 100, 0.01
-GOOD_R_HAT = 1.05
 
 
 class ChainSizes(NamedTuple):
@@ -28,31 +30,32 @@ class ChainSizes(NamedTuple):
         chains: How many run side by side.
         warm_up: The iterations in which they are tuned.
         block: Those that are kept, before each look at whether they are enough.
-        blocks: The most of those.
-        most_steps: In one trajectory.
-        moves: Of the hyperparameters, in one iteration.
+        gradients: The most that each chain may take.
+        kernels: The size of their sample of kernels, in the default's.
         enough: The effective draws at which they stop, once they agree.
+        r_hat: The R-hat up to which they agree.
     """
 
     chains: int
     warm_up: int
     block: int
-    blocks: int
-    most_steps: int
-    moves: int
+    gradients: int
+    kernels: int
     enough: int
+    r_hat: float
 
 
 class Record(NamedTuple):
-    """The `deviations`, the `hyperparameters` and `diverging`, as `(chains, draws, ...)`."""
+    """The `deviations`, the number of the `kernel` and `diverging`, as `(chains, draws, ...)`."""
 
     deviations: Tensor
-    hyperparameters: Tensor
+    kernel: Tensor
     diverging: Tensor
 
 
-# From the chains, the ones that go on, and their last few points, to a surrogate that suits them.
-Refit = Callable[[Chains, Tensor, list[Point]], Surrogate]
+# From the chains, the ones that go on, their last few points, and whether it is for the last time,
+# to a mixture that suits them.
+Refit = Callable[[Chains, Tensor, list[Point], bool], KernelMixture]
 
 
 def _survivors(levels: Tensor) -> Tensor:
@@ -67,22 +70,22 @@ def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit, bar: Any) -> None
     """Tune the chains' steps and their coordinates."""
     points, third = [], effort.warm_up // 3
     for number in range(1, 1 + effort.warm_up):
-        chains.move_unknowns(effort.most_steps, TUNING_RATE * min(1.0, 20 / number))
-        chains.move_hyperparameters(effort.moves)
+        chains.move_unknowns(1, TUNING_RATE * min(1.0, 20 / number))
+        chains.move_kernels()
         points.append(chains.point)
         if number in (third, 2 * third):
             recent = points[-third // 2 :]
             levels = torch.stack([each.level for each in recent]).mean(0)
             source = _survivors(levels) if number > third else torch.arange(effort.chains)
-            chains.retune(refit(chains, source, recent), source)
+            chains.retune(refit(chains, source, recent, number > third), source)
         bar.update()
 
 
-def _advance(chains: Chains, effort: ChainSizes, kept: list[Record], bar: Any = None) -> None:
-    for _ in range(effort.block):
-        diverged = chains.move_unknowns(effort.most_steps)
-        chains.move_hyperparameters(effort.moves)
-        state = chains.point.deviations, chains.hyperparameters, diverged
+def _advance(chains: Chains, count: int, turns: int, kept: list[Record], bar: Any = None) -> None:
+    for _ in range(count):
+        diverged = chains.move_unknowns(turns)
+        chains.move_kernels()
+        state = chains.point.deviations, chains.mixture.firsts[chains.kernel], diverged
         kept.append(Record(*(each[:, None] for each in state)))
         if bar is not None:
             bar.update()
@@ -93,27 +96,36 @@ def _joined(records: list[Record], axis: int) -> Record:
 
 
 @torch.no_grad()
-def _in_worker(chains: Chains, effort: ChainSizes) -> tuple[Record, Any]:
+def _in_worker(chains: Chains, count: int, turns: int) -> tuple[Record, Any]:
     kept: list[Record] = []
-    _advance(chains, effort, kept)
+    _advance(chains, count, turns, kept)
     return _joined(kept, 1), chains.state()
 
 
-def _advance_apart(groups: list[Chains], effort: ChainSizes) -> Record:
-    results = run_apart(_in_worker, [(group, effort) for group in groups])
+def _advance_apart(groups: list[Chains], count: int, turns: int) -> Record:
+    results = run_apart(_in_worker, [(group, count, turns) for group in groups])
     for group, (_, state) in zip(groups, results, strict=True):
         group.restore(state)
     return _joined([record for record, _ in results], 0)
 
 
-def mixing(values: Tensor) -> tuple[float, float]:
-    """The worst split R-hat and effective sample size of `(chains, draws, k)` values, by rank."""
+def mixing(values: Tensor, kernel: Tensor) -> tuple[float, float]:
+    """The worst split R-hat and effective sample size of `(chains, draws, k)` values, by rank.
+
+    The chains share one sample of kernels, whose error they cannot show by disagreeing. So the size
+    is at most that of a sample in clusters, one for each `kernel`.
+    """
     flat = values[..., (values != values[:1, :1]).flatten(0, 1).any(0)].flatten(0, 1)
     if not flat.numel():
         return float("inf"), 0.0
     ranks = torch.searchsorted(flat.T.sort().values.contiguous(), flat.T.contiguous()).T
     scores = torch.special.ndtri((ranks + 0.5).double() / len(flat)).view(*values.shape[:2], -1)
-    return float(split_gelman_rubin(scores).max()), float(effective_sample_size(scores).abs().min())
+    ess = effective_sample_size(scores).abs()
+    if kernel.any():
+        sums = scores.new_zeros(int(kernel.max()) + 1, scores.shape[-1])
+        sums.index_add_(0, kernel.flatten(), scores.flatten(0, 1))
+        ess = ess.minimum(len(flat) ** 2 / sums.square().sum(0)).clamp(max=len(flat))
+    return float(split_gelman_rubin(scores).max()), float(ess.min())
 
 
 def run(
@@ -128,24 +140,24 @@ def run(
 
     Ctrl-C keeps the draws so far, if there are enough to be of use.
     """
-    kept, finished = list[Record](), False
-    total = effort.warm_up + effort.block * effort.blocks
-    with tqdm(total=total, desc="Sampling", leave=False, disable=not progress, delay=1) as bar:
+    kept, finished, turns = list[Record](), False, 1
+    with tqdm(desc="Sampling", leave=False, disable=not progress, delay=1) as bar:
         _warm_up(chains, effort, refit, bar)
         shares = torch.arange(effort.chains).tensor_split(min(jobs, effort.chains))
         groups = [chains.part(share) for share in shares]
         with suppress(KeyboardInterrupt):
-            for number in range(1, 1 + effort.blocks):
+            while not finished:
+                before = groups[0].gradients
                 if len(groups) == 1:
-                    _advance(groups[0], effort, kept, bar)
+                    _advance(groups[0], effort.block, turns, kept, bar)
                 else:
-                    kept.append(_advance_apart(groups, effort))
+                    kept.append(_advance_apart(groups, effort.block, turns))
                     bar.update(effort.block)
-                if number < effort.blocks:
-                    r_hat, ess = mixing(watched(_joined(kept, 1)))
-                    if r_hat <= GOOD_R_HAT and ess >= effort.enough:
-                        break
-            finished = True
+                r_hat, ess = mixing(watched(record := _joined(kept, 1)), record.kernel)
+                blocks = (effort.gradients - groups[0].gradients) // (groups[0].gradients - before)
+                if r_hat > effort.r_hat and record.kernel.shape[1] >= PATIENCE:
+                    turns = LONG_TURNS if blocks >= LONG_TURNS else turns
+                finished = blocks < 1 or (r_hat <= effort.r_hat and ess >= effort.enough)
     if not finished and sum(each.diverging.shape[1] for each in kept) < FEWEST:
         raise KeyboardInterrupt
     return _joined(kept, 1), finished
@@ -164,7 +176,7 @@ class Verdict(NamedTuple):
     @classmethod
     def of(cls, record: Record, watched: Tensor, finished: bool) -> "Verdict":
         (chains, length), share = record.diverging.shape, float(record.diverging.double().mean())
-        return cls(chains, length, *mixing(watched), share, finished)
+        return cls(chains, length, *mixing(watched, record.kernel), share, finished)
 
     @property
     def has_mixed(self) -> bool:
@@ -172,9 +184,10 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         passed = self.has_mixed and self.diverged <= DIVERGENT_SHARE
+        diverged = f"; {self.diverged:.0%} diverged" if self.diverged > DIVERGENT_SHARE else ""
         return (
             f"{self.chains} chains of {self.length:,}; {'passed' if passed else 'failed'} their "
-            f"check (R-hat {self.r_hat:.2f}, ESS {self.ess:,.0f} at worst)"
+            f"check (R-hat {self.r_hat:.2f}, ESS {self.ess:,.0f} at worst{diverged})"
         )
 
     def problems(self, remedy: str = "Fit again with another seed, and compare.") -> list[str]:

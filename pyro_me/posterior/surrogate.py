@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_me.marginal.curvature import inverse_root, positive
+from pyro_me.marginal.curvature import cholesky, inverse_root, positive
 from pyro_me.marginal.kernels import Kernels, informed
 
 LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
@@ -74,29 +74,32 @@ class Surrogate:
         root, failed = torch.linalg.cholesky_ex(prior + torch.ones_like(self.seen).diag())
         misfit = _solved(root, self.seen[:, None]).square().sum((1, 2)) / 2
         evidence = log_prior - misfit - root.diagonal(dim1=1, dim2=2).log().sum(1)
-        return prior, root, evidence.masked_fill(failed > 0, -math.inf)
+        return prior, root, evidence.masked_fill((failed > 0) | evidence.isnan(), -math.inf)
 
     def log_evidence(self, hyperparameters: Tensor) -> Tensor:
         """The log posterior of `(count, size)` hyperparameters, up to a constant."""
         return self._observed(hyperparameters)[2]
 
-    def hyperparameter_precision(self, hyperparameters: Tensor) -> Tensor:
-        """The Fisher information of the evidence at `(size,)` hyperparameters, plus the prior's."""
+    def hyperparameter_precision(self, hyperparameters: Tensor, caution: float) -> Tensor:
+        """The prior's, plus the Fisher information at `(size,)` hyperparameters over `caution`."""
         identity = torch.ones_like(hyperparameters).diag()
         nudged = torch.cat([hyperparameters[None], hyperparameters + NUDGE * identity])
         prior, root, _ = self._observed(nudged)
         changes = _solved(root[0], _solved(root[0], (prior[1:] - prior[0]) / NUDGE).mT).flatten(1)
-        return changes @ changes.T / 2 + identity
+        return (
+            changes @ changes.T / (2 * caution) + self.kernels.hyperparameter_sds().pow(-2).diag()
+        )
 
     def given(self, hyperparameters: Tensor) -> "ConditionalNormal":
         """The posterior given each of `(count, size)` hyperparameters."""
-        prior, root, evidence = self._observed(hyperparameters)
+        prior, root, _ = self._observed(hyperparameters)
         covariance = torch.cholesky_solve(prior, root)
         covariance = (covariance + covariance.mT) / 2
         jitter = (1e-9 * covariance.diagonal(dim1=1, dim2=2) + 1e-13).diag_embed()
         root, failed = torch.linalg.cholesky_ex(covariance + jitter)
-        mean = covariance @ self.seen - self.fitted
-        return ConditionalNormal(self, mean, root, evidence.masked_fill(failed > 0, -math.inf))
+        for k in failed.nonzero()[:, 0]:  # rounding has made it indefinite
+            root[k] = cholesky(covariance[k] + jitter[k])
+        return ConditionalNormal(self, covariance @ self.seen - self.fitted, root)
 
 
 class ConditionalNormal(NamedTuple):
@@ -105,7 +108,10 @@ class ConditionalNormal(NamedTuple):
     surrogate: Surrogate
     mean: Tensor
     root: Tensor
-    log_evidence: Tensor
+
+    def picked(self, which: Tensor | list[int]) -> "ConditionalNormal":
+        """Given some of those hyperparameters."""
+        return ConditionalNormal(self.surrogate, self.mean[which], self.root[which])
 
     def white(self, noise: Tensor) -> Tensor:
         """`Surrogate.white` for `(..., count, size)` standard normal numbers."""

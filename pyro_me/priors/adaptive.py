@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector
 
 from pyro_me.core.checks import count
 from pyro_me.core.deconvolution import deconvolve
 from pyro_me.core.part import standardised
 from pyro_me.core.search import minimise
+from pyro_me.core.tensors import assign, flatten
 from pyro_me.priors.base import Conditional, log_sum, staggered, weight_penalty
 from pyro_me.priors.ellipsoid import Ellipsoid
 from pyro_me.priors.shapes import ComponentOffsets, MixtureOfShapes
@@ -50,6 +50,7 @@ class AdaptiveMixture(Conditional):
 
     gate: nn.Parameter | None
     gain: nn.Parameter | None
+    standardised: Tensor
 
     def __init__(
         self, dim: int = 1, components: int = 1, context: int = 0, grow: bool = True
@@ -60,7 +61,13 @@ class AdaptiveMixture(Conditional):
         self.ellipsoids = Ellipsoid(staggered(self.components, self.dim))
         self.shape = nn.Parameter(torch.zeros(self.components, self.dim))
         self.skew = nn.Parameter(torch.zeros(self.components, self.dim))
+        self.register_buffer("standardised", torch.ones(()))
         self._reset_gating()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "skew" in state:  # weights from before there was a choice
+            state.setdefault(prefix + "standardised", torch.zeros_like(self.standardised))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _reset_gating(self) -> None:
         gated = self.context > 0 and self.components > 1
@@ -75,9 +82,8 @@ class AdaptiveMixture(Conditional):
         # It levels off beyond its bounds, as a kink there would stall Newton's method.
         inside = self.shape.clamp(*SHAPE_BOUNDS)
         power = 2 * (inside + BEYOND * ((self.shape - inside) / BEYOND).tanh()).exp()
-        return MixtureOfShapes(
-            self.logits, parts.loc, parts.whitener(), power, self.skew, shift, offsets
-        )
+        form = power, self.skew, shift, offsets, self.standardised
+        return MixtureOfShapes(self.logits, parts.loc, parts.whitener(), *form)
 
     def penalty(self) -> Tensor:
         form = (self.shape / SHAPE_SD).square().sum() + (self.skew / SKEW_SD).square().sum()
@@ -99,6 +105,7 @@ class AdaptiveMixture(Conditional):
         self.ellipsoids.assign(*moments)
         self.shape.zero_()
         self.skew.zero_()
+        self.standardised.fill_(1.0)
 
     @torch.no_grad()
     def _begin_tilted(self, x: Tensor, shift: Tensor) -> None:
@@ -156,6 +163,7 @@ class AdaptiveMixture(Conditional):
         if (grown := best.components > self.components) or not trained:
             self.components, self.ellipsoids = best.components, best.ellipsoids
             self._parameters.update(best._parameters)
+            self.standardised.copy_(best.standardised)
         return grown
 
     def options(self) -> dict[str, Any]:
@@ -215,9 +223,9 @@ class _Trial(nn.Module):
             misfit, penalty = torch.func.functional_call(self, unpacked(vector), ())
             return (misfit + penalty) / rows
 
-        start = parameters_to_vector(named.values()).detach()
+        start = flatten(named.values()).detach().to(self.mixture.skew)
         best, _ = minimise(objective, start, evaluations=evaluations, reach=3.0)
-        self.load_state_dict(unpacked(best), strict=False)
+        assign(list(named.values()), best)
         with torch.no_grad():
             return self()[0].item() + complexity_penalty * (len(best) - self._redundant())
 

@@ -27,8 +27,10 @@ class ComponentOffsets:
 class MixtureOfShapes(VectorLaw):
     """A mixture in which t = A (x - shift - loc) has independent two-piece exponential powers.
 
-    Each has density ∝ exp(-(|t| / (a · exp(±skew)))^power), the sign being t's, and `a` such that
-    the variance is 1 without skew. Power 2 is the normal, 1 the Laplace, and 20 near the uniform.
+    Each has density ∝ exp(-(|t - m| / (a · exp(±skew)))^power), the sign being that of t - m. With
+    `standardised` 1, m and `a` give it mean 0 and variance 1, so that a change of skew need not be
+    made up for by the location and the scale; with 0, they would do so without skew. Power 2 is
+    the normal, 1 the Laplace, and 20 near the uniform.
     `logits` is `(k,)`, `whitener` `(k, d, d)`, `shift` `(rows, d)` or None, the rest `(k, d)`.
     `offsets` need a `shift`.
     """
@@ -44,11 +46,16 @@ class MixtureOfShapes(VectorLaw):
         skew: Tensor,
         shift: Tensor | None,
         offsets: ComponentOffsets | None = None,
+        standardised: Tensor | float = 1.0,
     ) -> None:
         self.loc, self.whitener, self.shift, self.offsets = loc, whitener, shift, offsets
         self.log_shares = (logits if offsets is None else logits + offsets.logits).log_softmax(-1)
         self.power, self.skew = power, skew
-        self.log_width = ((1 / power).lgamma() - (3 / power).lgamma()) / 2
+        first, second, third = torch.stack([1 / power, 2 / power, 3 / power]).lgamma()
+        lean = 2 * standardised * skew.sinh()
+        self.mean_past_peak = lean * (second - first).exp()  # in units of a
+        variance = (third - first).exp() * (1 + lean.square()) - self.mean_past_peak.square()
+        self.log_width = variance.log() / -2
         super().__init__(loc.shape[-1], shift)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -61,7 +68,9 @@ class MixtureOfShapes(VectorLaw):
             side = 2 * (2 * skew).sigmoid().bernoulli() - 1
             # Gamma(1/p) = Gamma(1 + 1/p) · Uniform^p, which does not underflow at a high power.
             size = Gamma(1 + 1 / power, 1.0).sample() ** (1 / power) * torch.rand_like(power)
-            t = side * size * (self.log_width[k] + side * skew).exp()
+            t = (side * size * (side * skew).exp() - self.mean_past_peak[k]) * self.log_width[
+                k
+            ].exp()
             x = self.loc[k] + (self.whitener.inverse()[k] @ t.unsqueeze(-1)).squeeze(-1)
             if self.offsets is not None:
                 moves = self.offsets.loc.expand(*batch, *self.loc.shape)
@@ -86,7 +95,11 @@ class MixtureOfShapes(VectorLaw):
             loc = (self.loc + self.offsets.loc).to(x.dtype)
             centre = by_point(torch.einsum("kij,...kj->...ki", whitener, loc).flatten(-2))
             log_shares = by_point(self.log_shares)
-        t = torch.addmm(-centre, whitener.reshape(-1, d), x.reshape(-1, d).T)
+        t = torch.addmm(
+            self.mean_past_peak.to(x.dtype).view(-1, 1) - centre,
+            whitener.reshape(-1, d),
+            x.reshape(-1, d).T,
+        )
         size = torch.addcmul((t.abs() + 1e-6).log(), t.detach().sign(), -self.skew.view(-1, 1))
         level = size * self.power.view(-1, 1)
         fall = level.clamp(-30, _FAR).exp() + math.exp(_FAR) * (level - _FAR).relu()

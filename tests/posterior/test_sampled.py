@@ -16,11 +16,10 @@ from pyro_me.marginal.kernels import Kernels
 from pyro_me.networks.kernel import Kernel
 from pyro_me.posterior import sampled, sampling
 from pyro_me.posterior.chains import Chains
+from pyro_me.posterior.kernel_mixture import KernelMixture
 from pyro_me.posterior.surrogate import Surrogate
 
-BRIEF = sampling.ChainSizes(
-    chains=4, warm_up=6, block=12, blocks=2, most_steps=2, moves=1, enough=400
-)
+BRIEF = sampled.LONG._replace(chains=4, warm_up=6, block=12, gradients=130, kernels=1)
 
 
 def saturating(w, y):
@@ -79,8 +78,8 @@ def test_arviz_gets_the_chains_and_a_file_keeps_them(result, tmp_path):
     result.save(tmp_path / "chains")
     again = me.load(tmp_path / "chains", model=saturating)
     assert again.parameters.equals(result.parameters)
-    export = again.to_arviz(draws=40)
-    assert export.posterior["top"].shape == export.sample_stats["diverging"].shape == (8, 40)
+    export = again.to_arviz(draws=25)
+    assert export.posterior["top"].shape == export.sample_stats["diverging"].shape == (16, 25)
     assert float(arviz.rhat(export, var_names=["top"])["top"]) < 1.06
 
 
@@ -100,7 +99,7 @@ def test_ctrl_c_keeps_the_draws_of_a_curve_and_its_hyperparameters(monkeypatch):
             raise KeyboardInterrupt
         return move(self, *args)
 
-    monkeypatch.setattr(sampled, "LONG", BRIEF)
+    monkeypatch.setattr(sampled, "LONG", BRIEF._replace(gradients=1000))
     monkeypatch.setattr(Chains, "move_unknowns", interrupted)
     x, z, u, noise = np.random.default_rng(0).normal(size=(4, 60))
     with pytest.warns(me.FitWarning, match="interrupted after 15 draws"):
@@ -120,7 +119,7 @@ def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, str
         record.deviations[0, -1] -= 100.0 * strayed
         return record, finished
 
-    monkeypatch.setattr(sampled, "LONG", BRIEF._replace(blocks=1))
+    monkeypatch.setattr(sampled, "LONG", BRIEF._replace(gradients=1))
     monkeypatch.setattr(sampling, "run", straying)
     with pytest.warns(me.FitWarning) as caught:
         chains_of(data, steps=20)
@@ -130,14 +129,17 @@ def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, str
 def test_chains_that_disagree_or_diverge_are_warned_of():
     values, quiet = torch.randn(4, 300, 2), torch.zeros(4, 300, dtype=torch.bool)
 
-    def problems(values, diverging=quiet):
-        return sampling.Verdict.of(
-            sampling.Record(values, values, diverging), values, True
-        ).problems()
+    def problems(values, diverging=quiet, kernel=0 * quiet):
+        record = sampling.Record(values, kernel, diverging)
+        return sampling.Verdict.of(record, values, True).problems()
 
     assert problems(values) == []
     assert "have not mixed" in problems(values + torch.arange(4.0)[:, None, None] / 2)[0]
     assert "diverged" in problems(values, torch.rand(4, 300) < 0.05)[0]
+    # Independent draws that are mostly decided by one of twenty kernels are worth about twenty.
+    kernel = torch.randint(20, (4, 300))
+    assert problems(values, kernel=kernel) == []
+    assert "have not mixed" in problems(values + kernel[..., None], kernel=kernel)[0]
 
 
 def test_a_wrong_surrogate_does_not_bias_the_weights_or_the_hyperparameters():
@@ -160,16 +162,19 @@ def test_a_wrong_surrogate_does_not_bias_the_weights_or_the_hyperparameters():
     def gradient(d):
         return d @ natural - (d @ precision * d).sum(1) / 2, natural - d @ precision
 
-    wrong = Surrogate(kernels, 0.4 * precision, 0.2 * natural)
-    starts = drawn[torch.multinomial(weights, 200, True)]
-    chains, kept = (
-        Chains(gradient, wrong, starts, wrong.given(starts).at(0 * design[:1].expand(200, -1))),
-        [],
-    )
+    right = KernelMixture.of(Surrogate(kernels, precision, natural), 2000)
+    torch.testing.assert_close(right.hyperparameters.mean(0), weights @ drawn, atol=0.1, rtol=0)
+    curves = right.at(torch.randn(4000, 6).double()) @ design.T
+    torch.testing.assert_close(curves.mean(0), fitted, atol=0.04, rtol=0)
+
+    wrong = KernelMixture.of(Surrogate(kernels, 0.4 * precision, 0.2 * natural), 4000)
+    chains, kept = Chains(gradient, wrong, torch.randn(200, 6).double()), []
     for number in range(120):
-        chains.move_unknowns(4, 0.3 * (number < 20))
-        chains.move_hyperparameters(2)
-        kept.append(torch.cat([chains.point.deviations @ design.T, chains.hyperparameters], 1))
+        chains.move_unknowns(1, 0.3 * (number < 20))
+        chains.move_kernels()
+        kept.append(
+            torch.cat([chains.point.deviations @ design.T, wrong.hyperparameters[chains.kernel]], 1)
+        )
     means = torch.cat(kept[40:]).mean(0)
     torch.testing.assert_close(means[:10], fitted, atol=0.04, rtol=0)
     torch.testing.assert_close(means[10:], weights @ drawn, atol=0.15, rtol=0)

@@ -50,6 +50,19 @@ def test_one_symmetric_component_is_scipys_generalised_normal(power):
     np.testing.assert_allclose(found, expected.logpdf(x), atol=1e-3)
 
 
+@pytest.mark.parametrize("shape", [-0.3, 0.0, 2.0])
+def test_a_skew_leaves_the_mean_and_sd_but_in_weights_saved_without_the_flag(shape):
+    prior = AdaptiveMixture().double().requires_grad_(False)
+    prior.shape.fill_(shape), prior.skew.fill_(0.4)
+    prior.ellipsoids.assign(torch.tensor([[0.4]]), torch.tensor([[[0.5**2]]]))
+    x = torch.linspace(-6, 8, 4001).double()
+    mass = prior().log_prob(x[:, None]).softmax(0)
+    assert [mass @ x, (mass @ (x - 0.4) ** 2).sqrt()] == pytest.approx([0.4, 0.5], abs=1e-3)
+    prior.load_state_dict({k: v for k, v in prior.state_dict().items() if k != "standardised"})
+    below = prior().log_prob(x[:, None]).softmax(0)[x < 0.4].sum()
+    assert below == pytest.approx(1 / (1 + math.exp(0.8)), abs=3e-3)
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_samples_fall_where_the_density_says(dim):
     law = random_law(dim)
