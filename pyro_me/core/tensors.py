@@ -1,7 +1,7 @@
 """Lists of trainable tensors: finding them, and treating them as one vector."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from typing import Any
 
@@ -60,6 +60,24 @@ def gradient(value: Tensor, tensors: Sequence[Tensor], graph: bool = False) -> T
     slopes = torch.autograd.grad(value, tensors, None, True, graph, allow_unused=True)
     pairs = zip(slopes, tensors, strict=True)
     return flatten(torch.zeros_like(tensor) if slope is None else slope for slope, tensor in pairs)
+
+
+def gradients(values: Tensor, tensors: Sequence[Tensor], weights: Tensor, together: int) -> Tensor:
+    """That of `values @ weight` for each row of `weights`, so many `together` in one pass."""
+    if values.requires_grad and min(together, len(weights)) > 1:
+        with suppress(RuntimeError):  # an operation may not take a batch
+            found = []
+            for some in weights.to(values).split(together):
+                slopes = torch.autograd.grad(
+                    values, tensors, some, True, allow_unused=True, is_grads_batched=True
+                )
+                pieces = [
+                    some.new_zeros(len(some), t.numel()) if s is None else s.reshape(len(some), -1)
+                    for s, t in zip(slopes, tensors, strict=True)
+                ]
+                found.append(torch.cat([piece.double() for piece in pieces], 1))
+            return torch.cat(found)
+    return torch.stack([gradient(values @ weight, tensors) for weight in weights])
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import gradient
+from pyro_me.core.tensors import gradient, gradients
 
 Products = Callable[[Tensor], Tensor]  # from `(count, size)` steps to a Hessian times each
 NO_PRECISION = (
@@ -16,10 +16,10 @@ NO_PRECISION = (
 FEW_GROUPS = 16  # up to here, finding out that a block is diagonal costs more than it saves
 
 
-def times_hessian(value: Tensor, tensors: list[Tensor]) -> Products:
-    """That of a number that was computed from these tensors."""
+def times_hessian(value: Tensor, tensors: list[Tensor], together: int = 1) -> Products:
+    """That of a number that was computed from these tensors, for so many steps `together`."""
     slope = gradient(value, tensors, graph=True)
-    return lambda steps: torch.stack([gradient(slope @ step, tensors) for step in steps])
+    return lambda steps: gradients(slope, tensors, steps, together)
 
 
 def positive(hessian: Tensor, fallback: Tensor, ridge: float = 1e-12) -> Tensor:

@@ -198,9 +198,8 @@ class Density:
             total = torch.zeros_like(guess)
             for integral, first in self._made():
                 with moved(self.tensors, point):
-                    total += pattern.hessian(
-                        times_hessian(-self._share(integral, first), self.tensors), guess
-                    )
+                    share, together = self._share(integral, first), AT_ONCE // integral.size
+                    total += pattern.hessian(times_hessian(-share, self.tensors, together), guess)
             if total.isfinite().all():
                 return total
         return self.secants(point, 100 * guess, pattern)

@@ -127,7 +127,8 @@ class Integration:
         self._d = Parabola.dimensions(chunk) if isinstance(target.guide, AutoEncoder) else None
         self._width = sum(chunk.sites[n]["value"].numel() for n in chunk.latent) // chunk.size
         self.tolerance = TOLERANCE if program.smooth and self._width == 1 else LOOSE_TOLERANCE
-        self._work = chunk.work * chunk.size / chunk.count
+        # Each further latent number costs half of what the first does, with its response.
+        self._work = (chunk.work + (self._width - 1) / 2) * chunk.size / chunk.count
         fewest = 16 * (16 * program.count <= FREE)
         if target.unknowns.kernels:
             fewest = CURVE_NODES
@@ -180,8 +181,12 @@ class Integration:
             return Parabola.points(self._d, rule.nodes, rule.repeats)
         return MOST_NODES // 4 if rule.kind == "grid" else rule.nodes
 
+    def cost(self, rule: Rule | None = None) -> float:
+        """That of a unit, in densities of a row with one latent number."""
+        return self._work * self.points(rule)
+
     def _is_shared(self, index: Tensor, rule: Rule) -> bool:
-        return self.jobs > 1 and rule.kind != "grid" and len(index) * self.points(rule) > SHARED
+        return self.jobs > 1 and rule.kind != "grid" and len(index) * self.cost(rule) > SHARED
 
     @torch.no_grad()
     def _on_nodes(self, piece: Index, units: int, rule: Rule, number: int) -> Integral:
@@ -198,7 +203,7 @@ class Integration:
 
     def _size(self, piece: Index, rule: Rule) -> int:
         units = self.target.program.count if isinstance(piece, slice) else len(piece)
-        return round(units * self._work * self.points(rule))
+        return round(units * self.cost(rule))
 
     def _integrals(self, index: Tensor, rule: Rule) -> list[Integral | Deferred]:
         """None at all if the rule is a grid that would have to be too fine."""
@@ -206,9 +211,9 @@ class Integration:
         if rule.kind == "grid":
             grid = self._grid(program.part(index)[0], rule.nodes)
             return [grid] if grid else []
-        size = min(self.batch_size, max(1, AT_ONCE // self.points(rule)))
+        size = min(self.batch_size, max(1, int(AT_ONCE / self.cost(rule))))
         left = len(index) if program.divisible or program.own_batch else program.count
-        held = left * self.points(rule) <= HELD and not self._is_shared(index, rule)
+        held = left * self.points(rule) * self._width <= HELD and not self._is_shared(index, rule)
         for number, piece in enumerate(program.pieces(index, size)):
             # The last piece may wrap around.
             make = partial(self._on_nodes, piece, left, rule, number)

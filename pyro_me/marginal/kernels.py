@@ -104,9 +104,9 @@ class Kernels:
         """As they stand, in one vector."""
         return torch.cat([self.weights[:0], *(basis.hyperparameters for basis in self.bases)])
 
-    def hyperparameter_sds(self) -> Tensor:
-        """Theirs under the prior."""
-        return torch.cat([self.weights[:0], *(basis.hyperparameter_sds() for basis in self.bases)])
+    def hyperparameter_moments(self) -> Tensor:
+        """Their means and sds under the prior, `(2, size)`, if there are any."""
+        return torch.cat([basis.hyperparameter_moments() for basis in self.bases], 1)
 
     def prior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
         """The covariances of u, and the log prior, at `(count, size)` hyperparameters."""

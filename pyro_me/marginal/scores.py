@@ -12,13 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from pyro_me.core.tensors import flatten, gradient, learned, positions
+from pyro_me.core.tensors import flatten, gradient, gradients, learned, positions
 from pyro_me.marginal.nodes import Nodes, log_total
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 from pyro_me.networks.basis import Basis
 
 FEW = 32  # parameters of a prior, for which a pass each is the quicker way
+TOGETHER = 2**13  # rows times parameters in one pass, which on their nodes stay in the cache
 Taps = dict[nn.Module, list[tuple[Tensor, Tensor]]]
 
 
@@ -93,8 +94,8 @@ def tapped(modules: Sequence[nn.Module]) -> Iterator[Taps]:
 
 def by_columns(rows: Tensor, tensors: list[Tensor]) -> Tensor:
     """The gradient of each of `rows`. That of Σ u · rows is linear in u, with these as slopes."""
-    u = torch.ones_like(rows, requires_grad=True)
-    return torch.stack([gradient(each, [u]) for each in gradient(u @ rows, tensors, True)], 1)
+    slope = gradient((u := torch.ones_like(rows, requires_grad=True)) @ rows, tensors, True)
+    return gradients(slope, [u], torch.ones_like(slope).diag(), TOGETHER // len(rows)).T
 
 
 def _evaluate(

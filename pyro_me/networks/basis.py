@@ -102,8 +102,8 @@ class Basis(Network):
         """The covariance of u, and minus the log prior, at `(count, size)` hyperparameters."""
         raise NotImplementedError
 
-    def hyperparameter_sds(self) -> Tensor:
-        """Theirs under the prior, roughly."""
+    def hyperparameter_moments(self) -> Tensor:
+        """Their means and sds under the prior, roughly, `(2, size)`."""
         raise NotImplementedError
 
     def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:

@@ -234,8 +234,8 @@ class GaussianProcess(Basis):
 
         return torch.func.vmap(of)(hyperparameters)
 
-    def hyperparameter_sds(self) -> Tensor:
-        return Kernel.sds(self.inputs).to(self.box.device)
+    def hyperparameter_moments(self) -> Tensor:
+        return Kernel.normal_prior(self.inputs, True).to(self.box.device)
 
     def named(self, hyperparameters: Tensor) -> dict[str, Tensor]:
         logs = torch.func.vmap(lambda each: Kernel(each, self.inputs).log)(hyperparameters)

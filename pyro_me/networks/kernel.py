@@ -1,13 +1,15 @@
 """The covariance of the Gaussian process."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import torch
 from torch import Tensor
 
 # The prior (mean, sd) of each hyperparameter, on the log scale. Inputs and y are in standard
-# units. The three sizes have low means, so that a term the data do not ask for all but vanishes.
+# units. The sizes have low means, so that a term the data do not ask for all but vanishes.
+# Hyperparameters are saved in these units, so a change of prior goes in `Form.revised`.
 PRIOR = {
     "amplitude": (-4.5, 2.5),
     "roughness": (-3.0, 1.7),
@@ -33,16 +35,23 @@ class Form:
         extras: How many there are of each kind beside the amplitude, trend and length scales.
         reach: The Matérn term's length scale, in those of the smooth one.
         alike: How strongly the length scales are drawn together, where the error hides wiggles.
+        revised: The priors that differ from `prior`.
     """
 
     prior: dict[str, tuple[float, float]]
     extras: dict[str, int]
     reach: float = 1.0
     alike: float = 0.0
+    revised: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 FORMS = {
-    1: Form(PRIOR, {"roughness": 1, "warping": BUMPS, "modulation": BUMPS}),
+    # The error hides corners, so the data seldom ask for the Matérn term. Bands need it even so.
+    1: Form(
+        PRIOR,
+        {"roughness": 1, "warping": BUMPS, "modulation": BUMPS},
+        revised={"roughness": (-1.5, 1.0)},
+    ),
     # Nothing varies along two inputs. The Matérn term makes up for it: it reaches further, to
     # carry broad features and creases, and has a prior that keeps it in play.
     2: Form(PRIOR | {"roughness": (-0.5, 1.2)}, {"roughness": 1}, reach=2.0, alike=4.0),
@@ -59,7 +68,7 @@ class Kernel:
     which would cost more than it gains.
 
     Args:
-        hyperparameters: `(Kernel.size(inputs),)`, a priori standard normal.
+        hyperparameters: `(Kernel.size(inputs),)`, in the units of `Form.prior`.
         inputs: The number of columns of the points.
     """
 
@@ -97,24 +106,26 @@ class Kernel:
         return torch.tensor(parts, dtype=torch.float64)
 
     @classmethod
-    def sds(cls, inputs: int) -> Tensor:
-        """Those of the hyperparameters under their prior."""
-        sds = [
-            CONE_SD if n in VARYING else 1.0
-            for n, k in cls._sizes(inputs).items()
-            for _ in range(k)
-        ]
-        return torch.tensor(sds, dtype=torch.float64)
+    @cache
+    def normal_prior(cls, inputs: int, with_cone: bool) -> Tensor:
+        """The hyperparameters' means and sds, `(2, size)`; `with_cone`, as that leaves them."""
+        form, moments = FORMS.get(inputs, BEYOND), []
+        for name, size in cls._sizes(inputs).items():
+            (origin, unit), (mean, sd) = form.prior[name], (form.prior | form.revised)[name]
+            unit /= CONE_SD if with_cone and name in VARYING else 1.0
+            moments += [((mean - origin) / unit, sd / unit)] * size
+        return torch.tensor(moments, dtype=torch.float64).T
 
     def penalty(self, hidden: float = 0.0) -> Tensor:
-        """What training takes from the log evidence, in looking for a mode.
+        """Minus the log prior, up to a constant.
 
         Args:
             hidden: From 0 to 1, how far the error hides wiggles along every input.
         """
         # A polynomial would draw the amplitude and the length scale off to infinity together.
         excess = (self.log["amplitude"] - LARGE).relu()
-        total = self.hyperparameters.square().sum() / 2 + 4 * excess.square().sum()
+        mean, sd = self.normal_prior(self.inputs, False).to(self.hyperparameters)
+        total = ((self.hyperparameters - mean) / sd).square().sum() / 2 + 4 * excess.square().sum()
         if strength := hidden * self.form.alike:
             # A surface that the error blurs can pass for one that is flat along an input. The pull
             # against that fades with distance, so length scales that truly differ break free.

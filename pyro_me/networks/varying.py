@@ -126,6 +126,9 @@ class VaryingGaussianProcess(GaussianProcess):
         own = [table.weighted_features(t, factors * each) for each in loadings.unbind(-1)]
         return (torch.stack(own, 1) - shifts[:, :, None] * self._at_zero().to(x)).flatten(1)
 
+    def central(self) -> Tensor:
+        return super().central().repeat(1 + self.by)
+
     def covers(self, x: Tensor) -> bool:
         return super().covers(x[..., : self.inputs])
 

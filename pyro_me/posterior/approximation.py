@@ -212,8 +212,11 @@ class Approximation:
         moving = self.precision.diagonal() != 0
         tensors = [t for t in tensors if moving[positions([t], self.target.tensors)].all()]
         kernels = Kernels(bases, tensors)
-        # At the mode, the likelihood's gradient balances that of the priors.
-        natural = torch.zeros_like(self.axes[0]).index_put((kernels.where,), kernels.weights)
+        # The prior balances the likelihood only roughly at the mode, and where it is tight, that
+        # error would pass for a strong sign of a rougher curve. So the gradient is worked out.
+        with kernels.without_priors():
+            slope = self.density.gradient(self.centre)[1] @ self.axes
+        natural = torch.zeros_like(slope).index_put((kernels.where,), slope[kernels.where])
         return Surrogate(
             kernels, kernels.less_priors(self.axes.T @ self.precision @ self.axes), natural
         )

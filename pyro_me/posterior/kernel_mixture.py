@@ -39,7 +39,7 @@ class KernelMixture(NamedTuple):
     @staticmethod
     def cost(weights: int, count: int) -> int:
         """That of so many kernels over so many weights, in densities."""
-        return (MOVES + 3) * count * weights**3 // PRODUCTS
+        return (MOVES + 4) * count * weights**3 // PRODUCTS
 
     @classmethod
     def of(
@@ -57,7 +57,10 @@ class KernelMixture(NamedTuple):
         if proposal is None:
             root = inverse_root(surrogate.hyperparameter_precision(here, CAUTION))
             proposal = Component(here, root, False, 0)
-        points, proposal = _sample(evidence, proposal._replace(draws=count))
+        # A term that the data hardly need has a long plateau, which only the prior's draws reach.
+        mean, sds = surrogate.kernels.hyperparameter_moments()
+        prior = Component(mean, sds.diag(), False, count // 4 * 2)
+        points, proposal = _sample(evidence, proposal._replace(draws=count), prior)
         pieces = [surrogate.given(each)[1:] for each in points.split(size)]
         normals = ConditionalNormal(surrogate, *map(torch.cat, zip(*pieces, strict=True)))
         return cls(points, normals, proposal)
@@ -74,9 +77,11 @@ class KernelMixture(NamedTuple):
         return torch.cat([self.normals.picked([k]).at(share)[:, 0] for k, share in shares])
 
 
-def _sample(density: Callable[[Tensor], Tensor], law: Component) -> tuple[Tensor, Component]:
+def _sample(
+    density: Callable[[Tensor], Tensor], law: Component, wide: Component
+) -> tuple[Tensor, Component]:
     """As many points as a normal `law` has draws, from a density near it; and a nearer one."""
-    sample, count = ImportanceSample(density, [law]), law.draws
+    sample, count = ImportanceSample(density, [law, wide]), law.draws
     sample.add([law := _fitted(law, sample.points, sample.tempered(count / 8))])
     kept, angle = sample.resampled(sample.tempered(count / 4), count), math.pi / 2
     points, levels = sample.points[kept], sample.levels[kept]

@@ -86,9 +86,8 @@ class Surrogate:
         nudged = torch.cat([hyperparameters[None], hyperparameters + NUDGE * identity])
         prior, root, _ = self._observed(nudged)
         changes = _solved(root[0], _solved(root[0], (prior[1:] - prior[0]) / NUDGE).mT).flatten(1)
-        return (
-            changes @ changes.T / (2 * caution) + self.kernels.hyperparameter_sds().pow(-2).diag()
-        )
+        sds = self.kernels.hyperparameter_moments()[1]
+        return changes @ changes.T / (2 * caution) + sds.pow(-2).diag()
 
     def given(self, hyperparameters: Tensor) -> "ConditionalNormal":
         """The posterior given each of `(count, size)` hyperparameters."""

@@ -4,6 +4,7 @@ A prior with freedom it does not need lets the curve slide sideways: mass moves 
 with it, and the data look the same. So this one penalises complexity.
 """
 
+import math
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ SHAPE_SD, SHAPE_BOUNDS, BEYOND = 1.0, (-0.7, 2.7), 0.1
 SKEW_SD = 0.15
 GATE_SD = 3.0
 GAIN_SD = 1.0
-EVALUATIONS = 20
+EVALUATIONS, NEGLIGIBLE = 20, 0.05  # and a gain in the log likelihood from each
 ROUNDING = 1 / 32  # in sds: half the width of the sharpest edge
 
 
@@ -152,10 +153,10 @@ class AdaptiveMixture(Conditional):
             others = log_weights - best(z).log_prob(x)
             draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
         particles = _Particles.of(x, z, others)
-        record = _Trial(best, particles).run(penalty, 1 if trained else EVALUATIONS)
+        record = _Trial(best, particles).run(penalty, 0 if trained else EVALUATIONS)
         while self.grow and best.components < MOST_COMPONENTS:
             starts = best._enlarged(draws, z)
-            costs = [_Trial(start, particles).run(penalty) for start in starts]
+            costs = [_Trial(start, particles).run(penalty, record=record) for start in starts]
             if not min(costs) < record:
                 break
             record = min(costs)
@@ -209,8 +210,11 @@ class _Trial(nn.Module):
         """Minus the log likelihood, and the penalty."""
         return -self.particles.log_likelihood(self.mixture).sum(), self.mixture.penalty()
 
-    def run(self, complexity_penalty: float, evaluations: int = EVALUATIONS) -> float:
-        """Fit the mixture, and return minus its log likelihood plus a penalty per parameter."""
+    def run(self, each: float, evaluations: int = EVALUATIONS, record: float = math.inf) -> float:
+        """Fit the mixture, and return minus its log likelihood plus a penalty for `each` parameter.
+
+        It stops early if that will not beat the `record`.
+        """
         named = {name: value for name, value in self.named_parameters() if name != "mixture.slope"}
 
         rows = self.particles.others.shape[self.particles.z is not None]
@@ -224,10 +228,15 @@ class _Trial(nn.Module):
             return (misfit + penalty) / rows
 
         start = flatten(named.values()).detach().to(self.mixture.skew)
-        best, _ = minimise(objective, start, evaluations=evaluations, reach=3.0)
+        complexity, best = each * (len(start) - self._redundant()), start
+        if evaluations:
+            with torch.no_grad():
+                goal = (record - complexity + float(self.mixture.penalty())) / rows
+            limits = {"goal": goal, "negligible": NEGLIGIBLE / rows}
+            best, _ = minimise(objective, start, evaluations=evaluations, reach=3.0, **limits)
         assign(list(named.values()), best)
         with torch.no_grad():
-            return self()[0].item() + complexity_penalty * (len(best) - self._redundant())
+            return self()[0].item() + complexity
 
     def _redundant(self) -> int:
         """How many entries of the gates and gains add no freedom."""

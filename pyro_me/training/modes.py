@@ -336,9 +336,12 @@ class Search:
         rows, particles, observed = FINE if fine or self._size > self._first else ROUGH
         rows = max(rows, ROWS_A_WEIGHT * len(like))
         sizes = min(max(self._size // GROWTH, rows), MOST_ROWS), min(particles, self.particles)
+        # The inverse of an outer product of so few scores is too large, by Wishart's factor. A
+        # kernel leaves too few directions free for that to matter.
+        share = 1.0 if target.unknowns.kernels else 1 - min(len(like) / sizes[0], 1 / ROWS_A_WEIGHT)
         with seeded(self._seed):
             call = partial(information.precision, target, target.solved, index, *sizes, observed)
-            return positive(self.journal.result(call, like), torch.ones_like(like[0]))
+            return positive(self.journal.result(call, like) / share, torch.ones_like(like[0]))
 
     def _metric(self, like: Tensor) -> Tensor:
         """The information that the true values would give on each curve, under noise of sd 1."""

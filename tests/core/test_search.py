@@ -20,3 +20,17 @@ def test_a_point_without_a_finite_value_is_never_the_answer():
     point, value = minimise(wall, torch.zeros(1), evaluations=20, reach=5.0)
     assert point < 1
     assert value == pytest.approx(float(wall(point))) and value <= 1
+
+
+def test_a_search_that_cannot_reach_its_goal_gives_up_early():
+    def counted(goal):
+        calls = []
+
+        def valley(point):
+            calls.append(None)
+            return 5 + (torch.logspace(-3, 0, 12) * point.square()).sum()
+
+        minimise(valley, torch.ones(12), evaluations=40, reach=5.0, goal=goal)
+        return len(calls)
+
+    assert counted(0.0) < 10 < counted(5.001)

@@ -162,12 +162,17 @@ def test_a_wrong_surrogate_does_not_bias_the_weights_or_the_hyperparameters():
     def gradient(d):
         return d @ natural - (d @ precision * d).sum(1) / 2, natural - d @ precision
 
-    right = KernelMixture.of(Surrogate(kernels, precision, natural), 2000)
+    # A surrogate is about a mode, where the gradient is small.
+    mode = torch.linalg.solve(precision + torch.eye(6), natural)
+    network.weights.data += mode
+    at_mode = Kernels([network], [network.weights])
+    right = KernelMixture.of(Surrogate(at_mode, precision, natural - precision @ mode), 2000)
     torch.testing.assert_close(right.hyperparameters.mean(0), weights @ drawn, atol=0.1, rtol=0)
-    curves = right.at(torch.randn(4000, 6).double()) @ design.T
+    curves = (mode + right.at(torch.randn(4000, 6).double())) @ design.T
     torch.testing.assert_close(curves.mean(0), fitted, atol=0.04, rtol=0)
 
-    wrong = KernelMixture.of(Surrogate(kernels, 0.4 * precision, 0.2 * natural), 4000)
+    wrong = KernelMixture.of(Surrogate(kernels, 0.6 * precision, 0.45 * natural), 4000)
+    assert (wrong.at(torch.randn(4000, 6).double()).mean(0) @ design.T - fitted).abs().max() > 0.3
     chains, kept = Chains(gradient, wrong, torch.randn(200, 6).double()), []
     for number in range(120):
         chains.move_unknowns(1, 0.3 * (number < 20))
