@@ -56,6 +56,8 @@ NO_ROWS = (
     "given w alone. Use the original fit, or one saved with data=True."
 )
 
+_BY_ROW = "groups", "w_censored", "y_sd", "trials", "exposure"  # of new rows
+
 
 class Fit(BaseResult[State]):
     """A regression corrected for error in x. `me.fit`, `me.regress` and `me.load` make these.
@@ -261,6 +263,7 @@ class Fit(BaseResult[State]):
         *,
         prior: str = "learned",
         groups: Any = None,
+        w_censored: Any = None,
     ) -> np.ndarray:
         """E[y | noisy w, z], `(m,)`: the curve averaged over what x may be.
 
@@ -268,16 +271,17 @@ class Fit(BaseResult[State]):
             w: New measurements.
             error: Their error, as for `me.fit`. The default is the training law, unless that
                 differed from row to row.
-            z: The exact covariates.
+            z: The exact covariates. Those that had gaps in training may have them here.
             prior: `"learned"` takes the new x to come from the population of the training rows.
                 `"flat"` assumes nothing of them.
             groups: The label of a group of the fit, or one for each row. None, for all the rows or
                 in place of a label, is a new group, over whose intercept the mean is taken.
+            w_censored: Which of the measurements are only limits, as for `me.fit`.
         """
         flat = choose("prior", prior, ("learned", "flat")) == "flat"
-        given = self._state.new_rows("groups", w=w, error=error, z=z, groups=groups)
-        w, error, z, groups = given.values()
-        measured = self._state.measurements(w, error, z)
+        given = {"w": w, "error": error, "z": z, "groups": groups, "w_censored": w_censored}
+        w, error, z, groups, w_censored = self._state.new_rows(*_BY_ROW[:2], **given).values()
+        measured = self._state.measurements(w, error, z, w_censored, z_gaps=True)
         new = new_rows(self._state, w, measured[1], groups)
         with isolated(0):
             means = integrals.predict(self.model, self._state.guide, *measured, flat, new)
@@ -301,7 +305,7 @@ class Fit(BaseResult[State]):
         from pyro_me.regression.forecasting import prediction_interval
 
         given = {"w": w, "error": error, "z": z, "groups": groups}
-        known = self._state.new_rows("groups", "y_sd", "trials", "exposure", **given, **known)
+        known = self._state.new_rows(*_BY_ROW, **given, **known)
         w, error, z, groups = map(known.pop, given)
         return prediction_interval(self._state, w, error, z, level, groups, known)
 

@@ -36,6 +36,7 @@ def fit(
     by: Any = None,
     subjects: Any = None,
     groups: Any = None,
+    w_censored: Any = None,
     y_sd: Any = None,
     sigma: float | None = None,
     censored: Any = None,
@@ -78,6 +79,8 @@ def fit(
         subjects: A label for each row. The rows of a subject share one true value, and repeat its
             one reading and error.
         groups: A label for each row. The rows of a group share a normal random intercept.
+        w_censored: The readings that are only limits, coded as `censored` is, with the limit in w:
+            shaped like w, or a dict of the columns that have any.
         y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
             Unequal bars go in a `me.errors.Asymmetric`. A censored y needs none, and may have NaN.
         sigma: That further noise, if it is known. 0 says that `y_sd` is all of it: York's case.
@@ -89,7 +92,7 @@ def fit(
             Two labels, such as "dead" and "alive", are read as those of a binary y are.
         entry: The time from which each row was at risk, if that is later than 0.
         likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
-            `"binomial"`, `"poisson"`, `"negative_binomial"`, `"weibull"`,
+            `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, `"ordinal"`, `"weibull"`,
             `"proportional_hazards"`, or an object from `me.likelihoods`.
         prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
@@ -101,7 +104,7 @@ def fit(
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
             by and taken from the log likelihood. The default is 0.1.
-        missing: `"raise"`; `"model"` to keep a row whose w is NaN, as a true value with no reading,
+        missing: `"raise"`; `"model"` to keep the rows with gaps in w or z, as unknown values,
             which is right if the gaps depend only on what was observed; or `"drop"` to leave out
             incomplete rows, which is right only if the gaps do not depend on y.
         posterior: `"auto"` checks a normal approximation, and corrects it or samples within a
@@ -139,7 +142,11 @@ def fit(
     seed = secrets.randbits(32) if seed is None else whole_number("seed", seed)
     request = Request.read(posterior, choose("progress", progress, (True, False)), jobs)
     options = {"z": z, "known": known, "response": response.response, "missing": missing}
-    options |= {"subjects": subjects, "groups": groups}
+    options |= {
+        "subjects": subjects,
+        "groups": groups,
+        "w_censored": w_censored,
+    }
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     require_room(table, law)
     sigma = read_sigma(table.schema, sigma)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 WIDTH, MAX_DEPTH = 32, 100
 # The arguments of `me.fit` that say what the data are. Scores on different data do not compare.
-_DATA = ("z", "subjects", "groups", *KNOWN, "missing")
+_DATA = ("z", "subjects", "groups", *KNOWN, "missing", "w_censored")
 _NOT_SETTINGS = ("w", "y", "error", *_DATA, "posterior", "jobs", "seed", "progress", "checkpoint")
 _DEFAULTS = {
     name: parameter.default
@@ -117,6 +117,11 @@ def cross_validate(
         raise ValueError("A censored y has no residual to square: use score='bound'.")
     if score == "weighted_rss" and "groups" in data:
         raise ValueError("A held-out group's residuals hold its intercept: use score='bound'.")
+    if "weights" in data and "groups" in data:
+        raise ValueError(
+            "cross_validate cannot hold out whole groups of a weighted sample. Leave groups out, "
+            "knowing that rows which are alike within groups then favour the more flexible fits."
+        )
     combinations = _combinations(grid, options)
     response = _response([options | each for each in combinations], known)
     parameters = _most_parameters([options | each for each in combinations])

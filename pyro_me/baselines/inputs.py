@@ -37,7 +37,7 @@ def with_warnings(table: Table) -> Table:
 
 def require_additive(method: str, error: Any) -> None:
     error = as_law(error) if isinstance(error, list | tuple | dict) else error
-    if isinstance(error, ErrorLaw) and not error.additive:
+    if isinstance(error, ErrorLaw) and not error.constant().additive:
         raise ValueError(
             f"error is a {type(error).__name__} law, but {method} assumes w = x + u with u "
             "independent of x and y. Use me.fit."
@@ -50,6 +50,8 @@ def read(
     """The checked data, with any bias of the error taken out of `w`, and its additive law."""
     require_additive(method, error)
     response = RESPONSES[choose("likelihood", likelihood, RESPONSES)]
+    if isinstance(error, ErrorLaw | list | tuple | dict):
+        error = as_law(error).constant()
     table, law = admit(w, y, error=error, z=z, response=response)
     centred = law.center(torch.tensor(table.w)).detach().numpy()
     return replace(with_warnings(table), w=centred), law

@@ -1,13 +1,14 @@
 """Whether the stated errors account for the scatter: the reduced chi-square, or MSWD."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_me import errors
-from pyro_me.checks.finding import Check
+from pyro_me.checks.finding import EXCESS_SCATTER, Check
 from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import flatten, learned
 from pyro_me.likelihoods import Normal
@@ -81,13 +82,20 @@ def chi_square(state: State) -> ChiSquare | None:
     if (
         table is None
         or table.units
+        or table.weights is not None
+        or table.z_absent is not None
         or ("censored" in table.known and table.known["censored"].any())
     ):
         return None
     if "y_sd" not in table.known and getattr(model.likelihood, "held", None) is None:
         return None
     rows = state.rows
-    if rows.error.absent is not None or rows.error.binary or "y_skew" in table.known:
+    if (
+        rows.error.absent is not None
+        or rows.error.binary
+        or rows.error.limits is not None
+        or "y_skew" in table.known
+    ):
         return None  # such residuals are not normal, or not there
     with isolated(0), torch.no_grad():
         x = rows.w if model.is_line else integrals.true_values(model, state.guide, rows)[0]
@@ -117,4 +125,5 @@ def excess_scatter(state: State) -> list[Check]:
     )
     excess = max(found.reduced - 1, 0)
     score = (found.freedom * (excess - math.log1p(excess))) ** 0.5
-    return [Check("dispersion", "reduced chi-square - 1", excess, _EXCESS, found.p, score, text)]
+    check = Check("dispersion", "reduced chi-square - 1", excess, _EXCESS, found.p, score, text)
+    return [replace(check, explains=EXCESS_SCATTER)]

@@ -13,6 +13,17 @@ if TYPE_CHECKING:
 LEVEL = 0.003  # of each check, so that a sound fit passes them all at least 97 times in 100
 ROWS = "<rows>"  # stands in a text for the labels of its rows
 _MOST_TOLD = 3
+# What a wrong law of the readings, or of who is in the sample, shows as in the other checks.
+MISFITS = (
+    *("law of", "moments", "stated error", "error bars", "repeated readings"),
+    *("dispersion", "noise", "tails", "bend", "omitted term"),
+)
+EXCESS_SCATTER = (
+    "noise",
+    "tails",
+    "error bars",
+    "moments",
+)  # likewise for a spread that is too small
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,8 @@ class Check:
         rows: The positions of the rows to blame.
         alone: Whether it is of what the data can tell, which is no fault of the model.
         specific: Whether it has one cause, which other checks would fail for too. It goes first.
+        explains: How the names begin of the checks that its fault fails too. They are not warned
+            of.
     """
 
     name: str
@@ -42,6 +55,7 @@ class Check:
     rows: tuple[int, ...] = ()
     alone: bool = False
     specific: bool = False
+    explains: tuple[str, ...] = ()
 
     @property
     def failed(self) -> bool:
@@ -84,8 +98,11 @@ class Findings:
         return sorted(failed, key=lambda check: (not check.specific, -scores[check.name]))
 
     def problems(self, labels: Any, said: Container[str] = ()) -> list[str]:
-        """The warnings that have not been `said`. One fault often fails several checks."""
-        new = [check for check in self.failed if check.told(labels) not in said]
+        """The warnings that have not been `said`. A fault that fails several checks has one."""
+        causes = list[Check]()
+        for check in sorted(self.failed, key=lambda check: not check.explains):
+            causes += [] if any(check.name.startswith(c.explains) for c in causes) else [check]
+        new = [c for c in self.failed if c in causes and c.told(labels) not in said]
         faults = enumerate(check for check in new if not check.alone)
         related = [check.told(labels) for k, check in faults if k < _MOST_TOLD or check.rows]
         related[1:] = [f"{text} (The fault above may be the cause.)" for text in related[1:]]

@@ -118,7 +118,7 @@ def gross_outliers(state: State, remedy: str) -> list[Check]:
         if column not in schema.binary:
             rows = in_w(state, column, GAP_IF_ROBUST if robust else GAP)
             found.append(_check(f"outliers in {name}", name, rows, of_w))
-    if likelihood.response not in ("binary", "time"):
+    if likelihood.response in ("real", "positive", "count"):
         robust = isinstance(likelihood, likelihoods.StudentT)
         rows = _extreme_y(state, GAP_IF_ROBUST if robust else GAP)
         found.append(_check("outliers", schema.y_name, rows, "" if robust else remedy))

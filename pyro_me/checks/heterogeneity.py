@@ -59,7 +59,7 @@ def unexplained_subjects(state: State) -> list[Check]:
     """If the subjects have no random intercepts: whether they need them."""
     table = state.training_data()[0]
     repeated = table.subjects and not table.groups and table.count < len(table.y)
-    if not (repeated and state.history.converged):
+    if not (repeated and state.history.converged) or table.weights is not None:
         return []
     text = (
         "The subjects differ in y by more than their true values explain. The fit puts that down "

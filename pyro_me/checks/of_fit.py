@@ -7,17 +7,19 @@ import numpy as np
 import torch
 
 from pyro_me import likelihoods
-from pyro_me.checks import gross, identification, profile, remedies, stated
+from pyro_me.checks import design, gross, identification, profile, remedies, stated
 from pyro_me.checks.battery import quantile_residuals
 from pyro_me.checks.chi_square import excess_scatter
 from pyro_me.checks.finding import Check, Findings
 from pyro_me.checks.heterogeneity import unexplained_subjects
 from pyro_me.checks.residuals import Response
+from pyro_me.checks.second_opinion import second_opinion
 from pyro_me.checks.suite import Answers, Suite
 from pyro_me.checks.terms import Setting
 from pyro_me.core.tensors import over_draws
 from pyro_me.data.expressions import variables
 from pyro_me.data.formula import Formula
+from pyro_me.priors.exposures import WithExposures
 from pyro_me.regression import parameters
 from pyro_me.regression.state import State
 
@@ -25,15 +27,17 @@ _ANSWERS = parameters.W, parameters.Z, parameters.PRODUCT, parameters.CURVE
 
 
 def column_order(state: State) -> list[int]:
-    """The columns of w in the order of the model's sites, which has the yes-or-no ones last."""
-    binary = state.model.binary
-    return [*(j for j in range(len(state.schema.w_names)) if j not in binary), *binary]
+    """The columns of w in the order of the model's sites. A category has only its first."""
+    prior, d = state.model.prior, len(state.schema.w_names)
+    if not isinstance(prior, WithExposures):
+        return list(range(d))
+    return [*prior.continuous, *prior.assigned, *(block[0] for block in prior.blocks)]
 
 
 def _has_free_scale(likelihood: Any) -> bool | None:
     if isinstance(likelihood, likelihoods.Normal | likelihoods.StudentT):
         return likelihood.held is None
-    if isinstance(likelihood, likelihoods.NegativeBinomial):
+    if isinstance(likelihood, likelihoods.NegativeBinomial | likelihoods.Gamma):
         return True
     return None if next(likelihood.parameters(), None) is not None else False
 
@@ -49,6 +53,9 @@ def _flexible(formula: Formula) -> set[frozenset[str]]:
 def _setting(state: State) -> Setting:
     model, schema = state.model, state.schema
     exact = dict(zip(schema.z_names, state.rows.z.cpu().T, strict=True))
+    gaps = None if state.rows.z_absent is None else state.rows.z_absent.cpu()
+    for j in () if gaps is None else gaps.any(0).nonzero()[:, 0].tolist():
+        del exact[schema.z_names[j]]
     inside = model.z_inside and not model.is_rigid
     owners = [term.name for term in schema.terms for _ in term.names]
     return Setting(
@@ -57,6 +64,7 @@ def _setting(state: State) -> Setting:
         exact=exact,
         rigid=model.is_rigid or state.formula is not None,
         free_scale=_has_free_scale(model.likelihood),
+        gaps=None if gaps is None else gaps[:, gaps.any(0)],
         remedies=remedies.of_fit(state),
         additive={
             name: owner
@@ -81,6 +89,10 @@ class FitSuite(Suite[State]):
     def own(self) -> list[Check]:
         state, (table, law) = self.result, self.result.training_data()
         own = gross.gross_outliers(state, self.setting().remedy("outliers"))
+        own += (
+            design.limits(table, law) + design.replicates(table, law) + design.matched_sets(table)
+        )
+        own += second_opinion(state)
         own += stated.error_size(table, law) + stated.readings_of_groups(table, law)
         return own + excess_scatter(state) + unexplained_subjects(state) + stated.signal(table, law)
 
@@ -101,7 +113,7 @@ class FitSuite(Suite[State]):
 
     def further(self) -> Findings:
         state = self.result
-        if not state.model.is_parametric:
+        if not state.model.is_parametric or state.schema.w_levels:
             return Findings()
         try:
             real = residuals(state, state.seed, profile.ROWS)[0]

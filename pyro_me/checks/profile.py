@@ -28,6 +28,8 @@ def _root_information(state: State, real: Response) -> Tensor:
     response = state.model.likelihood.response
     if response == "time":
         return state.rows.known["event"].double().mean().sqrt().cpu().expand(len(real))
+    if response == "positive":
+        return real.centre / real.scale
     return 1 / real.scale if response == "real" else real.scale
 
 

@@ -49,6 +49,19 @@ def _of_times(state: State) -> dict[str, str]:
     return {"shape": shape, "noise": f"To see how, {split}"}
 
 
+def _of_ordered(state: State) -> dict[str, str]:
+    remedy = 'The odds may not be proportional: likelihood="categorical" gives each level its own.'
+    found = dict.fromkeys(("more", "less", "noise", "shape"), remedy)
+    return found | {"outliers": 'If the values are real, use likelihood="categorical".'}
+
+
+def _of_positives(state: State) -> dict[str, str]:
+    remedy = 'Fit np.log(y) with likelihood="{}", whose effects are ratios of medians.'
+    found = dict.fromkeys(("skewed", "light"), remedy.format("normal"))
+    found |= dict.fromkeys(("heavy", "outliers"), remedy.format("student_t"))
+    return found | {"noise": remedy.format("heteroscedastic")}
+
+
 def _of_reals(state: State) -> dict[str, str]:
     likelihood, known = state.model.likelihood, state.model.known
     held = " and leave sigma out" * (getattr(likelihood, "held", None) is not None)
@@ -58,7 +71,9 @@ def _of_reals(state: State) -> dict[str, str]:
         "heavy": 'Use likelihood="student_t".',
         "light": "Look for a missing covariate, or for limits that y cannot pass.",
         "skewed": "Transform y, as with np.log(y), or pass censored= if it piles up at a limit.",
-        "noise": f'Use likelihood="heteroscedastic"{held}, or transform y. {_UNDERSTATED}',
+        "noise": "First see whether the error in x grows with x, which does this too, and which "
+        f'me.errors.LogNormal allows. If not, use likelihood="heteroscedastic"{held}, or transform '
+        "y.",
     }
     if "y_sd" in known:
         found["skewed"] += " If y_sd was worked out from y, work it out from the fitted value."
@@ -114,6 +129,7 @@ def of_fit(state: State) -> dict[str, str]:
             " If the exact rows are a validation study, the other readings may have a bias: use "
             "w, error = me.errors.from_validation(w, reference)."
         )
-    of_kind = {"count": _of_counts, "time": _of_times}.get(model.likelihood.response, _of_reals)
+    kinds = {"count": _of_counts, "time": _of_times, "ordinal": _of_ordered}
+    of_kind = (kinds | {"positive": _of_positives}).get(model.likelihood.response, _of_reals)
     # A likelihood of the user's own may call its response one kind, and give the law of another.
     return OWN_MODEL | found | _of_covariates(state) | of_kind(state)

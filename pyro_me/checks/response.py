@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from pyro_me.checks import moments
-from pyro_me.checks.finding import Check
+from pyro_me.checks.finding import EXCESS_SCATTER, Check
 from pyro_me.checks.moments import KURTOSIS, LOCATION, SCALE, SKEWNESS, Reference, polynomials
 from pyro_me.checks.residuals import Response
 from pyro_me.checks.terms import MomentCondition, Setting, arguments, checks_of
@@ -168,7 +169,8 @@ def _spread(
     if free:
         tested = moments.test(observed, reference, *arguments(terms), estimated=False)
     z = tested.z.clamp(0 if shrunk else -math.inf, 0 if free else math.inf)
-    return checks_of(terms, tested._replace(z=z))
+    found = checks_of(terms, tested._replace(z=z))
+    return [replace(each, explains=EXCESS_SCATTER) if each.size > 0 else each for each in found]
 
 
 def response_checks(

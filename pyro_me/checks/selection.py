@@ -25,9 +25,12 @@ def goes_with(design: Tensor, values: Tensor, units: Membership) -> bool:
     return bool((each.sum(0).abs() > _BEYOND * each.norm(dim=0)).any())
 
 
-def depends_on_response(real: Response, exact: list[Tensor], studied: bool) -> bool:
+def depends_on_response(
+    real: Response, exact: list[Tensor], studied: bool, gaps: Tensor | None = None
+) -> bool:
     """That shows both in y and in its residuals. A misfit alone shows only in the residuals."""
-    for design in designs(real.sd, studied):
+    of_z = [] if gaps is None else designs(torch.where(gaps[real.rows], torch.nan, 0.0), False)
+    for design in (*designs(real.sd, studied), *of_z):
         z, y = torch.stack([design**0, *exact], 1), real.y.nan_to_num()
         design, units = design - z @ (torch.linalg.pinv(z) @ design), Membership.of(real.units)
         ranks = polynomials(torch.searchsorted(y.sort().values, y).double(), 2)

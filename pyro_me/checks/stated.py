@@ -1,6 +1,7 @@
 """Checks of a regression's stated error that need only its table."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,8 @@ def error_size(table: Table, law: ErrorLaw) -> list[Check]:
         "shared with y's, use me.errors.Correlated."
     )
     size, score = max(0.0, 1 - ratio**2), -float(ndtri(max(p, 1e-300)))
-    return [Check("stated error", name, size, _SHORTFALL, p, score, text, specific=True)]
+    check = Check("stated error", name, size, _SHORTFALL, p, score, text, specific=True)
+    return [replace(check, explains=("dispersion", "moments", "law of"))]
 
 
 def signal(table: Table, law: ErrorLaw) -> list[Check]:

@@ -12,6 +12,7 @@ from pyro_me.guides.sites import Site
 from pyro_me.likelihoods.asymmetric import SplitNoise
 from pyro_me.likelihoods.censoring import CensoredNormal, CensoredStudentT
 from pyro_me.likelihoods.grouped import Grouped
+from pyro_me.likelihoods.ordinal import Ordered
 from pyro_me.likelihoods.survival import EventTime
 from pyro_me.model.restricted import Restricted
 
@@ -115,6 +116,8 @@ def _special(name: str, *arguments: Tensor) -> Tensor:
 
 def _at_most(law: Any, y: Tensor) -> Tensor | None:
     """P(Y ≤ y) of a count."""
+    if isinstance(law, Ordered):
+        return law.cdf(y)
     if isinstance(law, dist.Poisson):
         return torch.special.gammaincc(y + 1, law.rate.double())
     if isinstance(law, dist.NegativeBinomial):
@@ -146,6 +149,9 @@ def exact_tails(law: Any, y: Tensor) -> Tails | None:
         else:
             far = _special("stdtr", law.df, -t.abs())
         return far.where(t < 0, 1 - far), far.where(t > 0, 1 - far)
+    if isinstance(law, dist.Gamma):
+        shape, t = law.concentration.double(), law.rate.double() * value
+        return torch.special.gammainc(shape, t), torch.special.gammaincc(shape, t)
     if isinstance(law, dist.Bernoulli):
         logits = law.logits.double()
         return value * (-logits).sigmoid(), (1 - value) * logits.sigmoid()

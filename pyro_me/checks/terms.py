@@ -27,6 +27,7 @@ class Setting:
         free_scale: Whether the response has a learned spread; None if that is not known.
         remedies: What to do, by the kind of fault. `<x>` and `<z>` stand for the columns at fault.
         additive: For each exact covariate that is only a linear term, the column it was coded from.
+        gaps: `(rows, columns)` mask of those in the exact covariates, which are not among `exact`.
         flexible: The columns that have a curve of their own, and the pairs that act together.
     """
 
@@ -37,6 +38,7 @@ class Setting:
     free_scale: bool | None
     remedies: Mapping[str, str]
     additive: Mapping[str, str]
+    gaps: Tensor | None = None
     flexible: Collection[frozenset[str]] = ()
 
     def allows(self, *names: str) -> bool:

@@ -73,3 +73,13 @@ class EachColumn(_View):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return torch.stack([self.base.log_prob(column) for column in value.unbind(-1)]).sum(0)
+
+
+def as_dummies(positions: Tensor, count: int) -> Tensor:
+    """On a new last axis, a 0 or 1 for each of `count` categories but the first."""
+    return (positions[..., None] == torch.arange(1, count, device=positions.device)).to(positions)
+
+
+def as_positions(dummies: Tensor) -> Tensor:
+    """The inverse of `as_dummies`. One column is left as it is."""
+    return (dummies * torch.arange(1, dummies.shape[-1] + 1, device=dummies.device)).sum(-1)

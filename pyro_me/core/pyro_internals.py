@@ -8,6 +8,7 @@ import pyro
 from pyro.nn import PyroModule
 from pyro.poutine import runtime
 from pyro.poutine.broadcast_messenger import BroadcastMessenger
+from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor, nn
 
 
@@ -39,6 +40,11 @@ def private_store(state: Any = None) -> Iterator[Any]:
         yield store
     finally:
         vars(store).update(held)
+
+
+def is_scaled() -> bool:
+    """Whether a `poutine.scale` is active."""
+    return any(isinstance(handler, ScaleMessenger) for handler in runtime._PYRO_STACK)
 
 
 def store_entries() -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ from pyro_me.data.scaling import Scaling
 
 FEWEST_PAIRS = 5  # with fewer, the posterior of the error's sd has no variance
 PAIRS_A_TERM = 5  # for each coefficient, once there are terms in z
+LEAST_RELIABILITY = 0.05  # of noisy references, below which the slope has no usable estimate
 LEAST_T = 2.0  # standard errors between the slope and zero
 
 
@@ -35,9 +36,12 @@ class CalibrationLine:
 
 
 def calibration_line(
-    w: np.ndarray, x: np.ndarray, z: dict[str, np.ndarray], title: str
+    w: np.ndarray, x: np.ndarray, z: dict[str, np.ndarray], title: str, noise: float = 0.0
 ) -> CalibrationLine:
-    """From `(pairs,)` readings and references, with those columns of z that the study can show."""
+    """From `(pairs,)` readings and references, with those columns of z that the study can show.
+
+    `noise` is the mean variance of the references' own errors, for which the line is corrected.
+    """
     if len(w) < FEWEST_PAIRS:
         raise ValueError(
             f"Too few validated rows: {len(w)} have both {title} and its reference, and its "
@@ -70,7 +74,25 @@ def calibration_line(
             f"slope is {slopes[0] / units.scale[0]:.2g} ± {se / units.scale[0]:.2g}, so the "
             "readings may say nothing of x. Validate more rows, and check that the two line up."
         )
+    if noise:
+        slopes, sd = _corrected(slopes, sd, inverse * len(w), noise / units.scale[0] ** 2, title)
     slopes = slopes / units.scale
     coefficients = [float(w.mean() - slopes @ units.loc), *slopes.tolist()]
     moments = units.loc.tolist(), units.scale.tolist(), (gram / len(w)).tolist()
     return CalibrationLine(coefficients, sd, len(w), *moments, terms)
+
+
+def _corrected(
+    slopes: np.ndarray, sd: float, inverse: np.ndarray, noise: float, title: str
+) -> tuple[np.ndarray, float]:
+    """The slopes and the residual sd by moments. `inverse` is that of the design's correlation."""
+    reliability = 1 - noise * inverse[0, 0]
+    if reliability < LEAST_RELIABILITY:
+        raise ValueError(
+            f"The recalls differ as much within people as between them, so they do not show how "
+            f"the true values vary, and cannot calibrate {title}. Take more recalls of each "
+            "person, or of more people."
+        )
+    corrected = slopes + inverse[:, 0] * noise * slopes[0] / reliability
+    # It is only a start, and must leave the readings some error.
+    return corrected, max(sd**2 - noise * slopes[0] * corrected[0], sd**2 / 4) ** 0.5

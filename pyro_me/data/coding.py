@@ -1,6 +1,6 @@
 """Exact covariates as a numeric matrix, with a dummy for each category but the first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def find_terms(z: Cells) -> tuple[ExactCovariate, ...]:
 
 
 def encode(z: Cells, terms: tuple[ExactCovariate, ...]) -> np.ndarray:
-    """The (rows, q) float64 matrix of a complete `z` whose columns are `terms`."""
+    """The (rows, q) float64 matrix of a `z` whose columns are `terms`, with NaN in any gaps."""
     blocks = [np.empty((z.rows, 0))]
     for position, term in enumerate(terms):
         if term.levels is None:
@@ -48,14 +48,37 @@ def encode(z: Cells, terms: tuple[ExactCovariate, ...]) -> np.ndarray:
         column = as_factor(z.columns[position])
         known = {level: code for code, level in enumerate(term.levels)}
         codes = column.spread([known.get(portable(level), -1) for level in column.levels], -1)
-        if (unseen := codes < 0).any():
+        if (unseen := (codes < 0) & (column.codes >= 0)).any():
             raise ValueError(
                 f"{z.title(position)} has categories that the fit never saw, in "
                 f"{place(unseen, z.index)}: {listed(column[unseen].seen())}. Use one of "
                 f"{listed(term.levels, 20)}."
             )
-        blocks.append(codes[:, None] == np.arange(1, len(term.levels)))
+        dummies = codes[:, None] == np.arange(1, len(term.levels))
+        blocks.append(np.where(codes[:, None] < 0, np.nan, dummies))
     return np.concatenate(blocks, axis=1, dtype=np.float64)
+
+
+def with_dummies(w: Cells, position: int, name: str, levels: tuple[Any, ...]) -> Cells:
+    """With a dummy for each of these levels but the first, in place of one column of labels."""
+    column = as_factor(w.columns[position])
+    known = {str(level): level for level in levels} | {level: level for level in levels}
+    if unknown := [level for level in column.seen() if portable(level) not in known]:
+        raise ValueError(
+            f"{w.title(position)} has {listed(unknown)}, but the categories of its error are "
+            f"{listed(levels, 20)}. Give from_matrix a frame whose columns name them all."
+        )
+    term = ExactCovariate(name, levels)
+    column = replace(column, levels=[known.get(portable(level)) for level in column.levels])
+    dummies = encode(w.pick([position]).with_column(0, column), (term,))
+
+    def spliced(others: Any, own: Any) -> Any:
+        return (*others[:position], *own, *others[position + 1 :])
+
+    columns = list(spliced(list(w.columns), dummies.T))
+    names = w.names and spliced(w.names, term.names)
+    units = w.units and spliced(w.units, [None] * len(term.names))
+    return replace(w, shape=(w.rows, len(columns)), columns=columns, names=names, units=units)
 
 
 def _categories(z: Cells, position: int) -> tuple[Any, ...] | None:

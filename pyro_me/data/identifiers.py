@@ -88,7 +88,13 @@ def require_design(
             "groups has another label in every row, so its intercepts cannot be told from the "
             "noise in y. Give the label that rows share, or leave groups out."
         )
-    if subjects and (crossing := subjects.varying(groups.codes)):
+    if subjects:
+        require_nested(subjects, groups)
+
+
+def require_nested(subjects: Identifiers, groups: Identifiers) -> None:
+    """Refuse a subject that lies in several groups."""
+    if crossing := subjects.varying(groups.codes):
         raise ValueError(
             f"Each subject must lie within one group, but subjects {crossing} lie in several. If "
             "subjects are numbered afresh in each group, join the two labels into one. If they do "

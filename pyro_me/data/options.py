@@ -11,6 +11,8 @@ MAX_EXACT_COLUMNS = 500
 """Columns of `z`, once its categories are coded."""
 MAX_CATEGORIES = 100
 """Categories in one column of `z`."""
+MAX_OUTCOMES = 30
+"""Categories of y."""
 MAX_PARTICLES = 10_000
 """Draws of x for one row in one step."""
 MAX_POINTS = 10_000_000

@@ -2,6 +2,7 @@
 
 import warnings
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,31 @@ from pyro_me.core.results import FitWarning
 from pyro_me.data.messages import listed
 
 CHANCE, NEGLIGIBLE = 3.3, 0.01  # in standard errors, and as a share of a variance
+_HARMLESS = 0.03  # a rank correlation of spread with mean: the sd changes by 3% in one sd of w
 
 
-def pool_replicates(
-    values: np.ndarray, shifts: bool, titles: list[str]
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The rows' means (n, d), the covariance of one measurement (d, d), and its dof.
+class Pooled(NamedTuple):
+    """What replicates show of an error that is the same in every row.
+
+    Attributes:
+        means: The rows', (n, d).
+        single: The covariance of one measurement, (d, d).
+        dof: Its degrees of freedom.
+        share: (1 or n, d, d), what it is multiplied by, entrywise, for a row's mean.
+        residuals: (n, replicates, d), from the row's mean and the occasion's shift; 0 if unseen.
+        scatter: Each row's own variance, (n, d); NaN where it has one reading or none.
+    """
+
+    means: np.ndarray
+    single: np.ndarray
+    dof: float
+    share: np.ndarray
+    residuals: np.ndarray
+    scatter: np.ndarray
+
+
+def pool_replicates(values: np.ndarray, shifts: bool, titles: list[str]) -> Pooled:
+    """The means and the covariance within rows.
 
     Args:
         values: (n, replicates, d), NaN where not measured.
@@ -34,7 +54,7 @@ def pool_replicates(
             "the mean, and none is fitted. Subtract any shift that you know of, and pass "
             "shifts=False.",
             FitWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     for j in range(d):
         drift, residual, dof = _two_way(values[..., j], seen[..., j], shifts)
@@ -50,7 +70,7 @@ def pool_replicates(
                 f"The occasions of {titles[j]} differ by large shifts, and rows miss different "
                 "ones, so the rows' means are not comparable. Subtract each occasion's shift "
                 "first, or pass shifts=False to count the shifts as error.",
-                stacklevel=3,
+                stacklevel=4,
             )
         residuals.append(residual)
         dofs.append(dof)
@@ -82,7 +102,44 @@ def pool_replicates(
     sd = np.sqrt(variance)
     single = correlation * np.outer(sd, sd)
     np.fill_diagonal(single, variance)
-    return means, single, float(min(dofs))
+    within = np.stack(residuals, 2)
+    scatter = np.square(within).sum(1) / np.where(counts > 1, counts - 1, np.nan)
+    return Pooled(means, single, float(min(dofs)), _shares(seen), within, scatter)
+
+
+def _shares(seen: np.ndarray) -> np.ndarray:
+    """Two columns' means share error only through the occasions on which both were measured."""
+    counts, diagonal = np.maximum(seen.sum(1), 1), np.arange(seen.shape[2])
+    together = np.einsum("nrj,nrk->njk", seen, seen, dtype=np.float64)
+    share = together / (counts[:, :, None] * counts[:, None, :])
+    share[:, diagonal, diagonal] = 1 / counts
+    absent = seen.sum(1) == 0
+    complete, unused = share[~absent.any(1)], absent[:, :, None] | absent[:, None, :]
+    alike = len(complete) and ((share == complete[0]) | unused).all()
+    return complete[:1].copy() if alike else share
+
+
+def spread_follows_mean(pooled: Pooled, levels: np.ndarray | None = None) -> float:
+    """The chance of so strong a rank correlation between the rows' spreads and their means.
+
+    Under one normal error the two are independent, and growth and skew both tie them. Ranks are
+    taken within the `(n,)` levels. It is 1 where the correlation is too weak to matter.
+    """
+    from scipy.special import ndtr
+
+    def ranks(values: np.ndarray) -> np.ndarray:
+        ordered = np.sort(values)
+        middle = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+        return (middle / len(values) - 1) * 3**0.5
+
+    chances = [1.0]
+    for means, scatter in zip(pooled.means.T, pooled.scatter.T, strict=True):
+        codes = np.where(np.isnan(scatter), -1, 0 if levels is None else levels)
+        rows = (codes == code for code in np.unique(codes[codes >= 0]))
+        total = sum(ranks(means[at]) @ ranks(scatter[at]) for at in rows)
+        if abs(total) > _HARMLESS * (count := (codes >= 0).sum()):
+            chances.append(2 * len(pooled.single) * float(ndtr(-abs(total) / count**0.5)))
+    return min(chances)
 
 
 def _were_chosen(values: np.ndarray, seen: np.ndarray) -> bool:

@@ -1,11 +1,14 @@
 """Several measurements of the same columns, and results in the containers that they came in."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from pyro_me.core.results import FitWarning
 from pyro_me.data.cells import Cells
-from pyro_me.data.messages import listed
+from pyro_me.data.messages import listed, place
+from pyro_me.data.responses import read_censoring
 
 
 def read_like(cells: Cells, named: Cells, convert: bool = True) -> np.ndarray:
@@ -35,6 +38,32 @@ def read_like(cells: Cells, named: Cells, convert: bool = True) -> np.ndarray:
             "measured."
         )
     return values
+
+
+def read_limits(flags: Cells, values: np.ndarray) -> np.ndarray:
+    """The flags of `(n, k)` readings, as -1, 0 and 1. A reading that is NaN needs no flag."""
+    side, blank, gaps = np.zeros(values.shape), flags.absent(), np.isnan(values)
+    if (blank & ~gaps).any():
+        raise ValueError(
+            f'w_censored is missing in {flags.place(blank & ~gaps)}. Give 0 or "none" where the '
+            "reading is no limit."
+        )
+    for j, stated in enumerate(~blank.T):
+        own = flags.pick([j]).take(np.flatnonzero(stated))
+        side[stated, j] = read_censoring(own, "reading")
+        if set(np.unique(side[:, j])) == {0, 1} and isinstance(own.columns[0], np.ndarray):
+            warnings.warn(
+                "w_censored holds only 0 and 1, and 1 was read as a reading above the value given. "
+                'For one below a detection limit, give -1 or "left". "right" ends this warning.',
+                FitWarning,
+                stacklevel=2,
+            )
+    if (unstated := gaps & (side != 0)).any():
+        raise ValueError(
+            f"w_censored marks a limit where the reading is NaN, in "
+            f"{place(unstated, flags.index)}. Give the limit itself as the reading."
+        )
+    return side
 
 
 def labelled(

@@ -9,11 +9,13 @@ import numpy as np
 from pyro_me.data.binary import has_text, meaning, read_binary
 from pyro_me.data.cells import Cells, read_cells
 from pyro_me.data.columns import Factor, as_factor, is_number
+from pyro_me.data.labels import gap_marks, portable, refuse_respellings
 from pyro_me.data.messages import listed
+from pyro_me.data.options import MAX_OUTCOMES
 from pyro_me.data.quantities import factor, is_array
 from pyro_me.data.schema import Schema
 
-RESPONSES = ("real", "binary", "count", "time")
+RESPONSES = ("real", "positive", "binary", "ordinal", "categorical", "count", "time")
 KNOWN = ("y_sd", "trials", "exposure", "censored", "event", "entry")
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
 _CENSORING = (
@@ -30,13 +32,13 @@ _EVENTS = "Give True or 1 where the event happened, and False or 0 where the tim
 _OTHER_EVENTS = f'{_EVENTS}: for other codes, event=(status == 2) or event=(status == "relapse").'
 
 
-def read_response(
-    y: Cells, response: str
-) -> tuple[np.ndarray, tuple[Any, Any] | None, tuple[str, ...]]:
-    """A complete y as (n,) float64; for a binary one, the labels of 0 and 1; and warnings."""
+def read_response(y: Cells, response: str) -> tuple[np.ndarray, Any, tuple[str, ...]]:
+    """A complete y as (n,) float64; the labels of its categories, if it has any; and warnings."""
+    if response in ("ordinal", "categorical"):
+        return *_read_levels(y, ordered=response == "ordinal"), ()
     if response == "binary":
-        remedy = 'Recode it, or for successes out of several attempts use likelihood="binomial"'
-        return read_binary(y, remedy=f"{remedy} with trials=.")
+        remedy = 'Use likelihood="ordinal" or "categorical"; or for successes out of several'
+        return read_binary(y, remedy=f'{remedy} attempts, likelihood="binomial" with trials=.')
     levels = y.columns[0].seen() if isinstance(y.columns[0], Factor) else []
     if len(levels) == 2 and not all(map(is_number, levels)):
         raise y.not_numbers(0, ' For two labels, use likelihood="bernoulli".')
@@ -48,6 +50,13 @@ def read_response(
             "must hold counts, neither negative nor fractional",
             "For a rate or a proportion, give the count itself with exposure= or trials=.",
         )
+    if response == "positive":
+        _require(
+            y,
+            values > 0,
+            'must be positive under likelihood="gamma"',
+            'For zeros that are below a limit, use likelihood="normal" on log y, with censored=.',
+        )
     if response == "time":
         _require(
             y,
@@ -56,6 +65,46 @@ def read_response(
             "Count from the start of follow-up, and give an event on the first day half a day.",
         )
     return values, None, ()
+
+
+def first_code(levels: tuple[Any, ...]) -> float:
+    """That of ordered categories: whole numbers in a row keep theirs, and others count from 0."""
+    numbers = all(map(is_number, levels)) and not levels[0] % 1 and (np.diff(levels) == 1).all()
+    return float(levels[0]) if numbers else 0.0
+
+
+def _read_levels(y: Cells, ordered: bool) -> tuple[np.ndarray, tuple[Any, ...]]:
+    column, title = as_factor(y.columns[0]), y.title(0)
+    levels, text = column.seen(), has_text(column)
+    if not column.declared:
+        refuse_respellings(levels, title, "categories")
+        if marks := gap_marks(levels):
+            raise ValueError(
+                f"{title} has {listed(marks)} among its categories. If that marks a gap, make it "
+                'None and pass missing="drop". If not, use .astype("category").'
+            )
+    if len(levels) < 3:
+        raise ValueError(f'{title} has only {listed(levels)}. For two, use likelihood="bernoulli".')
+    if len(levels) > min(MAX_OUTCOMES, y.rows // 3):
+        raise ValueError(
+            f"{title} has {len(levels):,} categories in {y.rows:,} rows; the limit is "
+            f"{MAX_OUTCOMES}, and a third of the rows. Merge some, or take y for a number."
+        )
+    if ordered and text and column.order != "chosen":
+        raise ValueError(
+            f"{title} has the labels {listed(levels)}, which do not say their order. Give whole "
+            "numbers, or pd.Categorical(y, [lowest, ..., highest], ordered=True)."
+        )
+    labels = tuple(map(portable, levels))
+    place = {level: code + ordered * first_code(labels) for code, level in enumerate(levels)}
+    return column.spread([place.get(level, np.nan) for level in column.levels], np.nan), labels
+
+
+def read_weights(cells: Cells) -> np.ndarray:
+    """Complete sampling weights."""
+    values = cells.numbers().ravel().astype(np.float64)
+    _require(cells, values >= 0, "cannot be negative", "Give the inverse of each row's chance.")
+    return values
 
 
 def in_units_of(schema: Schema, given: Mapping[str, Cells]) -> dict[str, Cells]:
@@ -115,7 +164,7 @@ def without_bars_on_limits(given: Mapping[str, Cells]) -> dict[str, Cells]:
         if flags and found[name].shape and np.isnan(values).any():
             stated = np.flatnonzero(~flags.absent()[:, 0])
             limits = np.zeros(flags.rows, dtype=bool)
-            limits[stated] = _read_censoring(flags.take(stated)) != 0
+            limits[stated] = read_censoring(flags.take(stated)) != 0
             found[name] = replace(
                 found[name], columns=[np.where(limits & np.isnan(values), 0, values)]
             )
@@ -124,7 +173,7 @@ def without_bars_on_limits(given: Mapping[str, Cells]) -> dict[str, Cells]:
 
 def _read(name: str, cells: Cells) -> np.ndarray:
     if name == "censored":
-        return _read_censoring(cells)
+        return read_censoring(cells)
     if name == "event":
         column = as_factor(cells.columns[0])
         flags = column.spread([v if v in (0, 1) else np.nan for v in column.levels], np.nan)
@@ -158,12 +207,13 @@ def code_events(event: Cells) -> tuple[Cells, tuple[str, ...]]:
     return replace(event, columns=[coded.values]), coded.notes
 
 
-def _read_censoring(cells: Cells) -> np.ndarray:
-    column = as_factor(cells.columns[0])
+def read_censoring(cells: Cells, of: str = "true y") -> np.ndarray:
+    """One complete column of flags, as -1, 0 and 1."""
+    column, remedy = as_factor(cells.columns[0]), _CENSORING.replace("true y", of)
     if any(isinstance(level, bool) for level in column.seen()):
         raise TypeError(
-            f"censored holds booleans, which do not say on which side the true y lies. "
-            f'{_CENSORING}: for a detection limit, np.where(flag, "left", "none").'
+            f"{cells.argument} holds booleans, which do not say on which side the {of} lies. "
+            f'{remedy}: for a detection limit, np.where(flag, "left", "none").'
         )
     sides = [
         _SIDES.get(level.strip().lower(), np.nan)
@@ -172,7 +222,7 @@ def _read_censoring(cells: Cells) -> np.ndarray:
         for level in column.levels
     ]
     values = column.spread(sides, np.nan)
-    _require(cells, ~np.isnan(values), "must name a side", f"{_CENSORING}.")
+    _require(cells, ~np.isnan(values), "must name a side", f"{remedy}.")
     return values
 
 

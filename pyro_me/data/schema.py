@@ -7,7 +7,7 @@ import numpy as np
 
 from pyro_me.data.binary import has_text, recode
 from pyro_me.data.cells import Cells, read_cells
-from pyro_me.data.coding import ExactCovariate, encode
+from pyro_me.data.coding import ExactCovariate, encode, with_dummies
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_POINTS
 
@@ -33,6 +33,11 @@ class Schema:
         z_units: The same for `z`.
         y_unit: That of y, or None.
         exposure_unit: That of `exposure`, or None.
+        y_levels: The categories of a y that has more than two.
+        w_levels: For each column of `w` that was misclassified by a matrix: its position as it was
+            given, its name and its levels. `w_names` has its dummies in its place.
+        z_gaps: The positions among `terms` of those that had gaps.
+        assigned: The columns of `w` with a Berkson error, where others have none.
     """
 
     w_names: tuple[str, ...]
@@ -48,15 +53,40 @@ class Schema:
     z_units: tuple[str | None, ...] = ()
     y_unit: str | None = None
     exposure_unit: str | None = None
+    y_levels: tuple[Any, ...] = ()
+    w_levels: tuple[tuple[int, str, tuple[Any, ...]], ...] = ()
+    z_gaps: tuple[int, ...] = ()
+    assigned: tuple[int, ...] = ()
 
     @property
     def z_names(self) -> tuple[str, ...]:
         """The q coded columns of `z`. A dummy is named like `sex[male]`."""
         return tuple(name for term in self.terms for name in term.names)
 
+    @property
+    def w_given(self) -> tuple[str, ...]:
+        """The columns of `w` as it was given, before any became dummies."""
+        names = list(self.w_names)
+        for position, name, levels in self.w_levels:
+            names[position : position + len(levels) - 1] = [name]
+        return tuple(names)
+
+    def _has_dummies(self, cells: Cells) -> bool:
+        """Whether new points come with the columns `w_names`, and not those of `w_given`."""
+        if cells.is_frame and self.w_named:
+            return set(self.w_names) <= set(cells.names or ())
+        width = cells.shape[-1] if len(cells.shape) == 2 or len(self.w_given) > 1 else 0
+        return width == len(self.w_names) > len(self.w_given)
+
     def x_cells(self, x: Any, argument: str = "x") -> Cells:
         """New points as a table with the columns of `w`, still carrying its row labels."""
-        cells = _arrange(read_cells(x, argument), self.w_names, self.w_named)
+        cells = read_cells(x, argument)
+        if not self.w_levels or self._has_dummies(cells):
+            cells = _arrange(cells, self.w_names, self.w_named)
+        else:
+            cells = _arrange(cells, self.w_given, self.w_named)
+            for each in reversed(self.w_levels):
+                cells = with_dummies(cells, *each)
         for position, *labels in self.w_labels:
             if has_text(cells.columns[position]):
                 cells = cells.with_column(position, recode(cells, position, labels))
@@ -81,8 +111,11 @@ class Schema:
         cells.require_complete(_COMPLETE)
         return values
 
-    def read_z(self, z: Any, m: int) -> np.ndarray:
-        """Exact covariates for m points, coded, as (m, q) float64. One row serves every point."""
+    def read_z(self, z: Any, m: int, gaps: bool = False) -> np.ndarray:
+        """Exact covariates for m points, coded, as (m, q) float64. One row serves every point.
+
+        With `gaps`, those that had any in training may be NaN.
+        """
         if z is None:
             if self.terms:
                 names = listed([term.name for term in self.terms], 10)
@@ -93,7 +126,9 @@ class Schema:
             raise ValueError(
                 f"z has {cells.rows:,} rows for {m:,} points. Give one row, or one for each point."
             )
-        cells.require_complete(_COMPLETE)
+        allowed = self.z_gaps if gaps and not np.isinf(encode(cells, self.terms)).any() else ()
+        whole = [j for j in range(len(self.terms)) if j not in allowed]
+        (cells.pick(whole) if allowed else cells).require_complete(_COMPLETE)
         values = encode(cells, self.terms)
         return values if len(values) == m else np.repeat(values, m, axis=0)
 
@@ -119,6 +154,10 @@ class Schema:
             tuple(saved.get("z_units", ())),
             saved.get("y_unit"),
             saved.get("exposure_unit"),
+            tuple(saved.get("y_levels", ())),
+            tuple((j, name, tuple(levels)) for j, name, levels in saved.get("w_levels", ())),
+            tuple(saved.get("z_gaps", ())),
+            tuple(saved.get("assigned", ())),
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyro_me.data.cells import Cells, read_cells, shared_index
 from pyro_me.data.coding import doubts, encode, find_terms
-from pyro_me.data.identifiers import Identifiers, require_design
+from pyro_me.data.identifiers import FEWEST_GROUPS, Identifiers, require_design, require_nested
 from pyro_me.data.labels import doubts_of_gaps
 from pyro_me.data.messages import listed
 from pyro_me.data.options import MAX_COVARIATES, MAX_EXACT_COLUMNS, MIN_ROWS, choose
@@ -20,6 +20,7 @@ from pyro_me.data.responses import (
     in_units_of,
     read_known,
     read_response,
+    read_weights,
     without_bars_on_limits,
 )
 from pyro_me.data.scaling import Scaling
@@ -46,6 +47,9 @@ class Table:
         subjects: Which rows share a true value, if any do.
         groups: Which rows share a random intercept, if any do.
         notes: Warnings of input that may have been meant in another way than it was read.
+        weights: (n,) sampling weights, or None.
+        clusters: With weights, the sampling unit of each row, if that is not the row or subject.
+        z_absent: (n, q) mask of the gaps in z, which hold their columns' means; or None.
     """
 
     w: np.ndarray
@@ -59,6 +63,9 @@ class Table:
     subjects: Identifiers | None = None
     groups: Identifiers | None = None
     notes: tuple[str, ...] = ()
+    weights: np.ndarray | None = None
+    clusters: Identifiers | None = None
+    z_absent: np.ndarray | None = None
 
     @property
     def units(self) -> Identifiers | None:
@@ -72,7 +79,9 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The table of the rows in a mask."""
-        columns = {name: getattr(self, name)[rows] for name in ("w", "y", "z", "index", "kept")}
+        names = "w", "y", "z", "index", "kept", "weights", "z_absent"
+        columns = {name: v[rows] for name in names if (v := getattr(self, name)) is not None}
+        columns["clusters"] = self.clusters and self.clusters.take(rows)
         known = {name: values[rows] for name, values in self.known.items()}
         subjects, groups = (each and each.take(rows) for each in (self.subjects, self.groups))
         return replace(self, known=known, subjects=subjects, groups=groups, **columns)
@@ -90,6 +99,7 @@ def read_table(
     parameters: Callable[[int], int] | None = None,
     subjects: Any = None,
     groups: Any = None,
+    weights: Any = None,
 ) -> Table:
     """Check the training data and convert it.
 
@@ -99,12 +109,14 @@ def read_table(
         z: (n,) or (n, k) exact covariates. Text and categorical columns are coded.
         known: Quantities named in `KNOWN`, each a scalar or (n,). None is skipped.
         aligned: Other per-row input. Its length, index and gaps count; it is not returned.
-        response: "real", "binary", "count" or "time".
+        response: One of `RESPONSES`.
         missing: "raise" refuses NaN and infinity; "drop" leaves out the rows that have them;
             "model" lets w be NaN, there and in `aligned`, and puts its column's median there.
+            z may then have gaps too.
         parameters: How many a line or a parametric curve has, beside z's effects, given the number
             of columns of w. One row more is enough. None is a flexible curve, which needs ten.
         subjects: (n,) labels, as is `groups`.
+        weights: (n,) sampling weights. Rows of weight 0 are left out, and `groups` are clusters.
 
     Example:
         >>> table = read_table(range(15), [0.5, None, 2.0] * 5, missing="drop")
@@ -126,18 +138,21 @@ def read_table(
     given = {"subjects": subjects, "groups": groups}
     design = {name: _labels(value, name) for name, value in given.items() if value is not None}
     columns = [z, *(cells for cells in extras.values() if cells.shape), *design.values()]
-    index = shared_index([w, _per_row(y), *columns, *others])
+    sampled = [] if weights is None else [_labels(weights, "weights", "a number")]
+    index = shared_index([w, _per_row(y), *columns, *others, *sampled])
     extras = without_bars_on_limits(extras)
     if missing == "model":  # the law's own checks find the gaps in it that matter
         w, others = _filled(w), []
-    per_row = [w, y, z, *(cells for cells in extras.values() if cells.shape), *others]
+    per_row = [w, y, *(cells for cells in extras.values() if cells.shape), *others, *sampled]
+    per_row[2:2] = [] if missing == "model" else [z]
     per_row += design.values()
     for cells in extras.values():
         if not cells.shape:
             cells.require_complete("Give a finite value.")
 
     total = w.rows
-    kept = _complete_rows(per_row, missing)
+    kept = np.flatnonzero(sampled[0].numbers().ravel() != 0) if sampled else np.arange(total)
+    kept = kept[_complete_rows([cells.take(kept) for cells in per_row], missing)]
     d = len(w.columns)
     if parameters is None:
         hint = ' A line (function="linear") or a me.Parametric curve needs fewer.'
@@ -159,7 +174,9 @@ def read_table(
         w_names=w.names or (("x",) if d == 1 else tuple(f"x{column}" for column in range(d))),
         y_name=y.names[0] if y.names else "y",
         terms=find_terms(z),
-        labels=labels,
+        labels=labels if response == "binary" else None,
+        y_levels=labels if response in ("ordinal", "categorical") else (),
+        z_gaps=tuple(np.flatnonzero(z.absent().any(0)).tolist()),
         w_named=w.names is not None,
         z_named=z.names is not None,
         w_units=tuple(map(name_of, w.units)),
@@ -171,18 +188,23 @@ def read_table(
     _require_rows(
         len(kept), total, (parameters(d) if parameters else d + 1) + len(schema.z_names) + 1
     )
+    identifiers: dict[str, Any] = {name: Identifiers.of(cells) for name, cells in design.items()}
+    z_values, z_absent = _without_gaps(z, schema)
     table = Table(
         w=w_values,
         y=y_values,
-        z=encode(z, schema.terms),
+        z=z_values,
+        z_absent=z_absent,
         known=read_known(in_units_of(schema, extras), y_values, y),
         index=kept.copy() if index is None else np.asarray(index)[kept],
         kept=kept,
         dropped=total - len(kept),
         schema=schema,
         notes=(*notes, *doubts(z, schema.terms)),
-        **{name: Identifiers.of(cells) for name, cells in design.items()},
+        **identifiers,
     )
+    if sampled:
+        table = _weighted(table, read_weights(sampled[0].take(kept)))
     needed = max(parameters(d) + 1, d + 2) if parameters else MIN_ROWS
     require_design(table.subjects, table.groups, needed, response)
     _require_information(table, w, y)
@@ -218,10 +240,10 @@ def _one_column(cells: Cells) -> Cells:
     return cells
 
 
-def _labels(value: Any, argument: str) -> Cells:
+def _labels(value: Any, argument: str, what: str = "a label") -> Cells:
     if isinstance(value, str):
         raise TypeError(
-            f"{argument} must hold a label for each row, not a name: pass df[{value!r}]."
+            f"{argument} must hold {what} for each row, not a name: pass df[{value!r}]."
         )
     return _per_row(_one_column(read_cells(value, argument)))
 
@@ -249,6 +271,42 @@ def _filled(w: Cells) -> Cells:
     return replace(w, columns=np.where(absent, np.nanmedian(values, 0), values).T)
 
 
+def _without_gaps(z: Cells, schema: Schema) -> tuple[np.ndarray, np.ndarray | None]:
+    """The coded z with its column's mean in each gap, and the mask of the gaps if there are any."""
+    values = encode(z, schema.terms)
+    if np.isinf(values).any():
+        z.require_complete("Use NaN where there is no value.")
+    if not schema.z_gaps:
+        return values, None
+    needed = values.shape[1] + 3
+    for j in schema.z_gaps:
+        if (seen := int((~z.absent()[:, j]).sum())) < needed:
+            raise ValueError(
+                f"{z.title(j)} has a value in only {seen} rows, and its gaps need at least "
+                f"{needed} to be filled from. Leave it out."
+            )
+    absent = np.isnan(values)
+    return np.where(absent, np.nanmean(values, 0), values), absent
+
+
+def _weighted(table: Table, weights: np.ndarray) -> Table:
+    """With sampling weights, under which its groups are the sampling units."""
+    subjects, clusters = table.subjects, table.groups
+    if subjects and (differing := subjects.varying(weights)):
+        raise ValueError(
+            f"weights differ between the rows of subjects {differing}, but a subject is sampled "
+            "whole. Repeat its weight on all its rows."
+        )
+    if clusters and len(clusters.labels) < FEWEST_GROUPS:
+        raise ValueError(
+            f"groups has only {listed(clusters.labels)}, and with weights the intervals come from "
+            f"how the groups differ, which takes at least {FEWEST_GROUPS}. Pass strata in z."
+        )
+    if subjects and clusters:
+        require_nested(subjects, clusters)
+    return replace(table, weights=weights, clusters=clusters, groups=None)
+
+
 def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
     incomplete = np.zeros(inputs[0].rows, dtype=bool)
     for cells in inputs:
@@ -256,13 +314,13 @@ def _complete_rows(inputs: list[Cells], missing: str) -> np.ndarray:
             incomplete |= cells.absent().any(1)
         elif missing == "model":
             cells.require_complete(
-                'missing="model" is for gaps in w alone. Fill these in, or leave their rows '
+                'missing="model" is for gaps in w and z. Fill these in, or leave their rows '
                 f"out{_IF_RANDOM}"
             )
         else:
-            keep = (
-                'Pass missing="model" to keep those rows' if cells is inputs[0] else "Fill them in"
-            )
+            keep = "Fill them in"
+            if cells.argument in ("w", "z"):
+                keep = 'Pass missing="model" to keep those rows'
             cells.require_complete(f'{keep}. missing="drop" leaves them out{_IF_RANDOM}')
     return np.flatnonzero(~incomplete)
 

@@ -8,7 +8,8 @@ from pyro_me.errors.independent import Laplace, Normal, StudentT
 from pyro_me.errors.lognormal import LogNormal
 from pyro_me.errors.misclassified import Misclassified
 from pyro_me.errors.multivariate import MultivariateNormal
-from pyro_me.errors.replicated import from_replicates
+from pyro_me.errors.questionnaire import from_calibration
+from pyro_me.errors.replicates import from_replicates
 from pyro_me.errors.validated import from_validation
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "MultivariateNormal",
     "Normal",
     "StudentT",
+    "from_calibration",
     "from_replicates",
     "from_validation",
 ]

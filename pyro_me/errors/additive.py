@@ -171,6 +171,16 @@ class Additive(ErrorLaw):
         distance = ((error - self._derived["bias"]) / self._derived["sd"]).abs().sum(-1)
         return density - (density < IMPOSSIBLE / 2) * distance - unit.log().sum()
 
+    def _log_tails(self, w: Tensor, x: Tensor, side: Tensor) -> Tensor:
+        u = ((w - x) / self._given["unit"]).to(self._probe)
+        low, high = (bound.to(u) for bound in bounds_of(self.distribution))
+        u = (u[..., 0] if self._runs_down_rows else u).clamp(low, high)
+        try:
+            below = self.distribution.cdf(u).reshape(torch.broadcast_shapes(w.shape, x.shape))
+        except (NotImplementedError, RuntimeError):
+            return super()._log_tails(w, x, side)
+        return below.where(side < 0, 1 - below).clamp(min=1e-30).log().to(x)
+
     def _draw(self, x: Tensor) -> Tensor:
         lacks_columns = self._runs_down_rows or self.distribution.event_shape
         noise = self.distribution.expand(x.shape[:-1] if lacks_columns else x.shape)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_me.core.part import Part
 from pyro_me.errors.arguments import as_columns, as_tensor, brief, lay_out, require, row_index
+from pyro_me.likelihoods.censoring import log_normal_cdf
 
 State = tuple[dict[str, Any], dict[str, Tensor]]
 IMPOSSIBLE = -1e4
@@ -32,10 +33,11 @@ class ErrorUnknowns(Part):
         super().__init__()
         self.study, self.names, self.column = study, names and list(names), column
 
-    def label(self, name: str, *columns: int) -> str:
+    def label(self, name: str, *columns: int, level: str | None = None) -> str:
         """The row of the table of parameters, such as `error.sd` or `error.sd[sbp]`."""
-        which = self.names and ", ".join(self.names[j] for j in columns or (0,))
-        return f"error.{name}[{which}]" if which else f"error.{name}"
+        which = [self.names[j] for j in columns or (0,)] if self.names else []
+        which += [] if level is None else [level]
+        return f"error.{name}[{', '.join(which)}]" if which else f"error.{name}"
 
     def options(self) -> dict[str, Any]:
         return {"study": self.study, "names": self.names, "column": self.column}
@@ -164,9 +166,36 @@ class ErrorLaw:
         """A draw from the law's sampling distribution if it was estimated, and else itself."""
         return self
 
+    def redrawn(self, x: Tensor, w: Tensor) -> tuple[Tensor, Self]:
+        """Fresh readings of x under the design that gave w, and the law that goes with them."""
+        drawn = self(x).sample()
+        return drawn if self.exact is None else drawn.where(~self.exact, x), self
+
+    @property
+    def grows(self) -> bool:
+        """Whether replicates have shown that the size of an error follows the true value."""
+        return False
+
+    def constant(self) -> "ErrorLaw":
+        """The law with one size for all true values, if it was estimated to grow with them."""
+        return self
+
+    def as_additive(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Readings on a scale where the error adds, and a covariance that does not follow them."""
+        return self.center(w), self.covariance(w)
+
+    def scatter(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The variance of each row's replicates, or NaN; and what the law expects of it."""
+        return None
+
     def shared(self) -> "ErrorLaw | None":
         """The law of a new row's reading; None if each row had one of its own."""
         return None if self.per_row else self
+
+    @property
+    def width(self) -> int:
+        """How many columns it takes as an entry of a list: one, unless they are dummies."""
+        return 1
 
     def of_columns(self, positions: Sequence[int]) -> "ErrorLaw":
         """The law of some columns. Only a law for each column can give fewer than all."""
@@ -194,14 +223,29 @@ class ErrorLaw:
             return self(x).log_prob(w).where(present[:, 0], 0.0)
         return self._like(x)._entries(w, x).where(present, 0.0).sum(-1)
 
+    def limits_log_prob(self, w: Tensor, x: Tensor, side: Tensor, present: Tensor) -> Tensor:
+        """The log chance of readings beyond the limits w, given those that are `present`."""
+        return self._like(x)._log_tails(w, x, side).where(side != 0, 0.0).sum(-1)
+
     def stated_sd(self, w: Tensor) -> Tensor | None:
         """(rows, d) error bars that came with the readings, and so may tell of x; or None."""
         return None if self.berkson or self.lower is not None else self.sd(w)
 
     @property
     def absent(self) -> Tensor | None:
-        """(rows, d) mask of the entries that have no reading, or None if all have one."""
+        """(rows, d) mask of the entries that have no reading or a limit; None if there are none."""
         return None
+
+    @property
+    def limits(self) -> Tensor | None:
+        """(rows, d): -1 where a reading was at most its value and 1 where at least; or None."""
+        return None
+
+    @property
+    def gaps(self) -> Tensor | None:
+        """(rows, d) mask of the absent entries that are not even a limit, or None."""
+        absent = self.absent
+        return absent if absent is None or self.limits is None else absent & (self.limits == 0)
 
     @property
     def complete(self) -> "ErrorLaw":
@@ -210,8 +254,18 @@ class ErrorLaw:
 
     @property
     def binary(self) -> tuple[int, ...]:
-        """The columns whose true value is 0 or 1."""
+        """The columns whose true value is 0 or 1, or else the position of a category."""
         return ()
+
+    @property
+    def assigned(self) -> tuple[int, ...]:
+        """The columns with a Berkson error, where others have not."""
+        return ()
+
+    @property
+    def categories(self) -> dict[int, tuple[Any, ...]]:
+        """The labels of each x that is misclassified by a matrix, by its first column."""
+        return {}
 
     def center(self, w: Tensor) -> Tensor:
         """(rows, d) measurements with the error's bias removed."""
@@ -234,7 +288,7 @@ class ErrorLaw:
 
     @property
     def lower(self) -> Tensor | None:
-        """(d,) bound that x must exceed, or None."""
+        """(d,) bound that x must exceed, which is -inf for a column with none; or None."""
         return None
 
     def bounds(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -293,6 +347,17 @@ class ErrorLaw:
         raise ValueError(
             f"error's {type(self).__name__} gives no density for a part of a row, and some rows of "
             "w lack only some columns. Use a law of me.errors, or a list with one for each column."
+        )
+
+    def _log_tails(self, w: Tensor, x: Tensor, side: Tensor) -> Tensor:
+        """Each entry's log chance of a reading on this side of w, for independent columns."""
+        base = getattr(self._distribution(x), "base_dist", None)
+        if isinstance(base, torch.distributions.Normal):
+            return log_normal_cdf(side * (base.loc - w) / base.scale)
+        raise ValueError(
+            f"w_censored needs the chance of a reading beyond a limit, which error's "
+            f"{type(self).__name__} does not give. Use an sd, or Laplace, StudentT or LogNormal of "
+            "me.errors; for limits among replicates, pass w_censored to from_replicates."
         )
 
     def _draw(self, x: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Berkson(ErrorLaw):
     additive = False
 
     def __init__(self, sd: Any) -> None:
-        self.law = as_law(sd)
+        self.law = as_law(sd).constant()
         if not self.law.additive or isinstance(self.law, ByColumn | Validated):
             raise TypeError(
                 f"Berkson takes an sd or an additive law, and {type(self.law).__name__} is not "

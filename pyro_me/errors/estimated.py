@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
 
@@ -31,6 +33,25 @@ def digest(*values: Any) -> str:
     """A name for the study that gave these numbers."""
     flat = np.concatenate([np.ravel(each) for each in values]).astype(np.float64)
     return hashlib.sha256(flat.tobytes()).hexdigest()[:16]
+
+
+def reliability_penalty(variances: Tensor, room: Sequence[Any]) -> Tensor:
+    """Minus the log of λ³ for each column's reliability λ, given `(d,)` error variances.
+
+    The rows fix var(w) and cov(w, y), and a larger error then means a smaller λ. Vague priors on
+    the slope, the spread of x and the noise together weigh that by about λ⁻³, which the data cannot
+    undo. This factor in the error's prior cancels it.
+
+    Args:
+        variances: As multiples of their estimates.
+        room: For some columns: their position, the multiple at which λ is 0, and the sampling sd
+            of λ there, over which that edge is rounded.
+    """
+    total = variances.new_zeros(())
+    for j, most, sd in room:
+        edge = (1 - variances[j] / most) / sd
+        total = total - 3 * torch.nn.functional.softplus(edge.clamp(min=-30)).log()
+    return total
 
 
 class Estimated(ErrorLaw):

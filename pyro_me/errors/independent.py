@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_me.errors.arguments import as_tensor, require
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.likelihoods.censoring import log_student_cdf
 
 
 class ScaleLaw(ErrorLaw):
@@ -75,6 +76,10 @@ class Laplace(ScaleLaw):
     def _distribution(self, x: Tensor) -> dist.TorchDistribution:
         return _joint(dist.Laplace(x, self._derived["sd"] / math.sqrt(2), validate_args=False))
 
+    def _log_tails(self, w: Tensor, x: Tensor, side: Tensor) -> Tensor:
+        t = side * (x - w) * math.sqrt(2) / self._derived["sd"]
+        return torch.where(t < 0, t - math.log(2), (-(-t.clamp(min=0)).exp() / 2).log1p())
+
 
 class StudentT(ScaleLaw):
     """Heavy-tailed error: w = x + scale · t, where t has `df` degrees of freedom.
@@ -124,6 +129,10 @@ class StudentT(ScaleLaw):
 
     def _log_prob(self, w: Tensor, x: Tensor) -> Tensor:
         return self._entries(w, x).sum(-1)
+
+    def _log_tails(self, w: Tensor, x: Tensor, side: Tensor) -> Tensor:
+        t = side * (x - w) / self._derived["scale"]
+        return log_student_cdf(t, self.df.expand(t.shape[-2:]))
 
     def _draw(self, x: Tensor) -> Tensor:
         return x + self._noise().expand(x.shape).rsample()

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_me.errors.arguments import as_columns
 from pyro_me.errors.base import IMPOSSIBLE
 from pyro_me.errors.independent import ScaleLaw
+from pyro_me.likelihoods.censoring import log_normal_cdf
 
 
 class LogNormal(ScaleLaw):
@@ -57,6 +58,10 @@ class LogNormal(ScaleLaw):
     def covariance(self, w: Tensor) -> Tensor:
         return torch.diag_embed(self.sd(w).square())
 
+    def as_additive(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        law = self._like(w)
+        return (w - law.lower).log(), law.scale.square().diag_embed()
+
     def _standardize(self, loc: Tensor, scale: Tensor) -> dict[str, Tensor]:
         return {"origin": (self.lower - loc) / scale}
 
@@ -91,6 +96,12 @@ class LogNormal(ScaleLaw):
             )
             possible = possible | self.exact
         return torch.where(possible, density - 0.5 * math.log(2 * math.pi), IMPOSSIBLE)
+
+    def _log_tails(self, w: Tensor, x: Tensor, side: Tensor) -> Tensor:
+        tiny = torch.finfo(x.dtype).tiny ** 0.5
+        limit, true = ((each - self.lower).clamp(min=tiny) for each in (w, x))
+        tails = log_normal_cdf(side * (true.log() - limit.log()) / self._log_sd(limit))
+        return tails.where(x > self.lower, IMPOSSIBLE)
 
     def _draw(self, x: Tensor) -> Tensor:
         true = x - self.lower

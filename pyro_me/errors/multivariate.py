@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_me.errors.arguments import as_tensor, require
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.likelihoods.censoring import log_normal_cdf
 
 
 class MultivariateNormal(ErrorLaw):
@@ -81,6 +82,22 @@ class MultivariateNormal(ErrorLaw):
 
     def partial_log_prob(self, w: Tensor, x: Tensor, present: Tensor) -> Tensor:
         return normal_log_density(self._like(x)._current_cov(), w - x, present)
+
+    def limits_log_prob(self, w: Tensor, x: Tensor, side: Tensor, present: Tensor) -> Tensor:
+        law, limited = self._like(x), side != 0
+        others = ~torch.eye(w.shape[-1], dtype=torch.bool, device=w.device)
+        taken = (present | limited)[:, :, None] & (present | limited)[:, None]
+        linked = (law._derived["cov"] != 0) & taken & others
+        require(
+            ~((limited.sum(1) > 1) & (linked & limited[:, :, None]).any(2).any(1)),
+            "w_censored marks several columns whose errors are correlated",
+            "Give each column an error of its own, as a list.",
+        )
+        # An entry's residual given the others, in its sds, is (P e) / √P for the precision P.
+        precision = law._current_cov().where(taken, (~others).to(x)).inverse()
+        scores = _apply(precision, (w - x) * (present | limited))
+        scores = scores / precision.diagonal(dim1=1, dim2=2).sqrt()
+        return log_normal_cdf(-side * scores).where(limited, 0.0).sum(-1)
 
     def _draw(self, x: Tensor) -> Tensor:
         return x + _apply(self._derived["root"], torch.randn_like(x))

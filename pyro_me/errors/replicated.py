@@ -1,7 +1,5 @@
 """Normal error laws that are estimated from repeated measurements, and remember it."""
 
-import os
-import re
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, ClassVar, Self
@@ -11,13 +9,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from pyro_me import data
-from pyro_me.data import Cells
-from pyro_me.data.pooling import pool_replicates
-from pyro_me.data.readings import labelled, read_like
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns, State
-from pyro_me.errors.estimated import Estimated, digest
+from pyro_me.errors.estimated import Estimated, digest, reliability_penalty
 from pyro_me.errors.independent import Normal
 from pyro_me.errors.multivariate import MultivariateNormal, normal_log_density, rescale_cov
 
@@ -28,13 +22,8 @@ class ReplicateCovariance(ErrorUnknowns):
     Σ⁻¹ = L⁻ᵀ B Bᵀ L⁻¹ for a lower triangular B. The penalty is the Wishart likelihood of the spread
     within rows under Jeffreys' prior, by which B has Bartlett's law.
 
-    The rows fix var(w) and cov(w, y), and a larger error then means a smaller reliability λ. Vague
-    priors on the slope, the spread of x and the noise together weigh that by about λ⁻³, which the
-    data cannot undo. Given `room`, the prior of Σ has the factor λ³ to cancel it.
-
     Args:
-        room: For some columns: their position, the multiple of the error variance at which
-            λ is 0, and the sampling sd of λ there, over which that edge is rounded.
+        room: See `reliability_penalty`.
 
     Attributes:
         factor: The logarithms of B's diagonal, and then its other entries.
@@ -70,10 +59,7 @@ class ReplicateCovariance(ErrorUnknowns):
         squares = (2 * factor[:k]).exp().sum() + factor[k:].square().sum()
         freedom = (self.dof - torch.arange(k, device=factor.device)).clamp(min=1)
         total = self.dof * squares / 2 - (freedom * factor[:k]).sum()
-        for j, most, sd in self.room:
-            edge = (1 - self.forward()[j, j] / most) / sd
-            total = total - 3 * nn.functional.softplus(edge.clamp(min=-30)).log()
-        return total
+        return total + reliability_penalty(self.forward().diagonal(), self.room)
 
     def reported(self) -> dict[str, Tensor]:
         relative = self.forward()
@@ -98,6 +84,8 @@ class Replicated(Estimated):
         names: The names of the columns, if they had any.
     """
 
+    _scatter: Tensor | None = None  # each row's variance over the pooled one, for checks alone
+
     def __init__(
         self,
         single: np.ndarray,
@@ -121,7 +109,36 @@ class Replicated(Estimated):
 
     def __getitem__(self, index: Any) -> Self:
         law = super().__getitem__(index)
-        return law if self.index is None else law._copy(index=None)
+        if self.index is None and self._scatter is None:
+            return law
+        return law._copy(index=None, _scatter=None)
+
+    def with_scatter(self, scatter: np.ndarray) -> Self:
+        """With the variance of each row's readings, `(n, d)`, which is NaN for a single one."""
+        variance = self.replicate_covariance.diagonal()
+        return self._copy(_scatter=torch.tensor(scatter / np.where(variance > 0, variance, 1.0)))
+
+    def is_of(self, count: int) -> bool:
+        """Whether a table of so many rows can be the one that it was estimated from."""
+        return self._scatter is not None and len(self._scatter) == count
+
+    def of_rows(self, count: int, kept: np.ndarray, order: Any = slice(None)) -> Self:
+        """With the scatter of these rows and columns, if a table of `count` can be the study's."""
+        ours = self.is_of(count)
+        return self._copy(_scatter=self._scatter[kept][:, order] if ours else None)  # type: ignore[index]
+
+    def scatter(self, w: Tensor) -> tuple[Tensor, Tensor] | None:
+        if self._scatter is None or self._scatter.shape != w.shape:
+            return None
+        variance = w.new_tensor(self.replicate_covariance.diagonal().copy())
+        return self._scatter.to(w) * variance, variance.expand_as(w)
+
+    def counts(self) -> Tensor:
+        """How many readings each mean is of, `(1 or rows, d)`."""
+        return 1 / self._conformed()._given["share"].diagonal(dim1=1, dim2=2)
+
+    def shared(self) -> ErrorLaw | None:
+        return None if self.per_row else self._copy(_scatter=None)
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
         return super().with_arguments(arguments)._copy(index=None, names=None)
@@ -145,7 +162,8 @@ class Replicated(Estimated):
 
     def state(self) -> State:
         saved, tensors = super().state()
-        return saved | {"dof": self.dof}, tensors
+        own = {} if self._scatter is None else {"scatter": self._scatter.clone()}
+        return saved | {"dof": self.dof}, tensors | own
 
     def __repr__(self) -> str:
         single = [[float(f"{value:.4g}") for value in row] for row in self.replicate_covariance]
@@ -154,7 +172,7 @@ class Replicated(Estimated):
     @classmethod
     def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         law = super()._restore(saved, tensors)._copy(dof=saved["dof"], index=None, names=None)
-        return law._from(saved.get("study"))
+        return law._copy(_scatter=tensors.get("scatter"))._from(saved.get("study"))
 
     def _new_unknowns(self, names: Sequence[str] | None) -> ReplicateCovariance:
         single = self.replicate_covariance.tolist()
@@ -209,94 +227,9 @@ class ReplicatedMultivariateNormal(Replicated, MultivariateNormal):
         return x + (root @ torch.randn_like(x)[..., None])[..., 0]
 
 
-def from_replicates(*measurements: Any, shifts: bool = True) -> tuple[Any, ErrorLaw]:
-    """Average repeated measurements, and estimate the normal error of that average.
-
-    Measurement r of row i is `x[i] + shift[r] + u[i, r]`, with independent u ~ N(0, Σ). The shifts
-    are what all rows share on one occasion, such as a drift between two exams, so they are not
-    error. Σ is the pooled covariance within rows once they are fitted by least squares; for two
-    complete replicates, half the covariance of their difference. The plain mean of a row's k
-    measurements has the error covariance Σ / k. If rows miss different occasions and the shifts
-    are large enough to distort those means, a warning says so. If the first reading decided who was
-    measured again, no shift is fitted, with a warning. A fit learns Σ along with everything else,
-    so that its intervals carry the uncertainty of this estimate.
-
-    Args:
-        *measurements: Two or more, each (n,) or (n, d), with NaN where nothing was measured.
-            Frames with the same column names are matched by name; frames with no name in common
-            (`sbp1`, `sbp2`), by position.
-        shifts: If false, occasions have no shifts and any difference between them is error.
-
-    Returns:
-        w, each row's mean (NaN if it was never measured), labelled like the first pandas or
-        polars argument and otherwise an array; and the law of its error. That is a `Normal` with
-        the sd `error.scale` if d = 1, and else a `MultivariateNormal` with `error.cov`; either is
-        per row where the counts differ. `error.replicate_covariance` is Σ, (d, d). The mean of
-        `sbp1` and `sbp2` is named `sbp`, and that of `left` and `right`, `mean of left, right`.
-
-    Example:
-        >>> w, error = from_replicates([1.0, 5.0, 9.0], [3.0, 5.0, 7.0])
-        >>> w, error.replicate_covariance
-        (array([2., 5., 8.]), array([[2.]]))
-    """
-    if len(measurements) < 2:
-        raise ValueError(
-            "from_replicates needs two or more measurements, each as its own argument. If they "
-            "are the columns of one array, call from_replicates(*array.T)."
-        )
-    data.choose("shifts", shifts, (True, False))
-    given = [
-        data.read_covariates(value, f"measurement {number}")
-        for number, value in enumerate(measurements, 1)
-    ]
-    index = data.shared_index(given)
-    named = next((cells for cells in given if cells.names), given[0])
-    values = np.stack([read_like(cells, named) for cells in given], axis=1)  # (n, replicates, d)
-    seen = ~np.isnan(values)
-    titles = [named.title(j).replace(named.argument, "w", 1) for j in range(values.shape[2])]
-
-    means, single, dof = pool_replicates(values, shifts, titles)
-    # Two columns' means share error only through the occasions on which both were measured.
-    counts = np.maximum(seen.sum(1), 1)
-    together = np.einsum("nrj,nrk->njk", seen, seen, dtype=np.float64)
-    share = together / (counts[:, :, None] * counts[:, None, :])
-    diagonal = np.arange(len(single))
-    share[:, diagonal, diagonal] = 1 / counts
-    absent = np.isnan(means)
-    complete, unused = share[~absent.any(1)], absent[:, :, None] | absent[:, None, :]
-    if len(complete) and ((share == complete[0]) | unused).all():
-        share = complete[:1].copy()
+def replicated(
+    single: np.ndarray, share: np.ndarray, dof: float, index: Any, names: tuple[str, ...] | None
+) -> Replicated:
+    """The law for so many columns."""
     kind = ReplicatedNormal if len(single) == 1 else ReplicatedMultivariateNormal
-    names = _names_of_means(given, named)
-    law = kind(single, share, dof, index, names)
-    return labelled(means, measurements, given, named, index, names), law
-
-
-def _stem(names: list[str]) -> str:
-    """What names such as `sbp1` and `sbp2`, or `first_sbp` and `second_sbp`, have in common.
-
-    Example:
-        >>> _stem(["sbp_exam_1", "sbp_exam_2"]), _stem(["left_iop", "right_iop"])
-        ('sbp_exam', 'iop')
-    """
-    pieces = [re.findall(r"[^\W\d_]+|\d+|.", name) for name in names]
-    common: Any = os.path.commonprefix
-    head = common(pieces)
-    tail = common([each[len(head) :][::-1] for each in pieces])[::-1]
-    ends = ["".join(head).rstrip("_ .-:(["), "".join(tail).lstrip("_ .-:)]")]
-    return "_".join(end for end in ends if re.search(r"[^\W\d_]", end))
-
-
-def _names_of_means(given: list[Cells], named: Cells) -> tuple[str, ...] | None:
-    """Each column's name: that of all its readings, or their stem, or `mean of` them all."""
-    if not named.names:
-        return None
-    others = [cells.names for cells in given if cells.names and {*cells.names} != {*named.names}]
-    columns = [list(dict.fromkeys(names)) for names in zip(named.names, *others, strict=True)]
-    stems = [names[0] if len(names) == 1 else _stem(names) for names in columns]
-    return tuple(
-        stem
-        if len(names) == 1 or (stem and stems.count(stem) == 1)
-        else f"mean of {', '.join(names)}"
-        for stem, names in zip(stems, columns, strict=True)
-    )
+    return kind(single, share, dof, index, names)

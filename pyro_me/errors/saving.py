@@ -15,14 +15,16 @@ from pyro_me.errors.correlated import Correlated
 from pyro_me.errors.incomplete import Incomplete
 from pyro_me.errors.independent import Laplace, Normal, StudentT
 from pyro_me.errors.lognormal import LogNormal
-from pyro_me.errors.misclassified import Accuracy, Misclassified
+from pyro_me.errors.misclassified import Accuracy, Confusion, Misclassified, MisclassifiedLevels
 from pyro_me.errors.multivariate import MultivariateNormal
+from pyro_me.errors.questionnaire import Questionnaire, QuestionnaireUnknowns
 from pyro_me.errors.replicated import (
     ReplicateCovariance,
     ReplicatedMultivariateNormal,
     ReplicatedNormal,
 )
 from pyro_me.errors.validated import CalibrationUnknowns, Validated
+from pyro_me.errors.varying import VaryingError, VaryingReplicates
 
 _SAVED: tuple[type[ErrorLaw], ...] = (
     Additive,
@@ -31,14 +33,25 @@ _SAVED: tuple[type[ErrorLaw], ...] = (
     Laplace,
     LogNormal,
     Misclassified,
+    MisclassifiedLevels,
     MultivariateNormal,
     Normal,
+    Questionnaire,
     ReplicatedMultivariateNormal,
     ReplicatedNormal,
     StudentT,
     Validated,
+    VaryingReplicates,
 )
-UNKNOWNS = {kind.__name__: kind for kind in (Accuracy, CalibrationUnknowns, ReplicateCovariance)}
+_UNKNOWNS = (
+    Accuracy,
+    CalibrationUnknowns,
+    Confusion,
+    QuestionnaireUnknowns,
+    ReplicateCovariance,
+    VaryingError,
+)
+UNKNOWNS = {kind.__name__: kind for kind in _UNKNOWNS}
 
 
 def from_state(saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> ErrorLaw:
@@ -47,7 +60,7 @@ def from_state(saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> ErrorLaw
         return Berkson(from_state(saved["of"], tensors))
     if saved["law"] == "Incomplete":
         law = from_state(saved["of"], tensors)
-        return Incomplete(law, tensors["absent"], tensors["absent_spread"])
+        return Incomplete(law, tensors["absent"], tensors["absent_spread"], tensors.get("limits"))
     if saved["law"] == "ByColumn":
         columns = enumerate(saved["of"])
         return ByColumn([from_state(each, under(f"{j}.", tensors)) for j, each in columns])

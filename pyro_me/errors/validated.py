@@ -78,6 +78,7 @@ class Pairs(NamedTuple):
         internal: Whether these are the rows of the main study.
         z: The covariates of an external study, as given; or None.
         title: How messages name the readings.
+        noise: The variance of each reference's own error, if it has one.
     """
 
     w: np.ndarray
@@ -85,6 +86,7 @@ class Pairs(NamedTuple):
     internal: bool
     z: Any
     title: str
+    noise: np.ndarray | None = None
 
     def line(
         self, rows: Any = slice(None), z: dict[str, np.ndarray] | None = None
@@ -92,7 +94,9 @@ class Pairs(NamedTuple):
         """That of these rows, whose columns z has. A term that is left out is warned of."""
         w, x, z = self.w[rows], self.x[rows], z or {}
         both = ~(np.isnan(w) | np.isnan(x))
-        line = calibration_line(w[both], x[both], {k: v[both] for k, v in z.items()}, self.title)
+        noise = 0.0 if self.noise is None or not both.any() else self.noise[rows][both].mean()
+        columns = {name: values[both] for name, values in z.items()}
+        line = calibration_line(w[both], x[both], columns, self.title, noise)
         if unseen := [name for name in z if name not in line.terms]:
             warnings.warn(
                 f"The {line.pairs:,} validated rows cannot show whether the bias of {self.title} "
@@ -211,6 +215,14 @@ class Validated(Estimated, Normal):
         values = ((w - level) / line.coefficients[1]).to(w)
         return values if self.exact is None else values.where(~self.exact, w), self._copy(raw=False)
 
+    def limits_log_prob(self, w: Tensor, x: Tensor, side: Tensor, present: Tensor) -> Tensor:
+        if self.line.coefficients[1] < 0:
+            raise ValueError(
+                "w_censored needs an instrument that reads higher where x is higher, and this one "
+                "reads lower. Change the sign of its readings, and the sides of their limits."
+            )
+        return super().limits_log_prob(w, x, side, present)
+
     def scaled(self, factor: float) -> Self:
         law = super().scaled(factor)
         return law._copy(line=replace(self.line, sd=factor * self.line.sd))._from(law.study)
@@ -255,6 +267,15 @@ class Validated(Estimated, Normal):
             shift, ratio = self.unknowns((x - given["centre"]) / given["spread"], given["terms"])
             loc, sd = x + given["sd"] * shift, sd + given["sd"] * (ratio - 1)
         return dist.Independent(dist.Normal(loc, sd, validate_args=False), 1, False)
+
+
+def coded_z(z: Any, cells: data.Cells) -> tuple[dict[str, np.ndarray], Schema]:
+    """The columns that the z of some readings becomes, and what reads another study's alike."""
+    data.shared_index([cells, given := data.read_cells(z, "z")])
+    given.require_complete("Fill them in.")
+    units = tuple(map(name_of, given.units))
+    schema = Schema((), terms=find_terms(given), z_named=bool(given.names), z_units=units)
+    return _coded(z, schema, "z", cells.rows), schema
 
 
 def _coded(z: Any, schema: Schema, argument: str, rows: int) -> dict[str, np.ndarray]:
@@ -313,15 +334,11 @@ def from_validation(
     values, theirs = read_like(cells, cells), read_like(study[0], cells)
     truth = read_like(study[1], cells, convert=False)  # x is in the reference's own unit
     their_z = z if internal else (*(external or ()), None)[2]
-    columns, their_columns = {}, {}
+    columns, their_columns = dict[str, np.ndarray](), dict[str, np.ndarray]()
     if z is not None:
         if their_z is None:
             raise ValueError("A term in z needs the study's z too: pass external=(w2, x2, z2).")
-        data.shared_index([cells, given := data.read_cells(z, "z")])
-        given.require_complete("Fill them in.")
-        units = tuple(map(name_of, given.units))
-        schema = Schema((), terms=find_terms(given), z_named=bool(given.names), z_units=units)
-        columns = _coded(z, schema, "z", len(values))
+        columns, schema = coded_z(z, cells)
         their_columns = _coded(their_z, schema, "external's z", len(theirs))
     laws = []
     for j in range(values.shape[1]):

@@ -65,8 +65,8 @@ class Calibration(nn.Module):
             loc, scale = seen.prior.frame(seen.z)
             expected, of_x = loc + scale * expected, self.precision / _outer(scale)
         of_w = _inverse(covariance)
-        if seen.law.absent is not None:
-            of_w = of_w * _outer(~seen.law.absent)
+        if (gaps := seen.law.gaps) is not None:
+            of_w = of_w * _outer(~gaps)
         precision = of_w + of_x
         gain = _inverse(precision) @ of_x
         return centre + transformed(gain, expected - centre), _upper_root(precision)
@@ -87,7 +87,7 @@ def _informative(seen: Measurement) -> tuple[Tensor, Tensor, Tensor]:
         z = nn.functional.pad(z[:, : -w.shape[1]], (0, w.shape[1]))
         noise = (covariance.diagonal(dim1=1, dim2=2) / seen.prior.units[1].square()).sum(1)
         kept = noise <= noise.median()
-    elif seen.law.absent is None or not (kept := ~seen.law.absent.any(1)).any():
+    elif seen.law.gaps is None or not (kept := ~seen.law.gaps.any(1)).any():
         return w, covariance, z
     return w[kept], covariance[kept], z[kept]
 

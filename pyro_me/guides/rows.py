@@ -11,7 +11,7 @@ from torch.distributions.transforms import ReshapeTransform
 
 from pyro_me.core.columns import OnlyColumn
 from pyro_me.guides.calibration import Calibration, box_of
-from pyro_me.guides.enumeration import exposure_proposal, is_exposure
+from pyro_me.guides.enumeration import is_summed, summed_proposal
 from pyro_me.guides.mixture import Mixture
 from pyro_me.guides.proposal import Proposal, Sampling, transformed
 from pyro_me.guides.sites import Site, is_discrete, start_of, support_of, transform_of
@@ -140,10 +140,10 @@ class RowGuide(nn.Module):
         else:
             outputs = REACH * (self.network(self.inputs(inputs)) / REACH).tanh()
         shift, form, logits, *tilts = outputs.split(self.widths, -1)
-        values, exposures = {}, [name for name in self.discrete if is_exposure(sites[name])]
+        values, possible = {}, list[Tensor]()
         for name, tilt in zip(self.discrete, tilts, strict=True):
-            if name in exposures:
-                law = exposure_proposal(sites[name], tilt, exposures.index(name), sampling)
+            if is_summed(sites[name]):
+                law = summed_proposal(sites[name], tilt, possible, sampling)
             else:
                 law = _tilted(sites[name]["fn"], tilt)
             values[name] = pyro.sample(name, law)

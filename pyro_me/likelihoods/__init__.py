@@ -6,15 +6,19 @@ from pyro_me.core.checks import look_up
 from pyro_me.likelihoods.base import Likelihood
 from pyro_me.likelihoods.continuous import Censored, Heteroscedastic, Normal, StudentT
 from pyro_me.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from pyro_me.likelihoods.ordinal import Ordinal
+from pyro_me.likelihoods.positive import Gamma
 from pyro_me.likelihoods.survival import ProportionalHazards, Weibull
 
 __all__ = [
     "Bernoulli",
     "Binomial",
+    "Gamma",
     "Heteroscedastic",
     "Likelihood",
     "NegativeBinomial",
     "Normal",
+    "Ordinal",
     "Poisson",
     "ProportionalHazards",
     "StudentT",
@@ -30,6 +34,8 @@ NAMED: dict[str, type[Likelihood]] = {
     "binomial": Binomial,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
+    "gamma": Gamma,
+    "ordinal": Ordinal,
     "weibull": Weibull,
     "proportional_hazards": ProportionalHazards,
 }

@@ -1,7 +1,7 @@
 """What every likelihood offers."""
 
-from collections.abc import Iterable
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -32,7 +32,8 @@ class Likelihood(Part):
     known quantity is `(rows,)`. A subclass needs only `forward`, and `mean` if it has a link.
 
     Attributes:
-        response: `"real"`, `"binary"`, `"count"` or `"time"`. Only a real y is standardised.
+        response: `"real"`, `"positive"`, `"binary"`, `"ordinal"`, `"count"` or `"time"`. Only a
+            real y is standardised.
         accepts: The names of the known quantities it can use.
         requires: Those it cannot do without.
         ratio: What exp of a difference in `eta` is called, such as `"odds ratio"`, if anything.
@@ -78,6 +79,13 @@ class Likelihood(Part):
     def reported_intercept(self, level: Tensor) -> Tensor | None:
         """What a line's table gives as its intercept, if anything, when that is its `level`."""
         return level
+
+    def reported_beside(self, level: Callable[[], Any]) -> dict[str, Tensor]:
+        """`reported`, in the table of a line whose intercept is `level()`."""
+        return self.reported()
+
+    def name_levels(self, labels: Sequence[Any]) -> None:
+        """Before `prepare`: be told the categories of y, in the order of their codes."""
 
     def expect_error(self, variance: float) -> None:
         """After `prepare`: be told how much the error in w may add to the variance of y."""

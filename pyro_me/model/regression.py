@@ -19,12 +19,11 @@ from pyro_me.errors.incomplete import moments_of
 from pyro_me.infer.nesting import Nested
 from pyro_me.likelihoods import Likelihood, Normal
 from pyro_me.likelihoods.grouped import RandomIntercept
-from pyro_me.model import unscented
+from pyro_me.model import covariates, unscented
 from pyro_me.model.grid import Grid
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.terms import EFFECTS, ModelTerm, partially_linear
-from pyro_me.model.true_value import true_value
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 from pyro_me.networks.linear import Linear, UncentredEffects
 from pyro_me.networks.mlp import WEIGHT_PENALTY
@@ -34,7 +33,6 @@ from pyro_me.priors import GivenErrorSize, Prior
 from pyro_me.priors.exposures import WithExposures
 
 PLATE, SUBJECTS = "rows", "subjects"
-EXPOSURE = "exposure_"  # and its column: the site of a yes-or-no x
 # Of a Cauchy prior on a logistic line's slopes. The error blurs a step, so the likelihood does not
 # fall as a slope grows, and with few rows a vague prior would put the posterior far out.
 LOG_ODDS_SCALE = 2.5
@@ -45,21 +43,8 @@ def plate_of_rows(w: Tensor, name: str = PLATE) -> pyro.plate:
     return pyro.plate(name, len(w), device=str(w.device))
 
 
-def _continuous(w: Tensor, prior: Any, error: ErrorLaw, lower: Tensor | None) -> Tensor:
-    infer: Any = {"lower": lower}
-    with nullcontext() if lower is None else poutine.infer_config(config_fn=lambda _: infer):
-        return true_value("x", w, prior=prior, error=error)
-
-
-def joined(sites: Mapping[str, Tensor]) -> Tensor:
-    """x with all its columns, from the values of the model's latent sites."""
-    binary = {int(name.removeprefix(EXPOSURE)): v for name, v in sites.items() if name != "x"}
-    if not binary:
-        return sites["x"]
-    columns = list(sites["x"].unbind(-1)) if "x" in sites else []
-    for j in sorted(binary):
-        columns.insert(j, binary[j])
-    return torch.stack(columns, -1)
+def _scaled(weights: Tensor | None) -> Any:
+    return nullcontext() if weights is None else poutine.scale(scale=weights)
 
 
 class RegressionModel(Part):
@@ -68,8 +53,9 @@ class RegressionModel(Part):
     All of it is in standard units. Its sites are `x`, `x_measured` and `y`, and a factor for each
     part's prior: `prior_of_network`, `prior_of_effects`, `prior_of_likelihood`, `prior_of_x` and so
     on. A yes-or-no column j is not in `x`, and has the sites `exposure_j` and
-    `exposure_j_measured`. With `subjects`, x and w lie in a plate of that name, and y in the plate
-    of rows. With `groups`, the law of y has their random intercepts integrated out.
+    `exposure_j_measured`; `covariates` has those of categories, set values and gaps in z. With
+    `subjects`, x and w lie in a plate of that name, and y in the plate of rows. With `groups`, the
+    law of y has their random intercepts integrated out.
 
     Args:
         network: The function of each term, from `(points, inputs)` to `(points, 1)`. One function
@@ -87,6 +73,7 @@ class RegressionModel(Part):
         terms: The first one's function is `network`, and z's linear effects are `effects`, or None.
         errors: The unknowns of an error law that was estimated, or None.
         groups: The sd of the random intercepts, or None.
+        imputation: The law of the columns of z that have gaps, or None.
         plate: The name of the plate of true values.
     """
 
@@ -95,6 +82,7 @@ class RegressionModel(Part):
     effects: Any
     errors: Any
     groups: Any
+    imputation: Any
     plate = PLATE
     by: tuple[int, ...] = ()
 
@@ -123,6 +111,7 @@ class RegressionModel(Part):
         self.likelihood = likelihood
         self.add_module("groups", None)
         self.add_module("errors", None)
+        self.add_module("imputation", None)
         self.prior = prior
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
         self.known = known
@@ -145,18 +134,22 @@ class RegressionModel(Part):
         subjects: Membership | None = None,
         groups: Membership | None = None,
         context: Tensor | None = None,
+        weights: Tensor | None = None,
         **known: Tensor,
     ) -> Tensor:
         """Run the model on y `(rows,)`, and w `(rows, d)` or `(subjects, d)`.
 
-        `context` is what the law of x is given, if that is not z.
+        `context` is what the law of x is given, if that is not z. z is NaN in its gaps, and
+        `weights` has an entry for each row of w.
         """
-        with (plate := plate_of_rows(w, self.plate)):
+        with (plate := plate_of_rows(w, self.plate)), _scaled(weights):
             x = self._true_value(w, z if context is None else context, error)
+            z = self.filled(x, z, subjects)
         infer: Any = {"nested": Nested(self.plate, subjects)} if subjects else {}
         if self._locates_by_y:
             infer["updates"] = {"x": partial(self._given_y, w, z, error, known, subjects)}
-        with plate_of_rows(subjects.index) if subjects else plate:
+        weights = weights[subjects.index] if subjects and weights is not None else weights
+        with plate_of_rows(subjects.index) if subjects else plate, _scaled(weights):
             law = self.law_of_y(x, w, error, z, subjects, groups, **known)
             return pyro.sample("y", law, obs=y, infer=infer)
 
@@ -190,7 +183,9 @@ class RegressionModel(Part):
     @property
     def _locates_by_y(self) -> bool:
         """Whether the guide starts from `_given_y`. A saved encoder is relative to its start."""
-        if type(self.likelihood).forward is not Normal.forward or self.binary:
+        if type(self.likelihood).forward is not Normal.forward or self.imputation is not None:
+            return False
+        if isinstance(self.prior, WithExposures):
             return False
         precise = self.likelihood.held is not None or self.plate == SUBJECTS
         return self.is_parametric or (self.is_rigid and precise)
@@ -232,7 +227,21 @@ class RegressionModel(Part):
     def covariates(self, w: Tensor, *, error: ErrorLaw, z: Tensor | None = None) -> Tensor:
         """The model of x and w alone, for rows whose y is unknown. z may be their context."""
         with plate_of_rows(w, self.plate):
-            return self._true_value(w, z, error)
+            x = self._true_value(w, z, error)
+            self.filled(x, None if z is None else z[:, : self.context])
+            return x
+
+    def filled(
+        self, x: Tensor, z: Any, subjects: Membership | None = None, sites: Any = None
+    ) -> Any:
+        """z, with particles like those of x in its gaps. See `covariates.imputed`."""
+        if self.imputation is None:
+            return z
+        z = x.new_zeros(x.shape[-2], self.context) if z is None else z
+        if not subjects:
+            return covariates.imputed(self.imputation, x, z, sites)
+        each = covariates.imputed(self.imputation, x, z[subjects.first], sites)
+        return each.index_select(-2, subjects.index).where(z.isnan(), z)
 
     def learn(self, unknowns: Sequence[ErrorUnknowns]) -> None:
         """Take these as the unknowns of the error law."""
@@ -243,7 +252,17 @@ class RegressionModel(Part):
         return error.using(self.errors or ())
 
     def given(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Any:
-        """What the prior is called on: z or None, and then the rows' error sds if it takes them."""
+        """What the prior is called on: z or None, and then any error sds or set values it takes.
+
+        The columns of z that have gaps are zero.
+        """
+        if self.imputation is not None and z is not None:
+            whole = nn.functional.pad(
+                self.imputation.complete, (0, z.shape[-1] - self.context), value=1
+            )
+            z = z.nan_to_num() * whole.to(z)
+        if isinstance(self.prior, WithExposures) and self.prior.assigned:
+            z = torch.cat([w[:, :0] if z is None else z, w[:, self.prior.assigned]], 1)
         if not isinstance(self.prior, GivenErrorSize):
             return self.bent(z) if z is not None and z.shape[-1] else None
         # Who was validated or read again may depend on y, so an estimated error must not count.
@@ -258,25 +277,9 @@ class RegressionModel(Part):
     def _true_value(self, w: Tensor, z: Tensor | None, error: ErrorLaw) -> Tensor:
         error, z, lower = self.measuring(error), self.given(w, z, error), self.lower(w.shape[1])
         if isinstance(self.prior, WithExposures):
-            return self._with_exposures(self.prior, w, z, error, lower)
+            return covariates.with_exposures(self.prior, w, z, error, lower)
         prior = None if self.prior is None or error.berkson else self.prior(z)
-        return _continuous(w, prior, error, lower)
-
-    @staticmethod
-    def _with_exposures(
-        prior: WithExposures, w: Tensor, z: Tensor | None, error: ErrorLaw, lower: Tensor | None
-    ) -> Tensor:
-        columns, own = dict[int, Tensor](), prior.continuous
-        if prior.base is not None:
-            lower = None if lower is None else lower[own]
-            x = _continuous(w[:, own], prior.base(z), error.of_columns(own), lower)
-            columns |= zip(own, x.unbind(-1), strict=True)
-        for k, j in enumerate(prior.binary):
-            law = dist.Bernoulli(logits=prior.logits(k, columns, z))
-            columns[j] = true_value(
-                f"{EXPOSURE}{j}", w[:, j], prior=law, error=error.of_columns([j])
-            )
-        return torch.stack(torch.broadcast_tensors(*(columns[j] for j in range(prior.dim))), -1)
+        return covariates.continuous(w, prior, error, lower)
 
     @property
     def binary(self) -> list[int]:
@@ -302,6 +305,8 @@ class RegressionModel(Part):
             given = self.given(own.w, own.z, own.error)
             moments = moments_of(own.w, own.error, own.z if given is None else given)
             self.prior.prepare(*moments, loc, scale)
+        if self.imputation is not None:
+            self.imputation.begin(rows.z, rows.z_absent)
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
         sd, exact = rows.error.complete.sd(rows.w), rows.error.complete.exact
         sd = sd if exact is None else sd * ~exact
@@ -363,7 +368,7 @@ class RegressionModel(Part):
             return None
         if self.errors or error.absent is not None or error.binary or error.exact is not None:
             return None
-        if isinstance(self.prior, GivenErrorSize):
+        if isinstance(self.prior, GivenErrorSize) or self.likelihood.response == "positive":
             return None
         return Grid.of(self, w, y, error, fineness)
 
@@ -423,15 +428,17 @@ class RegressionModel(Part):
         subjects: Membership | None = None,
         groups: Membership | None = None,
         context: Tensor | None = None,
+        weights: Tensor | None = None,
         **known: Tensor,
     ) -> dict[str, Tensor]:
         """A fresh y given the true values x, shaped like w, and the arguments that change with it.
 
         x may come as the values of the latent sites, by name. Groups get fresh intercepts.
         """
-        if sites := {name: known.pop(name) for name in list(known) if name.startswith(EXPOSURE)}:
-            x = joined(sites if x is None else sites | {"x": x})
+        if sites := {name: known.pop(name) for name in list(known) if covariates.is_latent(name)}:
+            x = covariates.joined(sites if x is None else sites | {"x": x}).to(w)
         x = x if error.exact is None else x.where(~error.exact, w)
+        z = self.filled(x, z, subjects, sites) if sites else z
         shift, left = self.conditioned(w, x, error, known)
         x = x[subjects.index] if subjects else x
         if groups:
@@ -458,6 +465,7 @@ class RegressionModel(Part):
     def penalties(self) -> dict[str, Tensor]:
         """Minus the log prior of each part, up to a constant, by the part's name."""
         parts = {"likelihood": self.likelihood, "x": self.prior, "groups": self.groups}
+        parts["z"] = self.imputation
         found = {name: part.penalty() for name, part in parts.items() if part is not None}
         if self.errors:
             found["errors"] = reduce(add, (each.penalty() for each in self.errors))

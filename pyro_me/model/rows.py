@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.core.membership import Membership
+from pyro_me.core.systematic import systematic
 from pyro_me.errors.base import ErrorLaw
 
 
@@ -24,6 +25,9 @@ class Rows:
         subjects: Which true value each row has; None if each has its own.
         groups: Which random intercept it has, if any.
         context: What the law of x is given in place of z, `(rows, columns)`, if there are either.
+        z_absent: The mask of the gaps in z, which hold its mean; or None.
+        weights: Their sampling weights, `(rows,)`, or None.
+        clusters: With those, the number of each row's sampling unit, if that is not its own.
     """
 
     w: Tensor
@@ -34,15 +38,19 @@ class Rows:
     subjects: Membership | None = None
     groups: Membership | None = None
     context: Tensor | None = None
+    z_absent: Tensor | None = None
+    weights: Tensor | None = None
+    clusters: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.w)
 
     def _lone(self, index: Tensor | slice) -> "Rows":
         known = {name: value[index] for name, value in self.known.items()}
-        context = None if self.context is None else self.context[index]
+        names = "context", "z_absent", "weights", "clusters"
+        more = {name: v[index] for name in names if (v := getattr(self, name)) is not None}
         columns = self.w[index], self.y[index], self.z[index]
-        return Rows(*columns, self.error[index], known, context=context)
+        return Rows(*columns, self.error[index], known, **more)
 
     def __getitem__(self, index: Tensor | slice) -> "Rows":
         if not self.units:
@@ -92,14 +100,32 @@ class Rows:
             return self[torch.randint(len(self), (size,))]
         return self[torch.randperm(len(self))[:size]]
 
+    def representative(self, size: int) -> "Rows":
+        """`sample`; or with weights, `size` rows that are taken in proportion to those."""
+        return self.sample(size) if self.weights is None else self[systematic(self.weights, size)]
+
     def measured(self) -> "Rows":
         """A row for each true value, whose z is what the law of x is given."""
         own = self._lone(self.subjects.first) if self.subjects else self
-        return own if own.context is None else Rows(own.w, own.y, own.context, own.error, own.known)
+        return own if own.context is None else replace(own, z=own.context, context=None)
+
+    def sampling_units(self) -> Membership | None:
+        """With weights, that of each independent unit."""
+        if self.weights is None:
+            return None
+        own = (
+            torch.arange(len(self), device=self.w.device)
+            if self.clusters is None
+            else self.clusters
+        )
+        return Membership.of(own[self.subjects.first if self.subjects else slice(None)])
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of the model and the guide."""
-        given = {"w": self.w, "y": self.y, "z": self.z, "error": self.error, **self.known}
+        z = self.z if self.z_absent is None else self.z.masked_fill(self.z_absent, torch.nan)
+        given = {"w": self.w, "y": self.y, "z": z, "error": self.error, **self.known}
+        if self.weights is not None:
+            given["weights"] = self.weights[self.subjects.first if self.subjects else slice(None)]
         if not self.units:
             return given
         own, design = self.measured(), {"subjects": self.subjects, "groups": self.groups}

@@ -57,7 +57,8 @@ def true_value(
             distribution of one number is applied to each column.
         error: A law from `me.errors`, the sd of a normal error, or a distribution of the error.
             Where the sd is zero, the result is exactly `w`. `me.train` learns the unknowns of a law
-            that was estimated. `Misclassified` takes a `Bernoulli` prior and a `(rows,)` w.
+            that was estimated. `Misclassified` takes a `(rows,)` w and a `Bernoulli` prior, or
+            with a matrix a `Categorical` one.
         missing: `"raise"` refuses NaN in w. `"model"` takes it for a true value with no reading,
             which is right if the gaps depend only on what was observed.
 
@@ -79,8 +80,13 @@ def true_value(
     plates = _plates(name, len(w))
     draws, columns, law = _law(name, error, columns, plates, gaps)
     w = columns[:, 0] if flat else columns
+    if law.assigned:
+        raise ValueError(
+            f"Site {name!r}: a Berkson error takes no prior, and the other columns need one. Give "
+            "the Berkson columns a true_value of their own."
+        )
     if law.binary:
-        _require_exposure(name, w, prior)
+        _require_exposure(name, w, prior, law)
     if announcing():  # the engine adds the penalties of all parts by itself
         size = next(frame.full_size or len(w) for frame in get_plates() if frame.dim == -1)
         for number, unknowns in enumerate(law.used()):
@@ -115,11 +121,20 @@ def true_value(
     return torch.where(exact, w, x)
 
 
-def _require_exposure(name: str, w: Tensor, prior: Any) -> None:
+def _require_exposure(name: str, w: Tensor, prior: Any, law: ErrorLaw) -> None:
+    if law.categories and (w.dim() == 1 and isinstance(prior, torch.distributions.Categorical)):
+        count = len(law.categories[0])
+        if prior.logits.shape[-1] != count or ((w % 1 != 0) | (w < 0) | (w >= count)).any():
+            raise ValueError(
+                f"Site {name!r}: error has {count} categories, so prior must have {count}, and w "
+                f"must hold their positions, from 0 to {count - 1}."
+            )
+        return
     if w.dim() != 1 or not isinstance(prior, torch.distributions.Bernoulli):
         raise ValueError(
             f"Site {name!r}: a Misclassified error takes one column, w of shape (rows,), and "
-            "prior=dist.Bernoulli(share exposed). Give any other column a true_value of its own."
+            "prior=dist.Bernoulli(share exposed), or dist.Categorical(shares) with a matrix. Give "
+            "any other column a true_value of its own."
         )
     if is_validation_enabled() and (bad := (w != 0) & (w != 1)).any():
         rows = bad.nonzero()[:5, 0].tolist()

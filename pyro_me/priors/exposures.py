@@ -1,4 +1,4 @@
-"""The law of x when some of its columns are yes-or-no exposures."""
+"""The law of x when some of its columns are categories, or have a Berkson error."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.columns import as_dummies, as_positions
 from pyro_me.core.vector import VectorLaw
 from pyro_me.priors.base import Prior
 
@@ -29,18 +30,19 @@ class _Joint(VectorLaw):
         x = prior.weights.new_zeros(self.shape(sample_shape))
         if self.base is not None:
             x[..., prior.continuous] = self.base.expand(self.batch_shape).sample(sample_shape)
-        for k, column in enumerate(prior.binary):
-            logits = prior.logits(k, x.unbind(-1), self.z).expand(x.shape[:-1])
-            x[..., column] = logits.sigmoid().bernoulli()
+        for block in prior.blocks:
+            drawn = prior.law(block, x.unbind(-1), self.z).expand(x.shape[:-1]).sample()
+            x[..., block] = as_dummies(drawn, len(block) + 1).to(x)
         return x
 
     def _log_density(self, value: Tensor) -> Tensor:
         prior, columns = self.prior, value.unbind(-1)
         total: Any = 0 if self.base is None else self.base.log_prob(value[..., prior.continuous])
-        for k, column in enumerate(prior.binary):
-            logits, x = prior.logits(k, columns, self.z), columns[column]
-            term = nn.functional.logsigmoid((2 * x - 1) * logits)
-            total = total + term.where((x == 0) | (x == 1), -torch.inf)
+        for block in prior.blocks:
+            x = value[..., block]
+            valid = ((x == 0) | (x == 1)).all(-1) & (x.sum(-1) <= 1)
+            term = prior.law(block, columns, self.z).log_prob(as_positions(x) * valid)
+            total = total + term.where(valid, -torch.inf)
         return total
 
 
@@ -51,29 +53,50 @@ class WithExposures(Prior):
         dim: The number of columns of x.
         binary: Those that are 0 or 1.
         base: The law of the others, or None if there are none.
-        context: The number of columns of z.
+        context: The number of columns of z, and then of `assigned`.
+        dummies: The columns of each category with more than two levels. They are among `binary`.
+        assigned: The columns with a Berkson error, which is their law. Their set values follow z.
     """
 
     def __init__(
-        self, dim: int, binary: Sequence[int], base: Prior | None, context: int = 0
+        self,
+        dim: int,
+        binary: Sequence[int],
+        base: Prior | None,
+        context: int = 0,
+        dummies: Sequence[Sequence[int]] = (),
+        assigned: Sequence[int] = (),
     ) -> None:
         super().__init__(dim, context)
         self.binary, self.base = list(binary), base
-        self.continuous = [j for j in range(dim) if j not in binary]
+        self.dummies, self.assigned = [list(each) for each in dummies], list(assigned)
+        self.continuous = [j for j in range(dim) if j not in (*binary, *assigned)]
+        alone = [[j] for j in binary if not any(j in each for each in dummies)]
+        self.blocks = sorted(alone + self.dummies)
         self._reset()
 
     def _reset(self) -> None:
         first = 1 + self.context + len(self.continuous)
-        self.sizes = [first + k for k in range(len(self.binary))]
-        self.weights = nn.Parameter(torch.zeros(sum(self.sizes)))
+        self.sizes = [first + self.binary.index(each[0]) for each in self.blocks for _ in each]
+        self.weights = nn.Parameter(torch.zeros(sum(self.sizes)), bool(self.sizes))
 
-    def logits(
+    def law(
+        self, block: list[int], x: Sequence[Tensor] | Mapping[int, Tensor], z: Tensor | None
+    ) -> Any:
+        """Of one of `blocks`, given the columns of x by position: a yes or no, or a position."""
+        logits = [self._logits(self.binary.index(j), x, z) for j in block]
+        if len(block) == 1:
+            return dist.Bernoulli(logits=logits[0], validate_args=False)
+        against_first = nn.functional.pad(torch.stack(logits, -1), (1, 0))
+        return dist.Categorical(logits=against_first, validate_args=False)
+
+    def _logits(
         self, k: int, x: Sequence[Tensor] | Mapping[int, Tensor], z: Tensor | None
     ) -> Tensor:
-        """The log odds of the `k`th exposure, given the columns of x by position."""
         weights = self.weights.split(self.sizes)[k]
+        earlier = self.binary[: len(weights) - 1 - self.context - len(self.continuous)]
         total = weights[0] if z is None else weights[0] + z @ weights[1 : 1 + self.context]
-        for place, column in enumerate([*self.continuous, *self.binary[:k]], 1 + self.context):
+        for place, column in enumerate([*self.continuous, *earlier], 1 + self.context):
             total = total + weights[place] * x[column]
         return total
 
@@ -83,8 +106,11 @@ class WithExposures(Prior):
     def prepare(self, w: Tensor, error_variance: Tensor, z: Tensor, loc: Any, scale: Any) -> None:
         super().prepare(w, error_variance, z, loc, scale)
         self._reset()
-        for weights, column in zip(self.weights.data.split(self.sizes), self.binary, strict=True):
-            weights[0] = w[:, column].mean().logit(0.01)
+        pieces = iter(self.weights.data.split(self.sizes) if self.sizes else ())
+        for block in self.blocks:
+            shares = w[:, block].mean(0).clamp(0.01, 0.99)
+            for share in shares:
+                next(pieces)[0] = (share / (1 - shares.sum()).clamp(min=0.01)).log()
         if self.base is not None:
             own = self.continuous
             self.base.restart_in_standard_units()
@@ -99,4 +125,6 @@ class WithExposures(Prior):
 
     def options(self) -> dict[str, Any]:
         base = self.base and {"class": type(self.base).__name__, "options": self.base.options()}
-        return super().options() | {"binary": self.binary, "base": base}
+        apart = {"dummies": self.dummies, "assigned": self.assigned}
+        apart = {name: columns for name, columns in apart.items() if columns}
+        return super().options() | {"binary": self.binary, "base": base} | apart

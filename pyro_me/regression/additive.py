@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.data import Table, listed, place
+from pyro_me.data.coding import ExactCovariate
 from pyro_me.data.expressions import (
     UNSCALED,
     Expression,
@@ -98,6 +99,11 @@ class _Layout:
                 yield _Factor(name, (UNSCALED, f"{side}{j}", loc, scale), f"{side}{j}", loc, scale)
 
         self.columns = {each.name: [each] for each in columns("x", schema.w_names, units.w)}
+        for _, name, levels in schema.w_levels:
+            dummies = ExactCovariate(name, levels).names
+            self.columns[name] = [self.columns.pop(each)[0] for each in dummies]
+            self.levels[name] = levels
+        self.gaps = {schema.terms[j].name for j in schema.z_gaps}
         exact = columns("z", schema.z_names, units.z)
         self.columns |= {term.name: [next(exact) for _ in term.names] for term in schema.terms}
 
@@ -111,6 +117,13 @@ class _Layout:
             raise mistake(term, f"{name} holds categories, where numbers are needed.")
         if isinstance(expression, str):
             return self.columns[expression][0]
+        risks = variables(*(each for _, each in restrictions(expression)))
+        for name in self.gaps.intersection(risks):
+            raise mistake(
+                term,
+                f"{name} has gaps, which are filled from a normal law, and {text(expression)} is "
+                "not defined at all its values. Put it in data as a column of its own.",
+            )
         raw = substituted(expression, lambda name: self.columns[name][0].raw)
         values = self.values([raw])[:, 0]
         defined, noisy = values.isfinite(), _is_noisy(raw)

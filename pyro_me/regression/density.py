@@ -24,6 +24,16 @@ def density(state: State, x: Any, z: Any) -> np.ndarray:
             "See true_values()."
         )
     x, z = state.new_points(x, z)
+    if state.schema.assigned:
+        raise ValueError(
+            "This fit learns no density of the columns with a Berkson error, which are their set "
+            "values plus that error. See true_values()."
+        )
+    if z is not None and model.imputation is not None:
+        raise ValueError(
+            "The law of x is not given the columns of z that have gaps, so there is no density at "
+            "one z. Leave z out, for the density over all the rows."
+        )
     at, given = (each.to(state.units.dtype) for each in state.points(x, z, warn=False))
     q, given = given.shape[1], context.of_new(given) if context else given
     with isolated(0):
@@ -33,7 +43,8 @@ def density(state: State, x: Any, z: Any) -> np.ndarray:
             each = model.given(rows.w, rows.z, rows.error)[:, -unbent:]
             contexts = contexts_over_sizes(rows, each, None if z is None else given)
         elif z is None and given.shape[1]:
-            contexts = state.rows.measured().sample(_ROWS).z[:, None]
+            rows = state.rows.measured().representative(_ROWS)
+            contexts = model.given(rows.w, rows.z, rows.error)[:, None, -rows.z.shape[1] :]
         else:
             contexts = given[None]
         if z is not None and given.shape[1] > q:  # over the groups

@@ -33,7 +33,7 @@ def prediction_interval(
             "A time to an event has no prediction interval, as its upper end would lie beyond the "
             "follow-up. Use fit.survival(times, x) for the chance of lasting to each time."
         )
-    measured = state.measurements(w, error, z)
+    measured = state.measurements(w, error, z, known.pop("w_censored", None))
     correlated = isinstance(measured[2].complete, Correlated)
     values = known_of_new(state, known, state.schema.x_cells(w, "w"), correlated)
     models, posterior = [state.model, *state.restarts], state.posterior

@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_me.data import Cells, listed, read_cells
+from pyro_me.data import Cells, choose, listed, read_cells
 from pyro_me.data.columns import Factor, as_factor
 from pyro_me.data.expressions import Expression, evaluate, restrictions, text, variables
 from pyro_me.data.formula import Formula, Noisy, mistake
+from pyro_me.data.readings import read_limits
 from pyro_me.data.responses import KNOWN
 from pyro_me.errors import MultivariateNormal, Normal, from_replicates
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.errors.reading import as_law
+from pyro_me.errors.varying import VaryingReplicates
 
-BY_ROW = (*KNOWN, "subjects", "groups")
+BY_ROW = (*KNOWN, "subjects", "groups", "weights")
+_LIMITS = "w_censored"
 _SIDES = ("left", "right", "none")  # which are values of an argument, as well as possible names
 
 
@@ -89,6 +93,33 @@ def _sd_key(name: str) -> str:
     return f"errors[{name!r}]"
 
 
+def _limit_key(name: str) -> str:
+    return f"{_LIMITS}[{name!r}]"
+
+
+def _flagged(formula: Formula, given: Any) -> dict[str, Any]:
+    """`w_censored` by the names of the readings that have limits. Each is flags or their column."""
+    readings = [text(each) for noisy in formula.noisy for each in noisy.readings]
+    if given is None or isinstance(given, Mapping):
+        return {choose("A key of w_censored", k, readings): v for k, v in (given or {}).items()}
+    listing = isinstance(given, list | tuple) and len(given) == len(readings)
+    if not listing and len(readings) > 1:
+        raise ValueError(
+            "w_censored must say which readings its flags are of, as in "
+            f"w_censored={{{readings[0]!r}: 'flags'}}. The formula has {listed(readings)}."
+        )
+    return dict(zip(readings, given if listing else [given], strict=True))
+
+
+def _flags(formula: Formula, frame: Frame, noisy: Noisy, given: Mapping[str, Any]) -> list[Any]:
+    """Those of each of a variable's readings, or None."""
+    names = [text(each) for each in noisy.readings]
+    columns = [formula.by_row.get(_limit_key(name)) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        frame.require(_limit_key(name), column or 0.0)
+    return [frame.column(c) if c else given.get(n) for n, c in zip(names, columns, strict=True)]
+
+
 def _stated_sd(formula: Formula, noisy: Noisy) -> Expression | None:
     return formula.by_row.get(_sd_key(noisy.name), noisy.sd)
 
@@ -113,8 +144,10 @@ def _joined(laws: dict[str, Any], frame: Frame) -> Any:
     return {name: as_law(each) for name, each in laws.items()}
 
 
-def _measured(formula: Formula, frame: Frame, errors: Any) -> tuple[Cells, Any]:
-    """w and its error."""
+def _measured(
+    formula: Formula, frame: Frame, errors: Any, limits: Mapping[str, list[Any]]
+) -> tuple[Cells, Any]:
+    """w and its error. `limits` has the flags of the variables that have any."""
     names = [each.name for each in formula.noisy]
     joint = errors is not None and not isinstance(errors, Mapping)
     given = dict.fromkeys(names) if joint else {str(k): v for k, v in (errors or {}).items()}
@@ -140,13 +173,17 @@ def _measured(formula: Formula, frame: Frame, errors: Any) -> tuple[Cells, Any]:
     counts = {len(noisy.readings) for noisy in formula.noisy}
     if joint:
         return frame.table(w), errors
-    if len(names) > 1 and len(counts) == 1 and counts != {1}:  # one occasion's may be correlated
+    if (
+        len(names) > 1 and len(counts) == 1 and counts != {1} and not limits
+    ):  # one occasion's may be correlated
         means, law = from_replicates(*np.stack([frame.readings(n) for n in formula.noisy], 2))
         return frame.table(dict(zip(names, means.T, strict=True))), law
     laws = dict[str, Any]()
     for noisy in formula.noisy:
         if len(noisy.readings) > 1:
-            w[noisy.name], laws[noisy.name] = from_replicates(*frame.readings(noisy))
+            w[noisy.name], laws[noisy.name] = from_replicates(
+                *frame.readings(noisy), w_censored=limits.get(noisy.name)
+            )
         elif (sd := _stated_sd(formula, noisy)) is not None:
             laws[noisy.name] = sd if isinstance(sd, float) else frame.column(sd)
         else:
@@ -165,6 +202,8 @@ def arguments(
         by_row["groups"] = formula.group
     sds = errors.items() if isinstance(errors, Mapping) else ()
     by_row |= {_sd_key(str(name)): value for name, value in sds if isinstance(value, str)}
+    flagged = _flagged(formula, options.get(_LIMITS))
+    by_row |= {_limit_key(name): value for name, value in flagged.items() if isinstance(value, str)}
     frame = Frame(data, _wanted(replace(formula, by_row=by_row)), "data")
     if not frame.names:
         raise TypeError(
@@ -182,10 +221,14 @@ def arguments(
             raise ValueError(
                 f"{argument}={name!r} names no column. data has {listed(frame.names, 10)}."
             )
-    w, error = _measured(formula, frame, errors)
+    limits = {noisy.name: _flags(formula, frame, noisy, flagged) for noisy in formula.noisy}
+    limits = {name: each for name, each in limits.items() if any(v is not None for v in each)}
+    w, error = _measured(formula, frame, errors, limits)
     z = {name: frame.column(name) for name in formula.exact}
     z |= {name: _as_categories(z[name], first) for name, first in formula.categories.items()}
     found = {**options, **{k: frame.column(name) for k, name in by_row.items() if k in BY_ROW}}
+    if flagged:  # those among replicates are in the error
+        found[_LIMITS] = {name: each[0] for name, each in limits.items() if len(each) == 1} or None
     terms = (each for term in formula.terms().values() for each in term)
     if found.get("dtype") is None and any(map(restrictions, terms)):
         found["dtype"] = "float64"  # a logarithm needs digits near zero that float32 rounds away
@@ -239,13 +282,16 @@ def new_points(formula: Formula, x: Any, z: Any, argument: str = "x") -> tuple[A
 def _of_replicates(trained: Any, readings: np.ndarray) -> ErrorLaw:
     """The error of the means of `(replicates, rows, d)` readings, by the fit's estimate.
 
-    For other numbers of readings than the fit's rows had, it is normal.
+    For other numbers of readings than the fit's rows had, a normal one is taken as known.
     """
     seen, single = ~np.isnan(readings), trained.complete.replicate_covariance
     counts = np.maximum(seen.sum(0), 1)
     together = np.einsum("rnj,rnk->njk", seen, seen, dtype=np.float64)
-    cov = single * together / (counts[:, :, None] * counts[:, None])
-    cov[:, range(len(single)), range(len(single))] = single.diagonal() / counts
+    share = together / (counts[:, :, None] * counts[:, None])
+    share[:, range(len(single)), range(len(single))] = 1 / counts
+    if isinstance(law := trained.complete, VaryingReplicates):
+        return law.for_counts(share)
+    cov = single * share
     if (shared := trained.shared()) is not None:
         usual = shared.scale**2 if len(single) == 1 else shared.cov
         if np.allclose(cov, np.asarray(usual), rtol=1e-4, atol=0):
@@ -268,12 +314,25 @@ def _new_error(formula: Formula, frame: Frame, trained: ErrorLaw | None) -> Any:
             laws[noisy.name] = sd if isinstance(sd, float) else frame.column(sd)
         elif trained is None:
             return None
-        elif repeated[j]:
-            own = trained.complete.of_columns([j])
-            laws[noisy.name] = _of_replicates(own, frame.readings(noisy)[..., None])
         else:
-            laws[noisy.name] = trained.complete.of_columns([j]).shared()
+            own = trained.complete
+            own = own.laws[j] if isinstance(own, ByColumn) else own
+            again = frame.readings(noisy)[..., None] if repeated[j] else None
+            laws[noisy.name] = own.shared() if again is None else _of_replicates(own, again)
     return None if any(each is None for each in laws.values()) else _joined(laws, frame)
+
+
+def _new_limits(formula: Formula, frame: Frame) -> dict[str, np.ndarray] | None:
+    """From the columns of flags that the fit had. A mean is a limit if all its readings are."""
+    found = {}
+    for noisy in formula.noisy:
+        columns = [formula.by_row.get(_limit_key(text(each))) for each in noisy.readings]
+        if all(column in frame.names for column in columns) and frame.has(*noisy.readings):
+            readings, flags = frame.readings(noisy).T, map(frame.column, filter(None, columns))
+            total = read_limits(frame.table(dict(enumerate(flags))), readings).sum(1)  # type: ignore[arg-type]
+            found[noisy.name] = np.sign(total) * (np.abs(total) == (~np.isnan(readings)).sum(1))
+    sides = np.array(["none", "right", "left"])
+    return {name: sides[each.astype(int)] for name, each in found.items()} or None
 
 
 def new_rows(
@@ -294,6 +353,8 @@ def new_rows(
     found |= {"w": frame.table(columns), "z": _exact(formula, frame, given["z"])}
     if given["error"] is None:
         found["error"] = _new_error(formula, frame, trained)
+    if _LIMITS in by_row and given.get(_LIMITS) is None:
+        found[_LIMITS] = _new_limits(formula, frame)
     for argument in by_row:
         if given.get(argument) is None and formula.by_row.get(argument) in frame.names:
             found[argument] = frame.column(formula.by_row[argument])

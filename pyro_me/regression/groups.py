@@ -13,7 +13,7 @@ from pyro_me.core.results import coefficient_table
 from pyro_me.data import read_cells, shared_index
 from pyro_me.data.identifiers import Identifiers
 from pyro_me.marginal.nodes import Nodes
-from pyro_me.model.regression import joined
+from pyro_me.model.covariates import joined
 from pyro_me.regression.integrals import Intercepts, NewRows
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy

@@ -14,7 +14,8 @@ from pyro_me.likelihoods.grouped import hermite
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.program import EVERY, Program
-from pyro_me.model.regression import RegressionModel, joined
+from pyro_me.model.covariates import joined
+from pyro_me.model.regression import RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.regression.interpolation import interpolated
 
@@ -73,19 +74,23 @@ class NewRows(NamedTuple):
     intercepts: Intercepts | None
 
 
-@torch.no_grad()
 def weighted(
     model: Callable[..., Any], guide: AutoEncoder, data: dict[str, Any], particles: int = PARTICLES
 ) -> Weighted:
     """Fixed particles, so that a row's answer depends on that row alone. `data` may lack y."""
+    return _with_sites(model, guide, data, particles)[1]
+
+
+@torch.no_grad()
+def _with_sites(
+    model: Callable[..., Any], guide: AutoEncoder, data: dict[str, Any], particles: int
+) -> tuple[dict[str, Tensor], Weighted]:
     with unannounced():
         (plate,) = guide.layout["plates"]
         chunk = Chunk(Program(model, data, plate, len(data["w"])), EVERY, {})
         marginal = Nodes.of(chunk, guide, particles, "lattice", blind="y" not in data)
-        return Weighted(
-            joined({name: marginal.true_values(name) for name in chunk.latent}),
-            marginal.log_weights(),
-        )
+        sites = {name: marginal.true_values(name) for name in chunk.latent}
+        return sites, Weighted(joined(sites).to(data["w"]), marginal.log_weights())
 
 
 def weighted_chunks(
@@ -157,10 +162,10 @@ def _under_mixture(
 
 @torch.no_grad()
 def _under_flat_prior(w: Tensor, error: ErrorLaw) -> Weighted:
-    if error.binary or error.absent is not None:
+    if error.binary or error.absent is not None or error.limits is not None:
         raise ValueError(
-            'prior="flat" needs a continuous reading in every entry of w: a missing or a '
-            "misclassified one says too little without the law of x. Leave prior out."
+            'prior="flat" needs a continuous reading in every entry of w: a limit, or a missing or '
+            "misclassified one, says too little without the law of x. Leave prior out."
         )
     proposal = Proposal(error.center(w), 1 / error.sd(w), error.bounds(w), "lattice")
     x = proposal.sample((PARTICLES,))
@@ -219,11 +224,30 @@ def predict(
     new: NewRows | None = None,
 ) -> Tensor:
     """E[y | w, z], `(rows,)`."""
+    if z.isnan().any():
+        return _means_over_gaps(model, guide, w, z, error, flat)
     if error.per_row or model.context or model.binary or new:
         return _means(model, guide, w, z, error, flat, new)
     return interpolated(
         lambda at: _means(model, guide, at, at[:, :0], error, flat)[:, None], w, _Y_TOLERANCE
     )[:, 0]
+
+
+def _means_over_gaps(
+    model: RegressionModel, guide: AutoEncoder, w: Tensor, z: Tensor, error: ErrorLaw, flat: bool
+) -> Tensor:
+    if flat:
+        raise ValueError(
+            'prior="flat" has no law from which to fill the gaps in z. Leave prior out.'
+        )
+    means = []
+    for part in torch.arange(len(w)).split(CHUNK):
+        data = {"w": w[part], "z": z[part], "error": error[part]}
+        sites, drawn = _with_sites(model.covariates, guide, data, 4 * PARTICLES)
+        eta = model.predictor(drawn.x, model.filled(drawn.x, z[part], sites=sites))
+        weights = drawn.log_weights.masked_fill(eta.isnan(), -torch.inf).softmax(0)
+        means.append((weights * model.likelihood.mean(eta.nan_to_num())).sum(0))
+    return torch.cat(means)
 
 
 def _means(

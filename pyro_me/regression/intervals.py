@@ -162,8 +162,7 @@ def interval(
         picked = noise[noise[:, :1].sum(1).argsort()][(ranks * len(noise)).long()].T[..., None]
         with holding(tensors, [(t + each).to(t) for t, each in zip(tensors, picked, strict=True)]):
             law = model.likelihood(eta.where(possible, 0.0), drawn.x.repeat(2, 1, 1), **given)
-        found = quantiles(
-            law, weights.repeat(2, 1) / 2, levels, model.likelihood.response != "real"
-        )
+        whole = model.likelihood.response not in ("real", "positive")
+        found = quantiles(law, weights.repeat(2, 1) / 2, levels, whole)
         ends[:, part] = found.where(possible, torch.nan)
     return ends

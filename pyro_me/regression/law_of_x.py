@@ -12,6 +12,7 @@ from pyro_me.model.rows import Rows
 from pyro_me.priors import Fixed, GivenErrorSize, Prior
 from pyro_me.priors.error_size import tells_of_x
 from pyro_me.priors.exposures import WithExposures
+from pyro_me.priors.skewed import SkewedMixture
 from pyro_me.regression.context import Context
 
 _SIZES = 1024  # error bars, over which a density is averaged
@@ -38,7 +39,7 @@ def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
         if prior is not None:
             raise ValueError("A Berkson error already gives the law of x: leave prior out.")
         return None
-    possible = law.absent is None and not law.binary
+    possible = law.absent is None and not (law.binary or law.assigned)
     if isinstance(prior, GivenErrorSize) and not possible:
         raise ValueError(
             "prior=GivenErrorSize() needs a reading with an error bar in every entry of w, and "
@@ -51,14 +52,21 @@ def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
         )
     if default and possible and telling_columns(table, law):
         return GivenErrorSize(d)
-    if not law.binary:
-        return priors.resolve("adaptive" if default else prior, d)
-    if not (others := d - len(law.binary)) and prior is not None:
+
+    def resolved(columns: int) -> Prior:
+        if default and law.complete.grows:
+            return SkewedMixture(columns)
+        return priors.resolve("adaptive" if default else prior, columns)
+
+    if not (law.binary or law.assigned):
+        return resolved(d)
+    if not (others := d - len(law.binary) - len(law.assigned)) and prior is not None:
         raise ValueError(
             "The share of rows exposed is learned, and w has no other column: leave prior out."
         )
-    base = priors.resolve("adaptive" if default else prior, others) if others else None
-    return WithExposures(d, law.binary, base)
+    base = resolved(others) if others else None
+    dummies = [range(j, j + len(each) - 1) for j, each in law.categories.items() if len(each) > 2]
+    return WithExposures(d, law.binary, base, dummies=dummies, assigned=law.assigned)
 
 
 def ignored_dependence(prior: Prior | None, table: Table, law: ErrorLaw) -> tuple[str, ...]:
@@ -66,7 +74,7 @@ def ignored_dependence(prior: Prior | None, table: Table, law: ErrorLaw) -> tupl
     if isinstance(prior, GivenErrorSize) or not (names := telling_columns(table, law)):
         return ()
     remedy = "Leave prior out, and the law of x follows the bars."
-    if law.absent is not None or law.binary:
+    if law.absent is not None or law.binary or law.assigned:
         remedy = (
             "That cannot be allowed for beside missing or misclassified readings: compare with a "
             "fit that has none."

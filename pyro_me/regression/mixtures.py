@@ -26,6 +26,8 @@ def distribution_function(law: Any) -> Callable[[Tensor], Tensor]:
     """y ↦ P(Y ≤ y). Torch lacks it for most of our laws; for unknown ones it is simulated."""
     if isinstance(law, dist.StudentT):
         return lambda y: _special("stdtr", law.df, (y - law.loc) / law.scale)
+    if isinstance(law, dist.Gamma):
+        return lambda y: _special("gammainc", law.concentration, law.rate * y.clamp(min=0))
     if isinstance(law, dist.Poisson):
         return lambda y: _special("gammaincc", y + 1, law.rate)
     if isinstance(law, dist.NegativeBinomial):

@@ -25,6 +25,7 @@ LINE, CURVE, NOISE, ERROR = "line", "curve", "likelihood", "error"
 _LEAST = {"sigma": 0.0, "dispersion": 0.0, "df": 1.0, "shape": 0.0, "groups.sd": 0.0}
 _ERROR_BOUNDS = {
     "error.sd": (0.0, math.inf),
+    "error.recalls.sd": (0.0, math.inf),
     "error.correlation": (-1.0, 1.0),
     "error.sensitivity": (0.0, 1.0),
     "error.specificity": (0.0, 1.0),
@@ -55,7 +56,7 @@ def _affine(scaling: Scaling, like: Tensor) -> Tensor:
     return like.new_tensor(matrix)
 
 
-def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+def _matrix(state: State, model: RegressionModel) -> Tensor:
     """The line is (1, x) · matrix · (1, z), in standard units and then in the user's."""
     units, (names, terms) = state.units, (state.schema.w_names, state.schema.z_names)
     line: Any = model.network
@@ -65,7 +66,12 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
     products = products @ torch.eye(len(terms)).to(weights)[by]
     first = torch.cat([weights[-1:] + model.offset, effects])
     matrix = torch.cat([first[None], torch.cat([weights[:d, None], products], 1)])
-    matrix = float(units.y.scale) * _affine(units.w, weights).T @ matrix @ _affine(units.z, weights)
+    return float(units.y.scale) * _affine(units.w, weights).T @ matrix @ _affine(units.z, weights)
+
+
+def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+    units, (names, terms) = state.units, (state.schema.w_names, state.schema.z_names)
+    matrix, by = _matrix(state, model), model.by
     intercept = model.likelihood.reported_intercept(matrix[0, 0] + float(units.y.loc))
     if intercept is not None:
         yield (LINE, "intercept"), intercept
@@ -75,14 +81,27 @@ def _line(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
         yield from (((PRODUCT, f"{name}:{terms[j]}"), matrix[1 + i, 1 + j]) for j in by)
 
 
-def _formula(state: State, model: formula.FormulaModel) -> Iterator[tuple[Key, Tensor]]:
-    """Beside a curve, which has a level of its own, there is no intercept."""
+def _coefficients(state: State, model: formula.FormulaModel) -> list[Tensor]:
+    """A formula's level, and then its other coefficients."""
     lines = (model.functions[term] for term in model.terms if term.kind == formula.LINE)
     weights = torch.cat([*(each.weights.double() for each in lines), model.offset.new_ones(1)])
     level, *coefficients = (
         constant(model.design.matrix, weights.double()) @ weights.double()
     ).unbind()
     level = level + float(state.units.y.scale) * model.offset.double() + float(state.units.y.loc)
+    return [level, *coefficients]
+
+
+def _level(state: State, model: RegressionModel) -> Tensor | float:
+    """The intercept, with y's mean left out; or 0 if a curve holds it."""
+    if isinstance(model, formula.FormulaModel):
+        return _coefficients(state, model)[0] - float(state.units.y.loc) if model.is_rigid else 0.0
+    return _matrix(state, model)[0, 0] if model.is_line else 0.0
+
+
+def _formula(state: State, model: formula.FormulaModel) -> Iterator[tuple[Key, Tensor]]:
+    """Beside a curve, which has a level of its own, there is no intercept."""
+    level, *coefficients = _coefficients(state, model)
     if model.is_rigid and (intercept := model.likelihood.reported_intercept(level)) is not None:
         yield (LINE, "intercept"), intercept
     yield from zip(model.design.names, coefficients, strict=True)
@@ -99,7 +118,7 @@ def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]
             yield from (((CURVE, name), v) for name, v in model.network.reported().items())
         for j, effect in enumerate(model.coefficients.double().unbind()):
             yield (Z, state.schema.z_names[j]), effect * float(units.y.scale / units.z.scale[j])
-    others = model.likelihood.reported()
+    others = model.likelihood.reported_beside(lambda: _level(state, model))
     sigma = model.likelihood.sigma(model.offset.new_zeros(1, len(units.w.loc)))
     if sigma is not None:  # at the mean of w, if it varies
         others = others | {"sigma": sigma.double() * float(units.y.scale)}

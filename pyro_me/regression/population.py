@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_me.core.isolation import isolated
 from pyro_me.data import choose, read_cells
+from pyro_me.model.rows import Rows
 from pyro_me.regression import integrals
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
@@ -40,21 +41,35 @@ class Population(NamedTuple):
 
 def as_read(state: State) -> Population:
     """The rows at their readings, for when their true values will all be replaced."""
-    return Population.of(state.rows.w, state.rows.z)
+    return Population.of(state.rows.w, state.rows.z, state.rows.weights)
+
+
+def _weights(rows: Rows) -> Tensor:
+    return rows.w.new_ones(len(rows)) if rows.weights is None else rows.weights
+
+
+def _with_gaps_drawn(state: State, rows: Rows, x: Tensor) -> Tensor:
+    """The z that goes with `(copies, rows, d)` true values. A gap is drawn from its law given x."""
+    x, z = x.flatten(0, 1), rows.z.repeat(len(x), 1)
+    if rows.z_absent is None:
+        return z
+    return state.model.imputation.redrawn(x, z, rows.z_absent.repeat(len(z) // len(rows), 1))
 
 
 def with_true_values(state: State) -> Population:
     """The rows, each at several draws of its x given its w and y. They are kept with the fit."""
     if state not in _drawn:
-        copies, x, z = min(max(POINTS // state.size, FEWEST_COPIES), MOST_COPIES), [], []
+        copies = min(max(POINTS // state.size, FEWEST_COPIES), MOST_COPIES)
+        x, z, weights = [], [], []
         with isolated(state.seed):
             for rows, drawn in integrals.weighted_chunks(state.model, state.guide, state.rows):
                 reached = drawn.weights.cumsum(0).T.contiguous()
                 levels = (torch.rand(len(rows), 1) + torch.arange(copies)).to(reached) / copies
                 picked = torch.searchsorted(reached, levels * reached[:, -1:]).T
                 x.append(drawn.x.take_along_dim(picked[..., None], 0).flatten(0, 1))
-                z.append(rows.z.repeat(copies, 1))
-        _drawn[state] = Population.of(torch.cat(x), torch.cat(z))
+                z.append(_with_gaps_drawn(state, rows, x[-1].view(copies, len(rows), -1)))
+                weights.append(_weights(rows).repeat(copies))
+        _drawn[state] = Population.of(torch.cat(x), torch.cat(z), torch.cat(weights))
     return _drawn[state]
 
 
@@ -81,7 +96,7 @@ def quantiles(state: State, levels: Any, name: str | None) -> np.ndarray:
         for chunk, drawn in integrals.weighted_chunks(state.model, state.guide, rows):
             own: Any = chunk.subjects.first if chunk.subjects else slice(None)
             x.append(drawn.x[:, own].flatten(0, 1))
-            weights.append(drawn.weights[:, own].flatten())
+            weights.append((drawn.weights * _weights(chunk))[:, own].flatten())
     values, shares, units = torch.cat(x), torch.cat(weights), state.units.w
     found = [weighted_quantiles(values[:, j], shares, wanted) for j in columns]
     return by_column(np.stack(found, -1) * units.scale[list(columns)] + units.loc[list(columns)])

@@ -15,6 +15,7 @@ from pyro_me.core.isolation import isolated
 from pyro_me.data import Table
 from pyro_me.errors import LogNormal, MultivariateNormal, Normal
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.by_column import ByColumn
 from pyro_me.errors.validated import Validated
 from pyro_me.regression.subjects import mean_z
 
@@ -72,7 +73,10 @@ def _robust(law: ErrorLaw, w: np.ndarray, column: int) -> tuple[float, float]:
     rows = np.arange(_DRAWS) % len(w)
     law, x = law[rows], torch.from_numpy(w[rows])
     with isolated(0):
-        errors = ((law.center(law(x).sample()) - x) / law.sd(x))[:, column]
+        if isinstance(law, ByColumn):
+            law, x, column = law.of_columns([column]), x[:, column, None], 0
+        sd = law.as_additive(x)[1].diagonal(dim1=1, dim2=2).sqrt()
+        errors = ((law.center(law(x).sample()) - x) / sd)[:, column]
     squares = (errors[errors.isfinite()] - errors.nanmean()).clamp(-_CUT, _CUT).square()
     mean = float(squares.mean())
     return min(1.0, mean / _UNIT_SQUARE) ** 0.5, min(1.0, 2 * mean**2 / float(squares.var()))
@@ -91,10 +95,11 @@ def _readings(table: Table, law: ErrorLaw) -> tuple[np.ndarray, ...]:
     rows = rows if law.absent is None else rows[~law.absent.numpy()[rows].any(1)]
     if len(rows) > _ROWS:
         rows = np.random.default_rng(0).choice(rows, _ROWS, replace=False)
-    own, w = law.complete[rows], torch.from_numpy(table.w[rows])
-    if isinstance(own, LogNormal):
-        return rows, (w - own.lower).log().numpy(), own.scale.square().diag_embed().numpy()
-    return rows, own.center(w).numpy(), own.covariance(w).detach().numpy()
+    values, covariance = law.complete[rows].as_additive(torch.from_numpy(table.w[rows]))
+    if not (finite := values.isfinite().all(1).numpy()).all():  # a percentage error's exact zeros
+        rows = rows[finite]
+        values, covariance = law.complete[rows].as_additive(torch.from_numpy(table.w[rows]))
+    return rows, values.numpy(), covariance.detach().numpy()
 
 
 def leftovers(table: Table, law: ErrorLaw, more: np.ndarray | None = None) -> Iterator[Leftover]:
@@ -137,7 +142,9 @@ def leftovers(table: Table, law: ErrorLaw, more: np.ndarray | None = None) -> It
             freedom * tails * errors.mean() ** 2 / np.square(errors).mean(),
             _freedom(own),
             len(noisy),
-            bool(variances[:, noisy].all()) and (law.absent is None or len(noisy) == 1),
+            bool(variances[:, noisy].all())
+            and (law.absent is None or len(noisy) == 1)
+            and law.limits is None,
         )
 
 

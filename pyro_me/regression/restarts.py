@@ -15,7 +15,9 @@ from pyro_me.data import Table
 from pyro_me.errors import Berkson, Misclassified, Normal
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
 from pyro_me.errors.by_column import ByColumn
+from pyro_me.errors.questionnaire import Questionnaire
 from pyro_me.errors.replicated import ReplicateCovariance
+from pyro_me.errors.varying import VaryingError
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior.methods import Request
@@ -37,10 +39,14 @@ def _unknowns_of_error(table: Table, law: ErrorLaw, model: RegressionModel) -> l
     """Those of replicates are told how much of w's spread they could take up, if x's is learned."""
     names = table.schema.w_names
     found = law.new_unknowns(names if len(names) > 1 else None)
-    replicated = [each for each in found if isinstance(each, ReplicateCovariance)]
+    replicated = [each for each in found if isinstance(each, ReplicateCovariance | VaryingError)]
     if not replicated or isinstance(model.prior, Fixed):
         return found
     for left in leftovers(table, law):
+        if law.limits is not None or isinstance(
+            law.complete.of_columns([left.column]), Questionnaire
+        ):
+            continue  # the spread of w is then not that of the replicates' means
         edge = max(1.0, (left.spread / left.own) ** 2), (2 / left.freedom) ** 0.5
         for each in replicated:
             if each.column in (None, left.column):
@@ -114,10 +120,14 @@ def train_state(
     return state, best
 
 
-def _exact(law: ErrorLaw, d: int) -> ErrorLaw:
+def _exact(law: ErrorLaw) -> ErrorLaw:
     """The same kind of law, with no error."""
     if law.binary:
-        return ByColumn([Misclassified(1, 1) if j in law.binary else Normal(0.0) for j in range(d)])
+        laws = getattr(law.complete, "laws", [law.complete])
+        plain = [Misclassified(1, 1) if each.binary else Normal(0.0) for each in laws]
+        return ByColumn(
+            [a.scaled(0) if a.categories else b for a, b in zip(laws, plain, strict=True)]
+        )
     return Berkson(0.0) if law.berkson else Normal(0.0)
 
 
@@ -128,7 +138,7 @@ def refit(state: State, multiple: float) -> State:
     if multiple:
         law = law.scaled(multiple)
     else:
-        law = _exact(law, table.w.shape[1]).conform(*table.w.shape).to(torch.float64, "cpu")
+        law = _exact(law).conform(*table.w.shape).to(torch.float64, "cpu")
         plan = replace(plan, particles=min(plan.particles, _EXACT_PARTICLES))
         if template.prior is not None:
             # The prior has no say in the curve now, but w may lie outside the user's one.

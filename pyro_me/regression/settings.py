@@ -23,6 +23,7 @@ from pyro_me.networks.basis import Basis
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
+from pyro_me.priors.imputation import Imputation
 from pyro_me.regression import additive, parametric
 from pyro_me.regression.law_of_x import choose_prior
 from pyro_me.regression.units import Units
@@ -69,11 +70,11 @@ def assemble(
         additive.require_information(function, table, units)
         design = additive.design(function, table, units)
         parts = additive.functions(function, design), choose_prior(prior, table, law), likelihood
-        return FormulaModel(function, design, *parts, q, known)
+        return for_table(FormulaModel(function, design, *parts, q, known), table)
     network = networks.resolve(function, d + q * z_inside)
     exposed = bool(law.binary) and type(network) is networks.GaussianProcess
-    if exposed and network.inputs == 1:
-        network, exposed = networks.Linear(1), False  # any function of one yes-or-no value is one
+    if exposed and network.inputs == (law.complete.width if law.categories else 1):
+        network, exposed = networks.Linear(d), False  # any function of one category is a line
     width = len(network.weights) if exposed and not isinstance(function, str) else None  # type: ignore[arg-type]
     if columns := _by_columns(table.schema, by):
         network = _varying(network, len(columns), table, z_inside)
@@ -86,7 +87,22 @@ def assemble(
         )
     of_x = choose_prior(prior, table, law)
     penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    return RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
+    model = RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
+    return for_table(model, table)
+
+
+def for_table(model: RegressionModel, table: Table) -> RegressionModel:
+    """The model, told of the categories of y and with a law for any gaps in z."""
+    schema, blocks, levels = table.schema, [], []
+    if schema.y_levels:
+        model.likelihood.name_levels(schema.y_levels)
+    for term in (schema.terms[j] for j in schema.z_gaps):
+        blocks.append(block := [schema.z_names.index(name) for name in term.names])
+        seen = np.unique(table.z[~table.z_absent[:, block[0]], block[0]])  # type: ignore[index]
+        levels.append(len(term.levels) if term.levels else 2 * (len(seen) == 2))
+    if blocks:
+        model.imputation = Imputation(table.w.shape[1], table.z.shape[1], blocks, levels)
+    return model
 
 
 def in_units(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> RegressionModel:

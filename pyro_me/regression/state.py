@@ -113,8 +113,13 @@ class State(Result):
         x = torch.tensor(self.units.w.forward(values), device=self.units.device)
         return x, torch.tensor(self._standard_z(z, len(x)), device=self.units.device)
 
-    def measurements(self, w: Any, error: Any, z: Any) -> tuple[Tensor, Tensor, ErrorLaw]:
-        """Checked new w `(m, d)`, z `(m, q)` and error law, as the model takes them."""
+    def measurements(
+        self, w: Any, error: Any, z: Any, w_censored: Any = None, z_gaps: bool = False
+    ) -> tuple[Tensor, Tensor, ErrorLaw]:
+        """Checked new w `(m, d)`, z `(m, q)` and error law, as the model takes them.
+
+        With `z_gaps`, z may be NaN in the columns that had gaps in training.
+        """
         trained = None if self.error is None else self.error.shared()
         if error is None and trained is None:
             raise ValueError(
@@ -128,6 +133,8 @@ class State(Result):
             z,
             self.units.z.loc,
             self.model.errors or (),
+            None if w_censored is None else (w_censored, self.units.w),
+            z_gaps and not self.units.context,
         )
         if self.model.prior is None and not law.berkson:
             if law.exact is None or not law.exact.all():
@@ -136,8 +143,8 @@ class State(Result):
                     "which to undo a classical error. Use me.errors.Berkson(sd)."
                 )
             law = Berkson(0.0).conform(*values.shape)
-        if law.absent is not None:
-            values = np.where(law.absent.numpy(), self.units.w.loc, values)
+        if law.gaps is not None:
+            values = np.where(law.gaps.numpy(), self.units.w.loc, values)
         warn_if_far(values, self.extent, self.schema.w_names, "w")
         w = self.units.tensor(self.units.w.forward(values))
         return w, self.units.tensor(self._standard_z(z, len(w))), self.units.law(law, w)

@@ -40,6 +40,20 @@ def require_one_error(subjects: Identifiers, law: ErrorLaw, w: np.ndarray) -> No
         )
 
 
+def require_one_gap(subjects: Identifiers, table: Table) -> None:
+    """Refuse gaps in a covariate that changes within a subject."""
+    if table.z_absent is None:
+        return
+    gappy = np.where(table.z_absent, np.nan, table.z)[:, table.z_absent.any(0)]
+    if differing := subjects.varying(gappy):
+        raise ValueError(
+            f"z has gaps in a column that differs between the rows of subjects {differing}, and "
+            'missing="model" fills one value for each subject. Copy a known value to all of its '
+            "subject's rows. For a covariate that changes, fill the gaps in or leave those rows "
+            "out."
+        )
+
+
 def mean_z(table: Table) -> np.ndarray:
     """z, with each subject's mean on all its rows. Of spells at risk, only the first counts."""
     if not table.subjects:

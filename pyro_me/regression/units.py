@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_me.core.membership import Membership
 from pyro_me.data import Scaling, Table, choose
+from pyro_me.data.responses import first_code
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.model.rows import Rows
 from pyro_me.regression.context import Context
@@ -17,6 +18,7 @@ from pyro_me.regression.context import Context
 EXACT = 1e-3
 # Noise under this share of y's spread pins x more finely than float32 can integrate over.
 PRECISE = 1e-2
+_LEAST_WEIGHT = 1e-20  # so that none underflows to zero
 
 
 def _scatter(table: Table) -> float:
@@ -45,6 +47,8 @@ class Units:
     def of(cls, table: Table, response: str, dtype: Any, device: Any) -> "Units":
         """Means and sds. Counts, labels and yes-or-no columns stay as they are."""
         y = Scaling.of(table.y) if response == "real" else Scaling(np.zeros(()), np.ones(()))
+        if response == "ordinal":
+            y = Scaling(np.array(first_code(table.schema.y_levels)), np.ones(()))
         w, binary = Scaling.of(table.w), list(table.schema.binary)
         w.loc[binary], w.scale[binary] = 0.0, 1.0
         noise = np.median(table.known.get("y_sd", np.inf))
@@ -89,7 +93,15 @@ class Units:
             Membership.of(torch.tensor(each.codes, device=self.device)) if each else None
             for each in (table.subjects, table.groups)
         )
-        rows = Rows(w, y, z, self.law(error, w), known, subjects, groups)
+        given = {"z_absent": table.z_absent, "clusters": table.clusters and table.clusters.codes}
+        more = {n: torch.tensor(v, device=self.device) for n, v in given.items() if v is not None}
+        if table.weights is not None:
+            # They sum to the effective number of rows, so that priors weigh as they should.
+            each = table.weights[table.subjects.first if table.subjects else slice(None)]
+            each = each / each.max()
+            scale = each.sum() / np.square(each).sum() / table.weights.max()
+            more["weights"] = self.tensor(table.weights * scale).clamp(min=_LEAST_WEIGHT)
+        rows = Rows(w, y, z, self.law(error, w), known, subjects, groups, **more)
         return replace(rows, context=self.context(rows)) if self.context else rows
 
 

@@ -44,7 +44,10 @@ class FitVariable:
         for j, name in enumerate(schema.w_names):
             unit = schema.w_units[j] if schema.w_units else None
             found[name] = cls(state, name, [j], labels.get(j), unit)
-        first = len(found)
+        for _, name, levels in schema.w_levels:
+            columns = [found.pop(each).columns[0] for each in ExactCovariate(name, levels).names]
+            found[name] = cls(state, name, columns, levels, None)
+        first = len(schema.w_names)
         for j, term in enumerate(schema.terms):
             name = f"z.{term.name}" if term.name in found else term.name
             columns = list(range(first, first := first + len(term.names)))
@@ -74,7 +77,7 @@ class FitVariable:
         if len(cells.shape) > 2 or len(cells.columns) != 1 or not cells.rows:
             raise ValueError(f"{argument} must be one value of {self.name}, or a list of them.")
         cells.require_complete("Give finite values.")
-        if self.levels and not self.noisy:
+        if self.levels and (not self.noisy or self.name not in self.state.schema.w_names):
             return encode(cells, (ExactCovariate(self.name, self.levels),))
         if self.levels and has_text(cells.columns[0]):
             cells = cells.with_column(0, recode(cells, 0, list(self.levels)))
@@ -83,7 +86,7 @@ class FitVariable:
     def read(self, values: Any, argument: str) -> Tensor:
         """The user's values in standard units, `(m, columns)`, with a warning if they are far."""
         state, found, (loc, scale) = self.state, self.numbers(values, argument), self.scaling
-        if self.noisy:
+        if self.noisy and not self.levels:
             warn_if_far(found, state.extent[:, self.columns], [self.name], argument)
         elif state.table is not None and not self.levels:
             seen = state.table.z[:, self.columns[0] - len(state.schema.w_names)]

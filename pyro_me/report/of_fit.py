@@ -143,6 +143,8 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if state.schema.labels is not None:
         other, event = state.schema.labels
         facts["Event"] = f"{state.schema.y_name} = {event!r}, against {other!r}"
+    if state.schema.y_levels:
+        facts["Categories"] = ", ".join(map(str, state.schema.y_levels))
     if model.prior is not None:
         facts["Law of x"] = type(model.prior).__name__ + " given z" * bool(model.context)
         if (
@@ -157,8 +159,19 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Error"] = "different in each row"
     else:
         facts["Error"] = _kind(state.error.complete)
-        if state.error.absent is not None:
-            facts["Rows"] += f", {int(state.error.absent.any(1).sum()):,} with a reading missing"
+        for marked, what in (
+            (state.error.gaps, "a reading missing"),
+            (state.error.limits, "a limit in w"),
+        ):
+            if marked is not None and marked.any():
+                facts["Rows"] += f", {int((marked != 0).any(1).sum()):,} with {what}"
+    if state.table is not None and state.table.z_absent is not None:
+        facts["Rows"] += f", {state.table.z_absent.any(1).sum():,} with a gap in z"
+    if state.table is not None and (weights := state.table.weights) is not None:
+        effective = weights.sum() ** 2 / np.square(weights).sum()
+        facts["Sampling"] = f"weighted, and worth {effective:,.0f} rows of equal weight"
+        if clusters := state.table.clusters:
+            facts["Sampling"] += f", in {len(clusters.labels):,} clusters"
     return facts | _noise(fit) | _scatter(state)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_me.guides.sites import Values
-from pyro_me.model.regression import joined
+from pyro_me.model.covariates import joined
 from pyro_me.posterior.draws import Draws
 from pyro_me.regression import curves, parameters
 from pyro_me.regression.state import State, by_column
@@ -71,17 +71,26 @@ def _constants(state: State, kept: np.ndarray, grid: np.ndarray) -> list[Variabl
     law, w = law[torch.tensor(kept)], torch.tensor(table.w[kept])
     sd = law.sd(w).index_fill(1, torch.tensor(law.binary, dtype=torch.long), torch.nan)
     if law.absent is not None:
-        w, sd = (each.masked_fill(law.absent, torch.nan) for each in (w, sd))
-    columns = np.concatenate([w.numpy(), table.z[kept]], 1).T
+        w, sd = w.masked_fill(law.gaps, torch.nan), sd.masked_fill(law.absent, torch.nan)  # type: ignore[arg-type]
+    z = table.z if table.z_absent is None else np.where(table.z_absent, np.nan, table.z)
+    columns, more = np.concatenate([w.numpy(), z[kept]], 1).T, list[Variable]()
+    if law.limits is not None:
+        more.append(_over_covariates("w_censored", (ROW,), to_numpy(law.limits).copy()))
+    if table.weights is not None:
+        more.append(Variable("weights", (ROW,), table.weights[kept]))
     return [
         *(Variable(name, (ROW,), column) for name, column in zip(names, columns, strict=True)),
         _over_covariates("error_sd", (ROW,), to_numpy(sd).copy()),
         *(Variable(name, (ROW,), values[kept]) for name, values in table.known.items()),
         *(
             Variable(name, (ROW,), storable(design.labels[design.codes[kept]]))
-            for name, design in (("subjects", table.subjects), ("groups", table.groups))
+            for name, design in (
+                ("subjects", table.subjects),
+                ("groups", table.groups or table.clusters),
+            )
             if design
         ),
+        *more,
         _over_covariates("grid", (POINT,), grid),
     ]
 
@@ -137,7 +146,9 @@ class FitExport(Export):
 
     def responses(self, found: dict[str, Values]) -> tuple[list[Variable], list[Variable]]:
         # ArviZ tells counts from measurements by their type.
-        kind = float if self.state.model.likelihood.response in ("real", "time") else int
+        kind = (
+            float if self.state.model.likelihood.response in ("real", "positive", "time") else int
+        )
         y = Variable(self.name, (ROW,), self.table.y[self.rows].astype(kind))
         return [y._replace(values=self.state.response(found["predictive"]["y"]).astype(kind))], [y]
 

@@ -58,7 +58,7 @@ def mean_slopes(state: State, deviations: Tensor | None) -> "pd.DataFrame":
     """The derivative of the mean of y, averaged over draws of the rows' true values."""
     model, unit, drawn = state.model, state.units.y.scale / state.units.w.scale, None
     with isolated(state.seed):
-        rows = state.rows.sample(_SAMPLE)
+        rows = state.rows.representative(_SAMPLE)
         count = rows.units.count if rows.units else len(rows)
         rows = rows.of_units(torch.arange(count).repeat(_SAMPLE // len(rows)))
         chunks = integrals.weighted_chunks(model, state.guide, rows)

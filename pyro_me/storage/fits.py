@@ -29,7 +29,7 @@ from pyro_me.storage.results import pack_result, unpack_guide, unpack_result
 
 # Without the rows, the range of w is widened to multiples of this many sds from its mean.
 COARSE = 0.5
-_DESIGN = "subjects", "groups"
+_DESIGN, _OPTIONAL = ("subjects", "groups", "clusters"), ("weights", "z_absent")
 
 
 def save(state: State, path: PathLike, data: bool = True) -> None:
@@ -88,6 +88,7 @@ def _pack(state: State) -> tuple[dict[str, Any], Tensors]:
     if (table := state.table) is not None:
         columns = {"w": table.w, "y": table.y, "z": table.z, "kept": table.kept}
         columns |= {f"known.{name}": values for name, values in table.known.items()}
+        columns |= {name: v for name in _OPTIONAL if (v := getattr(table, name)) is not None}
         arrays |= {f"rows.{name}": values for name, values in columns.items()}
         details["index"], tensors["rows.index"] = pack_labels(table.index)
         for name in _DESIGN:
@@ -119,6 +120,7 @@ def unpack(details: Any, tensors: Tensors, given: dict[str, Any], device: torch.
             for name in _DESIGN
             if (kind := details.get(name))
         }
+        design |= {name: columns.get(name) for name in _OPTIONAL}
         table = Table(*values, known, index, columns["kept"], dropped, schema, **design)
     law = _unpack_law(details, under("error.", tensors), given["error"], units, table)
     rows = None if table is None or law is None else units.rows(table, law)
@@ -157,7 +159,8 @@ def _pack_law(law: ErrorLaw, units: Units, size: int) -> tuple[dict[str, Any], T
     except TypeError:
         if law.absent is not None:
             saved, tensors = _pack_law(law.complete, units, size)
-            return saved, tensors | {"absent": law.absent}
+            marks = {"absent": law.gaps, "side": law.limits}
+            return saved, tensors | {name: v.clone() for name, v in marks.items() if v is not None}
         return {"own": repr(law)}, {"answers": _law_answers(law, units, size)}
 
 
@@ -183,7 +186,6 @@ def _unpack_law(
     if not same:
         raise Mismatch(f"error does not fit the saved law: its density differs. {remedy}")
     if "absent" in tensors and table is not None:
-        return with_gaps(torch.from_numpy(table.w).masked_fill(tensors["absent"], torch.nan), law)[
-            1
-        ]
+        w = torch.from_numpy(table.w).masked_fill(tensors["absent"], torch.nan)
+        return with_gaps(w, law, tensors.get("side"))[1]
     return law

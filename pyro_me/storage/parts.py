@@ -30,6 +30,8 @@ from pyro_me.model.rows import Rows
 from pyro_me.networks.parametric import Parametric
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.priors.exposures import WithExposures
+from pyro_me.priors.imputation import Imputation
+from pyro_me.priors.skewed import SkewedMixture
 from pyro_me.regression.units import Units
 from pyro_me.storage import formulas
 
@@ -47,7 +49,12 @@ _VARYING = VaryingLine, VaryingGaussianProcess, GaussianProcessByExposure
 OURS = {
     "function": _by_name([*networks.NAMED.values(), networks.Monotone, *_VARYING]),
     "prior": _by_name(
-        [priors.Fixed, WithExposures, *(getattr(priors, name) for name in priors.__all__)]
+        [
+            priors.Fixed,
+            SkewedMixture,
+            WithExposures,
+            *(getattr(priors, name) for name in priors.__all__),
+        ]
     ),
     "likelihood": _by_name(likelihoods.NAMED.values()),
 }
@@ -124,6 +131,9 @@ class Serialiser:
         if model.groups is not None:
             saved["groups"] = model.groups.options()
             tensors |= prefixed("groups.", model.groups.state_dict())
+        if model.imputation is not None:
+            saved["imputation"] = model.imputation.options()
+            tensors |= prefixed("imputation.", model.imputation.state_dict())
         if model.errors:
             saved["errors"] = [
                 {"class": type(e).__name__, "options": e.options()} for e in model.errors
@@ -154,6 +164,9 @@ class Serialiser:
         if "groups" in saved:
             model.groups = RandomIntercept(**saved["groups"]).to(self.units.dtype)
             model.groups.load_state_dict(under("groups.", tensors))
+        if "imputation" in saved:
+            model.imputation = Imputation(**saved["imputation"]).to(self.units.dtype)
+            model.imputation.load_state_dict(under("imputation.", tensors))
         model.learn(
             [UNKNOWNS[each["class"]](**each["options"]) for each in saved.get("errors", ())]
         )
@@ -208,7 +221,8 @@ class Serialiser:
         if name == WithExposures.__name__:
             inner, own = (
                 saved["options"]["base"] or {},
-                self._made_up.w.shape[1] - len(saved["options"]["binary"]),
+                self._made_up.w.shape[1]
+                - len([*saved["options"]["binary"], *saved["options"].get("assigned", ())]),
             )
             makers = [
                 lambda: _made(role, saved, priors.resolve(given, own)),
@@ -286,6 +300,7 @@ class Serialiser:
                     z = torch.cat([z, x.flip(0).abs()], 1)
                 if isinstance(part, WithExposures):
                     x[:, part.binary] = (x[:, part.binary] > 0).to(x)
+                    z = torch.cat([z, x[:, part.assigned]], 1)
                 return part(z if z.shape[1] else None).log_prob(x)
             eta = rows.w[:, 0]
             return torch.cat([part(eta, rows.w, **rows.known).log_prob(rows.y), part.mean(eta)])

@@ -182,7 +182,13 @@ def _generator(state: State, conditional: bool | None) -> Generator:
             "conditional=True holds x at its posterior mean, which a yes-or-no exposure cannot "
             "take. Leave conditional out."
         )
+    if rows.weights is not None and conditional:
+        raise ValueError(
+            "conditional=True simulates data from the fit, and with weights the bootstrap "
+            "reweights the survey's own rows instead. Leave conditional out."
+        )
     stated = rows.error.absent is None and not (rows.error.binary or state.model.errors)
+    stated &= rows.weights is None and not rows.error.assigned
     if conditional is None:
         conditional = rows.error.per_row and stated and not rows.error.berkson
     if conditional:

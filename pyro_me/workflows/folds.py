@@ -93,7 +93,11 @@ def held_out(
     # The fit knows nothing of a category with no training row, so that has no effect.
     z = np.where(np.ptp(seen.z, axis=0) == 0, seen.z[0], unseen.z)
     rows = units.rows(replace(unseen, z=z), law[test])
-    return row_scores(state, rows, score), state.history.converged
+    scores = row_scores(state, rows, score)
+    if table.weights is not None and unseen.weights is not None:
+        own, every = (t.weights[t.subjects.first if t.subjects else ...] for t in (unseen, table))  # type: ignore[index]
+        scores = scores * own / every.mean()
+    return scores, state.history.converged
 
 
 @torch.no_grad()

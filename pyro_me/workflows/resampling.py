@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,18 +50,39 @@ class Generator:
         """The rows with a fresh w and y. Under a Berkson error w is the design, and stays."""
         rows, own = self.rows, self.rows.measured()
         error = self.model.measuring(own.error)
+        each: Any = rows.subjects.index if rows.subjects else slice(None)
         if error.berkson:
             w = own.w
             x = self._possible(lambda: self._keeping_exact(error(w).sample(), w))
         else:
             x = self._from_prior() if self.x is None else self.x
-            w = self._keeping_exact(error(x).sample(), x)
-            w = w if error.absent is None else w.where(~error.absent, own.w)
+            for j in error.assigned:
+                x[:, j, None] = error.of_columns([j])(own.w[:, j, None]).sample()
+            w, error = error.redrawn(x, own.w)
+            rows = replace(rows, error=error[each] if error.per_row else rows.error)
+        if (imputation := self.model.imputation) is not None:
+            first = rows.subjects.first if rows.subjects else each
+            z = imputation.redrawn(x, rows.z[first])[each].where(imputation.complete == 0, rows.z)
+            rows = replace(rows, z=z)
         # Through the same table of f as training uses, so that the two agree far out too.
         with self.model.approximated():
-            rows = replace(rows, w=w[rows.subjects.index] if rows.subjects else w)
-            fresh = self.model.simulate(x, **rows.arguments())
-        return replace(rows, y=fresh.pop("y"), known=rows.known | fresh)
+            rows = replace(rows, w=w[each])
+            fresh = self.model.simulate(x, **replace(rows, z_absent=None).arguments())
+        z = rows.z if rows.z_absent is None else rows.z.masked_fill(rows.z_absent, 0.0)
+        return replace(rows, y=fresh.pop("y"), z=z, known=rows.known | fresh)
+
+    def reweighted(self) -> Rows:
+        """A survey's own rows, with a random factor on the weights of each sampling unit.
+
+        Data from the model would lack what the weights are for: that selection follows the data.
+        """
+        rows, clusters = self.rows, self.rows.sampling_units()
+        assert clusters is not None and rows.weights is not None
+        factors = rows.weights.new_empty(clusters.count).exponential_().clamp(min=1e-6)
+        factors = (factors / factors.mean())[clusters.index]
+        return replace(
+            rows, weights=rows.weights * factors[rows.subjects.index if rows.subjects else ...]
+        )
 
     def _keeping_exact(self, drawn: Tensor, given: Tensor) -> Tensor:
         exact = self.rows.measured().error.exact
@@ -91,7 +113,7 @@ class Generator:
     def replicate(self, seed: int) -> RegressionModel:
         """A copy of the model, trained on from where it stands on one simulated data set."""
         with isolated(seed):
-            rows = self.simulate()
+            rows = self.simulate() if self.rows.weights is None else self.reweighted()
             plan = self.plan.given(len(rows), max(FEWEST_STEPS, round(SHARE * self.plan.steps)))
             model, guide = deepcopy((self.model, self.guide))
             # The data came from the estimated law; their analyst would have estimated another.
