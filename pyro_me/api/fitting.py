@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from pyro_me import likelihoods
+from pyro_me.api.categorical import fit_of
 from pyro_me.api.fitted import Fit
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
@@ -92,7 +93,8 @@ def fit(
             Two labels, such as "dead" and "alive", are read as those of a binary y are.
         entry: The time from which each row was at risk, if that is later than 0.
         likelihood: `"normal"`, `"heteroscedastic"`, `"student_t"`, `"censored"`, `"bernoulli"`,
-            `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, `"ordinal"`, `"weibull"`,
+            `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, `"ordinal"`,
+            `"categorical"`, `"weibull"`,
             `"proportional_hazards"`, or an object from `me.likelihoods`.
         prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
             `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
@@ -184,6 +186,6 @@ def fit(
     state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
     state.notes += ignored_clustering(state.model.prior, table, units.context) + table.notes
-    result = Fit(state)
+    result = fit_of(state)
     result._warn(FitWarning)
     return result

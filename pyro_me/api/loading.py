@@ -5,7 +5,7 @@ from typing import Any
 
 import pyro
 
-from pyro_me.api.fitted import Fit
+from pyro_me.api.categorical import fit_of
 from pyro_me.api.trained import Trained
 from pyro_me.core.archive import PathLike
 from pyro_me.core.isolation import isolated
@@ -63,7 +63,7 @@ def load(
                 f"{path} holds a result of {source}, which takes no {name}: leave it out."
             )
         if "schema" in details:
-            return Fit(fits.unpack(details, tensors, parts, device))
+            return fit_of(fits.unpack(details, tensors, parts, device))
         with private_store() as store:
             result = Trained(models.unpack(details, tensors, earlier, device, model, guide, data))
             state = store.get_state()

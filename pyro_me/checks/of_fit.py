@@ -9,6 +9,7 @@ import torch
 from pyro_me import likelihoods
 from pyro_me.checks import design, gross, identification, profile, remedies, stated
 from pyro_me.checks.battery import quantile_residuals
+from pyro_me.checks.categories import missed_bends
 from pyro_me.checks.chi_square import excess_scatter
 from pyro_me.checks.finding import Check, Findings
 from pyro_me.checks.heterogeneity import unexplained_subjects
@@ -113,6 +114,8 @@ class FitSuite(Suite[State]):
 
     def further(self) -> Findings:
         state = self.result
+        if state.model.further is not None:
+            return Findings.of(missed_bends(state, self.setting()))
         if not state.model.is_parametric or state.schema.w_levels:
             return Findings()
         try:

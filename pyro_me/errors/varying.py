@@ -392,6 +392,7 @@ class VaryingReplicates(Estimated):
     def _restore(cls, saved: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         names = *_OF_READINGS, "form", "single", "covariance", "centre", "spread", "count", "share"
         own = {name: tensors[name] for name in (*names, "level") if name in tensors}
+        own |= {"seen": own["seen"].bool()} if "seen" in own else {}
         law = cls.of(own, saved["unknown"], saved["study"])
         return law._copy(raw=saved["raw"], _floor=tensors.get("floor"))._with()
 

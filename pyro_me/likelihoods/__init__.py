@@ -4,6 +4,7 @@ from copy import deepcopy
 
 from pyro_me.core.checks import look_up
 from pyro_me.likelihoods.base import Likelihood
+from pyro_me.likelihoods.categorical import Categorical
 from pyro_me.likelihoods.continuous import Censored, Heteroscedastic, Normal, StudentT
 from pyro_me.likelihoods.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 from pyro_me.likelihoods.ordinal import Ordinal
@@ -13,6 +14,7 @@ from pyro_me.likelihoods.survival import ProportionalHazards, Weibull
 __all__ = [
     "Bernoulli",
     "Binomial",
+    "Categorical",
     "Gamma",
     "Heteroscedastic",
     "Likelihood",
@@ -36,6 +38,7 @@ NAMED: dict[str, type[Likelihood]] = {
     "negative_binomial": NegativeBinomial,
     "gamma": Gamma,
     "ordinal": Ordinal,
+    "categorical": Categorical,
     "weibull": Weibull,
     "proportional_hazards": ProportionalHazards,
 }

@@ -32,8 +32,8 @@ class Likelihood(Part):
     known quantity is `(rows,)`. A subclass needs only `forward`, and `mean` if it has a link.
 
     Attributes:
-        response: `"real"`, `"positive"`, `"binary"`, `"ordinal"`, `"count"` or `"time"`. Only a
-            real y is standardised.
+        response: `"real"`, `"positive"`, `"binary"`, `"ordinal"`, `"categorical"`, `"count"` or
+            `"time"`. Only a real y is standardised.
         accepts: The names of the known quantities it can use.
         requires: Those it cannot do without.
         ratio: What exp of a difference in `eta` is called, such as `"odds ratio"`, if anything.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from copy import deepcopy
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -17,7 +18,7 @@ from pyro_me.core.part import Part, announcing
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.infer.nesting import Nested
-from pyro_me.likelihoods import Likelihood, Normal
+from pyro_me.likelihoods import Bernoulli, Categorical, Likelihood, Normal
 from pyro_me.likelihoods.grouped import RandomIntercept
 from pyro_me.model import covariates, unscented
 from pyro_me.model.grid import Grid
@@ -74,6 +75,8 @@ class RegressionModel(Part):
         errors: The unknowns of an error law that was estimated, or None.
         groups: The sd of the random intercepts, or None.
         imputation: The law of the columns of z that have gaps, or None.
+        further: If y has categories without an order, the terms' functions for each after the
+            second, whose own are the model's; and else None.
         plate: The name of the plate of true values.
     """
 
@@ -83,6 +86,7 @@ class RegressionModel(Part):
     errors: Any
     groups: Any
     imputation: Any
+    further: Any
     plate = PLATE
     by: tuple[int, ...] = ()
 
@@ -113,6 +117,7 @@ class RegressionModel(Part):
         self.add_module("errors", None)
         self.add_module("imputation", None)
         self.prior = prior
+        self.add_module("further", None)
         self.context, self.z_inside, self.weight_penalty = context, z_inside, weight_penalty
         self.known = known
         self.by = by
@@ -166,6 +171,10 @@ class RegressionModel(Part):
         """Given the true values x, which are shaped like w after any particles."""
         shift, known = self.conditioned(w, x, error, known)
         x = x.index_select(-2, subjects.index) if subjects else x
+        if self.further is not None:
+            eta = self.link(x, z)
+            found = self.likelihood(eta.nan_to_num() if self.is_restricted else eta)
+            return Restricted(found, ~eta[..., 0].isnan()) if self.is_restricted else found
         eta = self.predictor(x, z) + shift
         defined = ~eta.isnan() if self.is_restricted else None
         plain = type(self.likelihood).forward is Normal.forward
@@ -307,6 +316,7 @@ class RegressionModel(Part):
             self.prior.prepare(*moments, loc, scale)
         if self.imputation is not None:
             self.imputation.begin(rows.z, rows.z_absent)
+        self.repeat_terms()
         level = self.likelihood.prepare(rows.y, rows.w.shape[1], **rows.known)
         sd, exact = rows.error.complete.sd(rows.w), rows.error.complete.exact
         sd = sd if exact is None else sd * ~exact
@@ -318,6 +328,34 @@ class RegressionModel(Part):
         for part in self.to(rows.w).eval().modules():
             if isinstance(part, Part):
                 part.restart_in_standard_units()
+
+    def repeat_terms(self) -> None:
+        """Give each further category of a nominal y a copy of the terms' functions."""
+        if isinstance(self.likelihood, Categorical):
+            own = nn.ModuleDict({term.name: each for term, each in self.functions.items()})
+            self.further = nn.ModuleList(deepcopy(own) for _ in self.likelihood.labels[2:])
+
+    def _with(self, modules: Mapping[str, Any]) -> "RegressionModel":
+        view = object.__new__(type(self))
+        vars(view).update(vars(self), _modules={**self._modules, **modules, "further": None})
+        return view
+
+    def of_levels(self) -> list["RegressionModel"]:
+        """For each category of a nominal y but the first, a logistic model with its terms."""
+        views = [
+            self._with({**each, "likelihood": Bernoulli()})
+            for each in [self._modules, *self.further]
+        ]
+        for view, offset in zip(views, self.likelihood.offsets, strict=True):  # type: ignore[arg-type]
+            vars(view)["_buffers"] = {**self._buffers, "offset": self.offset + offset}
+        return views
+
+    def link(self, x: Tensor, z: Tensor | None = None) -> Tensor:
+        """What the likelihood takes: `predictor`, or for a nominal y each category's."""
+        if self.further is None:
+            return self.predictor(x, z)
+        each = [self._with(own).predictor(x, z) for own in [self._modules, *self.further]]
+        return torch.stack(each, -1)
 
     @property
     def functions(self) -> dict[ModelTerm, Any]:
@@ -368,7 +406,10 @@ class RegressionModel(Part):
             return None
         if self.errors or error.absent is not None or error.binary or error.exact is not None:
             return None
-        if isinstance(self.prior, GivenErrorSize) or self.likelihood.response == "positive":
+        if isinstance(self.prior, GivenErrorSize) or self.likelihood.response in (
+            "positive",
+            "categorical",
+        ):
             return None
         return Grid.of(self, w, y, error, fineness)
 
@@ -446,7 +487,7 @@ class RegressionModel(Part):
                 shift
                 + groups.spread(x.new_empty(groups.count).normal_()) * self.groups.log_sd.exp()
             )
-        y, left = self.likelihood.simulate(self.predictor(x, z) + shift, x, y, **left)
+        y, left = self.likelihood.simulate(self.link(x, z) + shift, x, y, **left)
         return {"y": y} | {name: value for name, value in left.items() if name != "y_sd"}
 
     def slopes(self, term: ModelTerm) -> Tensor | None:
@@ -469,6 +510,11 @@ class RegressionModel(Part):
         found = {name: part.penalty() for name, part in parts.items() if part is not None}
         if self.errors:
             found["errors"] = reduce(add, (each.penalty() for each in self.errors))
+        for number, own in enumerate(self.further or (), 3):
+            view = self._with(own)
+            found |= {
+                f"{t.name}_{number}": view._penalty_of(t, f) for t, f in view.functions.items()
+            }
         return found | {t.name: self._penalty_of(t, f) for t, f in reversed(self.functions.items())}
 
     def penalty(self) -> Tensor:

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyro_me.core.tensors import learned, over_draws, positions
+from pyro_me.likelihoods import Ordinal
 from pyro_me.marginal.scores import function_gradients
 from pyro_me.model.regression import RegressionModel
 from pyro_me.model.terms import ModelTerm
@@ -98,6 +99,22 @@ def predictor_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Te
     return predictor(model, x, z) + deviations[:, : slopes.shape[1]] @ slopes.T
 
 
+@torch.no_grad()
+def link_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    """`predictor_draws`, moved so that the estimated link gives each draw's own mean of y.
+
+    Only an ordinal y's link has unknowns, its cuts. The move is of first order in them.
+    """
+    eta = predictor_draws(model, deviations, x, z)
+    if not isinstance(model.likelihood, Ordinal):
+        return eta
+    cuts = model.likelihood.cuts().double()
+    changes = over_draws(model, deviations, model.likelihood.cuts).double() - cuts
+    shares = nn.functional.softplus(eta[..., None] - cuts)
+    shares = (eta[..., None] - cuts - 2 * shares).softmax(-1)  # each cut's share of the slope
+    return eta - (shares * changes[:, None]).sum(-1)
+
+
 def difference_step(model: RegressionModel) -> float:
     """A step along x for central differences, as small as the network's precision allows."""
     return 1e-3 if _precise(model, model.offset).dtype == torch.float64 else 2e-2
@@ -117,7 +134,7 @@ def derivative_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: T
     step = difference_step(model)
 
     def mean(at: Tensor) -> Tensor:
-        return model.likelihood.mean(predictor_draws(model, deviations, at, z))
+        return model.likelihood.mean(link_draws(model, deviations, at, z))
 
     shifts = step * torch.eye(x.shape[1]).to(x)
     return torch.stack([mean(x + h) - mean(x - h) for h in shifts], 2) / (2 * step)
@@ -128,7 +145,7 @@ def band_pieces(
 ) -> Iterator[bands.Piece]:
     """Those of the curve or its slope. The spread of any restarts after the first counts too."""
     best, *others = models
-    value, draws = (derivative, derivative_draws) if slope else (predictor, predictor_draws)
+    value, draws = (derivative, derivative_draws) if slope else (predictor, link_draws)
     for at, given in zip(x.split(bands.CHUNK), z.split(bands.CHUNK), strict=True):
         missed: Any = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
         missed /= len(models)

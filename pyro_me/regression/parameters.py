@@ -107,9 +107,13 @@ def _formula(state: State, model: formula.FormulaModel) -> Iterator[tuple[Key, T
     yield from zip(model.design.names, coefficients, strict=True)
 
 
-def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+def _of_terms(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+    """Those of the predictor. Each category of a nominal y has its own, as in `stroke~age`."""
     units = state.units
-    if isinstance(model, formula.FormulaModel):
+    if model.further is not None:
+        for level, own in zip(state.schema.y_levels[1:], model.of_levels(), strict=True):
+            yield from (((s, f"{level}~{name}"), v) for (s, name), v in _of_terms(state, own))
+    elif isinstance(model, formula.FormulaModel):
         yield from _formula(state, model)
     elif model.is_line:
         yield from _line(state, model)
@@ -118,6 +122,11 @@ def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]
             yield from (((CURVE, name), v) for name, v in model.network.reported().items())
         for j, effect in enumerate(model.coefficients.double().unbind()):
             yield (Z, state.schema.z_names[j]), effect * float(units.y.scale / units.z.scale[j])
+
+
+def _named(state: State, model: RegressionModel) -> Iterator[tuple[Key, Tensor]]:
+    units = state.units
+    yield from _of_terms(state, model)
     others = model.likelihood.reported_beside(lambda: _level(state, model))
     sigma = model.likelihood.sigma(model.offset.new_zeros(1, len(units.w.loc)))
     if sigma is not None:  # at the mean of w, if it varies

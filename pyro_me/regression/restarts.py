@@ -54,6 +54,17 @@ def _unknowns_of_error(table: Table, law: ErrorLaw, model: RegressionModel) -> l
     return found
 
 
+def _extent(table: Table, law: ErrorLaw) -> np.ndarray:
+    """The least and the greatest reading; or beyond a limit, about as far as x lies."""
+    values = table.w
+    if law.limits is not None:
+        w = torch.from_numpy(table.w)
+        values = np.vstack(
+            [values, w.where(law.limits == 0, law.center(w) + law.limits * law.sd(w)).numpy()]
+        )
+    return np.stack([values.min(0), values.max(0)])
+
+
 def train_state(
     template: RegressionModel,
     table: Table,
@@ -110,7 +121,7 @@ def train_state(
         ),
         plan=plan,
         seed=seed,
-        extent=np.stack([table.w.min(0), table.w.max(0)]),
+        extent=_extent(table, law),
         size=len(rows),
         dropped=table.dropped,
         table=table,

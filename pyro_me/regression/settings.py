@@ -96,6 +96,8 @@ def for_table(model: RegressionModel, table: Table) -> RegressionModel:
     schema, blocks, levels = table.schema, [], []
     if schema.y_levels:
         model.likelihood.name_levels(schema.y_levels)
+    if model.likelihood.response == "categorical":
+        _require_repeatable(model, table)
     for term in (schema.terms[j] for j in schema.z_gaps):
         blocks.append(block := [schema.z_names.index(name) for name in term.names])
         seen = np.unique(table.z[~table.z_absent[:, block[0]], block[0]])  # type: ignore[index]
@@ -103,6 +105,21 @@ def for_table(model: RegressionModel, table: Table) -> RegressionModel:
     if blocks:
         model.imputation = Imputation(table.w.shape[1], table.z.shape[1], blocks, levels)
     return model
+
+
+def _require_repeatable(model: RegressionModel, table: Table) -> None:
+    """Refuse what cannot be had once for each category of y."""
+    if not isinstance(model, FormulaModel) and not isinstance(model.network, Basis):
+        raise ValueError(
+            'likelihood="categorical" takes function="linear", the Gaussian process or a formula '
+            "of me.regress. For any other, write the model yourself, for me.train."
+        )
+    if table.groups or table.subjects:
+        raise ValueError(
+            'likelihood="categorical" takes no groups or subjects, as each category would need '
+            "random intercepts of its own. Pass a few groups as a category in z, or fit each "
+            'category against the first with likelihood="bernoulli".'
+        )
 
 
 def in_units(model: RegressionModel, table: Table, law: ErrorLaw, units: Units) -> RegressionModel:

@@ -153,7 +153,7 @@ class State(Result):
         if z is None:
             return np.zeros((m, self.model.context))
         z = self.units.z.forward(z)
-        if (bad := ~self.model.bent(torch.tensor(z)).isfinite().all(1)).any():
+        if (bad := ~self.model.bent(torch.tensor(z).nan_to_num()).isfinite().all(1)).any():
             raise ValueError(
                 f"A term of the formula is not finite in {place(bad.numpy(), None)} of z, as where "
                 "it takes the logarithm of 0. Check those values."

@@ -221,6 +221,16 @@ class FitReport(Report[State]):
             places = rows.in_order(subjects.index if subjects else places)
         return self.result.row_labels.copy(), places.cpu().numpy()
 
+    def _shapes(self, deviations: Tensor | None) -> Tables:
+        state, found = self.result, {}
+        if state.formula and state.formula.smooths and state.table and deviations is not None:
+            found["Curves"] = smooths(state)
+        if state.model.is_line and not state.formula:
+            found["Slopes"] = tables.slopes(state, deviations)
+        elif state.table is not None and not state.model.is_line:
+            found["Mean slope"] = tables.mean_slopes(state, deviations)
+        return found
+
     def _estimates(self, notes: list[str]) -> Tables:
         """The tables of estimates, by key, whether or not they have rows."""
         state, (deviations, refusal) = self.result, self.deviations()
@@ -237,12 +247,8 @@ class FitReport(Report[State]):
         found = {"Parameters": table}
         if parameters.ratio_name(state.model.likelihood):
             found["Ratios"] = tables.ratios(state, table)
-        if state.formula and state.formula.smooths and state.table and deviations is not None:
-            found["Curves"] = smooths(state)
-        if state.model.is_line and not state.formula:
-            found["Slopes"] = tables.slopes(state, deviations)
-        elif state.table is not None and not state.model.is_line:
-            found["Mean slope"] = tables.mean_slopes(state, deviations)
+        if state.model.further is None:  # or y has no mean, and each category has its curves
+            found |= self._shapes(deviations)
         if rows := parameters.exact_terms(state):
             found["Coefficients"] = table.loc[list(rows.values())].set_axis(list(rows))
         return found

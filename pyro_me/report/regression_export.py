@@ -9,13 +9,13 @@ from torch import Tensor
 from pyro_me.guides.sites import Values
 from pyro_me.model.covariates import joined
 from pyro_me.posterior.draws import Draws
-from pyro_me.regression import curves, parameters
+from pyro_me.regression import categories, curves, parameters
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.converter import ROW, Variable, storable
 from pyro_me.report.export import Export, Options
 
-POINT, COVARIATE, TERM = "point", "covariate", "term"
+POINT, COVARIATE, TERM, LEVEL = "point", "covariate", "term", "level"
 
 
 def _default_grid(state: State) -> np.ndarray:
@@ -35,8 +35,11 @@ def _over_covariates(name: str, dims: tuple[str, ...], values: np.ndarray) -> Va
 @torch.no_grad()
 def _parameters(state: State, x: Tensor, z: Tensor, draws: Draws) -> list[Variable]:
     model, d, deviations = state.model, x.shape[1], draws.deviations
+    if model.further is not None:
+        chances = torch.cat([*categories.pieces(state, x, z, deviations)], 1)
+        return [Variable("curve", (POINT, LEVEL), to_numpy(chances))]
     pieces = zip(x.split(2048), z.split(2048), strict=True)
-    eta = torch.cat([curves.predictor_draws(model, deviations, *at) for at in pieces], 1)
+    eta = torch.cat([curves.link_draws(model, deviations, *at) for at in pieces], 1)
     variables = [Variable("curve", (POINT,), state.response(model.likelihood.mean(eta)))]
     named, sources = parameters.draws(state, deviations), [key[0] for key in parameters.keys(state)]
     own = [name for source, name in parameters.keys(state) if source == parameters.W]
@@ -163,6 +166,8 @@ class FitExport(Export):
             coords[self.unit] = table.units.labels[self.kept]
         if self.grid.shape[1] == 1:
             coords[POINT] = self.grid[:, 0]
+        if schema.y_levels:
+            coords[LEVEL] = [str(level) for level in schema.y_levels]
         return coords
 
     def measures(self, drawn: Values) -> dict[str, np.ndarray]:

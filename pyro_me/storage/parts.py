@@ -131,6 +131,8 @@ class Serialiser:
         if model.groups is not None:
             saved["groups"] = model.groups.options()
             tensors |= prefixed("groups.", model.groups.state_dict())
+        if model.further is not None:
+            tensors |= prefixed("further.", model.further.state_dict())
         if model.imputation is not None:
             saved["imputation"] = model.imputation.options()
             tensors |= prefixed("imputation.", model.imputation.state_dict())
@@ -164,6 +166,9 @@ class Serialiser:
         if "groups" in saved:
             model.groups = RandomIntercept(**saved["groups"]).to(self.units.dtype)
             model.groups.load_state_dict(under("groups.", tensors))
+        model.repeat_terms()
+        if model.further is not None:
+            model.further.load_state_dict(under("further.", tensors))
         if "imputation" in saved:
             model.imputation = Imputation(**saved["imputation"]).to(self.units.dtype)
             model.imputation.load_state_dict(under("imputation.", tensors))
@@ -303,4 +308,6 @@ class Serialiser:
                     z = torch.cat([z, x[:, part.assigned]], 1)
                 return part(z if z.shape[1] else None).log_prob(x)
             eta = rows.w[:, 0]
+            if isinstance(part, likelihoods.Categorical):
+                return part(eta[:, None]).log_prob(rows.y)
             return torch.cat([part(eta, rows.w, **rows.known).log_prob(rows.y), part.mean(eta)])

@@ -8,13 +8,23 @@ import numpy as np
 
 from pyro_me.data import choose
 from pyro_me.regression.state import Fitted
-from pyro_me.report.plots import covariates, effects, health, regression, residuals, survival
+from pyro_me.report.plots import (
+    categories,
+    covariates,
+    effects,
+    health,
+    regression,
+    residuals,
+    survival,
+)
 from pyro_me.report.plots.canvas import Canvas
 
 KINDS: dict[str, Callable[..., None]] = {
     "curve": regression.curve,
     "derivative": regression.derivative,
     "contrast": regression.contrast,
+    "probabilities": categories.probabilities,
+    "odds_ratios": categories.odds_ratios,
     "survival": survival.curves,
     "density": covariates.density,
     "true_values": covariates.true_values,

@@ -211,6 +211,11 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     """The rows at their measured w, with bars of one sd. A limit is an arrow towards the truth."""
     table, law = view.state.training_data()
     column = view.columns[0]
+    if law.absent is not None and law.limits is not None and "event" not in table.known:
+        for flag, arrow in (-1, r"$\leftarrow$"), (1, r"$\rightarrow$"):
+            if len(own := rows[(law.absent * law.limits)[rows, column].numpy() == flag]):
+                marks: Any = {"marker": arrow, "grow": 7, "label": f"Limit on {view.names[0]}"}
+                canvas.points(table.w[own, column], view.responses(own), len(rows), **marks)
     if law.absent is not None and (absent := law.absent[rows, column].numpy()).any():
         rows, thinned = rows[~absent], f"{thinned} with a reading"
     w, y = table.w[rows, column], view.responses(rows)
