@@ -10,7 +10,8 @@ from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.data.model_arguments import Labels, read_data, require_callable
 from pyro_me.guides import AutoEncoder
-from pyro_me.marginal.program import Program
+from pyro_me.marginal.program import Program, Tied
+from pyro_me.marginal.structure import mark_readings, require_independent
 from pyro_me.marginal.target import Target
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.export import Options
@@ -39,7 +40,7 @@ def to_arviz(
         guide: Its guide, however it was trained.
         data: The model's arguments by name, as for `me.train`.
         response: The observed site or sites to predict; the log likelihood is of these, given the
-            row's other observed sites. By default all but the measurements of `me.true_value`.
+            row's other observed sites. By default all but the readings.
         draws: The number of independent posterior draws.
         max_rows: With more rows than this, a random sample of them is kept.
         seed: The same seed gives the same draws.
@@ -50,9 +51,17 @@ def to_arviz(
     require_callable("guide", guide)
     state = pyro.get_param_store().get_state()
     with isolated(seed), private_store(state), unannounced():
-        program = Program.inspect(model, read_data(model, data), state)
+        try:
+            program = Program.inspect(model, read_data(model, data), state)
+            require_independent(program)
+        except Tied as cause:
+            raise ValueError(
+                f"{cause} So no row's latent values can be integrated out of its log likelihood. "
+                "Use me.train(model, data).to_arviz(), which samples such a model whole."
+            ) from None
         if isinstance(guide, AutoEncoder) and not guide.layout:
             guide(**program.data)
+        mark_readings([program], guide)
         solution = Solution(Target(program, guide), seed, hold_parameters=True)
         options = Options(draws, max_rows, seed, by_unit)
         return ModelExport(solution, options, Labels.of(data), response).run()

@@ -1,6 +1,6 @@
 """What `me.train` returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -23,11 +23,14 @@ from pyro_me.core.tensors import Snapshot, learned, positions
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import bands, rows
+from pyro_me.posterior import bands, derived, joint_prediction, prediction, rows
 from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.joint import JointResult
 from pyro_me.posterior.result import ModelResult
 from pyro_me.report.export import Options
 from pyro_me.report.model_export import ModelExport
+from pyro_me.report.model_parameters import parameters
+from pyro_me.report.of_joint import JointExport, JointReport
 from pyro_me.report.of_model import ModelReport
 from pyro_me.report.summary import Summary
 from pyro_me.storage import files, models
@@ -54,7 +57,8 @@ class Trained(BaseResult[ModelResult]):
         target, history, store = result.target, result.history, pyro.get_param_store()
         self.model, self.data = target.program.model, target.program.data
         self.history, self.recovered = history.losses, history.recovered
-        self.params = {name: value.detach().cpu().numpy().copy() for name, value in store.items()}
+        named = parameters(target).items()
+        self.params = {name: value.detach().cpu().numpy().copy() for name, value in named}
         self._store = store.get_state()
         modules = [*target.unknowns.modules, target.guide]
         tensors = [*target.unknowns.tensors, *self._store["params"].values()]
@@ -62,7 +66,7 @@ class Trained(BaseResult[ModelResult]):
 
     def __repr__(self) -> str:
         return (
-            f"Trained(rows={self._target.program.rows}, steps={len(self.history)}, "
+            f"Trained(rows={self._rows}, steps={len(self.history)}, "
             f"finished={self.finished}, converged={self.converged})"
         )
 
@@ -73,7 +77,7 @@ class Trained(BaseResult[ModelResult]):
             self.model,
             target.guide,
             self._store,
-            target.outside,
+            *(each.outside for each in (target, *target.others)),
             snapshot,
             *snapshot.objects(),
         ]
@@ -93,7 +97,13 @@ class Trained(BaseResult[ModelResult]):
 
     @property
     def _report(self) -> ModelReport:
-        return ModelReport(self._state)
+        state = self._state
+        return JointReport(state) if isinstance(state, JointResult) else ModelReport(state)
+
+    @property
+    def _rows(self) -> int:
+        state = self._state
+        return state.target.rows if isinstance(state, JointResult) else state.target.program.rows
 
     @contextmanager
     def _evaluating(self, seed: int = 0) -> Iterator[None]:
@@ -109,8 +119,9 @@ class Trained(BaseResult[ModelResult]):
     def draws(self, num_samples: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Posterior draws of each named unknown, `(num_samples, *its shape)`.
 
-        Those are the global latent sites, each `pyro.param`, and what our modules name, such as
-        the parameters of a `me.Parametric`.
+        Those are the global latent sites, each `pyro.param`, what our modules name, such as the
+        parameters of a `me.Parametric`, and each `pyro.deterministic` of one number that they
+        decide.
         """
         count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
         with self._evaluating(seed):
@@ -124,19 +135,51 @@ class Trained(BaseResult[ModelResult]):
         target = self._target
         plate = target.local[choose("name", name, target.local)]
         with self._evaluating(seed):
+            if isinstance(self._state, JointResult):
+                return Moments(*(each.cpu().numpy() for each in self._state.moments(name)))
             draws = self._state.solution.draws(PASSES)
-            if plate != target.program.plate:
+            if other := next((e for e in target.others if e.program.plate == plate), None):
+                draws = Draws.of(other, draws.deviations)
+            elif plate != target.program.plate:
                 program = Program.inspect(self.model, self.data, self._store, plate)
                 draws = Draws.of(
                     Target(replace(program, divisible=False), self._target.guide), draws.deviations
                 )
             return Moments(*(each.cpu().numpy() for each in rows.moments(draws, name)))
 
+    def predict(
+        self,
+        data: Mapping[str, Any],
+        site: str | None = None,
+        *,
+        num_samples: int = 1000,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Posterior predictive draws of the response of new rows, `(num_samples, rows, ...)`.
+
+        In each draw, the rows' true values are drawn given their readings under that draw's shared
+        unknowns. New rows are independent of the training rows, given those.
+
+        Args:
+            data: The model's arguments for the new rows, without the response. An argument that
+                does not go by row keeps its training value unless it is given.
+            site: The observed site to draw. By default, the one that `data` leaves out.
+            num_samples: The number of draws.
+            seed: The same seed gives the same draws, and so joint draws of several sites.
+        """
+        count = whole_number("num_samples", num_samples, 1, MAX_POINTS)
+        whole = isinstance(self._state, JointResult)
+        predict = joint_prediction.predict if whole else prediction.predict
+        with self._evaluating(seed):
+            return predict(self._state.solution.draws(count), data, site, self._store).cpu().numpy()
+
     def residuals(self, name: str | None = None, *, seed: int = 0) -> np.ndarray:
         """The quantile residuals of an observed site, as `Fit.residuals` gives them, `(rows,)`.
 
         `name` is needed only if there are several. A masked row's residual is NaN.
         """
+        if isinstance(self._state, JointResult):
+            raise ValueError(f"This model has no residuals. {self._state.reason}")
         with self._evaluating():
             return quantile_residuals(self._target, name, seed)[1].numpy()
 
@@ -145,7 +188,7 @@ class Trained(BaseResult[ModelResult]):
         target, seen = self._target, list[Tensor]()
         if isinstance(module, nn.Module):
             with module.register_forward_pre_hook(lambda _, args: seen.extend(args[:1])):
-                next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
+                target.survey(20_000)
         if not (seen and isinstance(seen[0], Tensor) and seen[0].dim()):
             raise ValueError(
                 f"module is a {type(module).__name__} that this model does not call on a tensor. "
@@ -167,11 +210,21 @@ class Trained(BaseResult[ModelResult]):
     def curve(self, module: nn.Module, x: Any) -> np.ndarray:
         """A module of the model at the points x, `(m,)` or `(m, inputs)`, in the model's units.
 
-        The result is `(m,)`, or `(m, outputs)` if the module has several.
+        The result is `(m,)`, or `(m, outputs)` if the module has several. For a module whose
+        weights are `PyroSample`s it is the posterior mean.
         """
         with self._evaluating():
-            pieces = self._points(module, x).split(4096)
-            return _by_output(torch.cat([module(at).reshape(len(at), -1) for at in pieces]))
+            points = self._points(module, x)
+            if derived.has_sampled_weights(module, points):
+                pieces = self._sampled_pieces(module, points)
+                return _by_output(torch.cat([piece.draws.mean(0) for piece in pieces]))
+            values = [module(at).reshape(len(at), -1) for at in points.split(4096)]
+            return _by_output(torch.cat(values))
+
+    def _sampled_pieces(self, module: nn.Module, points: Tensor) -> Iterator[bands.Piece]:
+        draws = self._state.solution.draws()
+        for at in points.split(bands.CHUNK):
+            yield bands.Piece(derived.module_draws(draws, module, at))
 
     def band(
         self, module: nn.Module, x: Any, level: float = 0.95, simultaneous: bool = False
@@ -185,7 +238,11 @@ class Trained(BaseResult[ModelResult]):
             choose("simultaneous", simultaneous, (True, False)),
         )
         with self._evaluating():
-            pieces = bands.module_pieces(self._state.solution, module, self._points(module, x))
+            points = self._points(module, x)
+            if derived.has_sampled_weights(module, points):
+                pieces = self._sampled_pieces(module, points)
+            else:
+                pieces = bands.module_pieces(self._state.solution, module, points)
             return Band(*map(_by_output, bands.band(pieces, level, simultaneous)))
 
     def contrast(
@@ -201,6 +258,10 @@ class Trained(BaseResult[ModelResult]):
                     "reference, or one for each point of x."
                 )
             both = torch.cat([points, base])
+            if derived.has_sampled_weights(module, points):
+                drawn = torch.cat([piece.draws for piece in self._sampled_pieces(module, both)], 1)
+                gaps = (drawn[:, : len(points)] - drawn[:, len(points) :]).squeeze(2).cpu().numpy()
+                return Contrast(gaps.mean(0), *central(gaps, level))
 
             def difference() -> np.ndarray:
                 values = module(both).reshape(len(both), -1)
@@ -236,6 +297,8 @@ class Trained(BaseResult[ModelResult]):
         """
         state, options = self._state, Options(draws, max_rows, seed, by_unit)
         with self._evaluating(seed):
+            if isinstance(state, JointResult):
+                return JointExport(state, options, response).run()
             return ModelExport(state.solution, options, state.labels, response).run()
 
     def save(self, path: PathLike) -> None:

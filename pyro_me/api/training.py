@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro
@@ -16,9 +17,11 @@ from pyro_me.core.results import TrainingWarning
 from pyro_me.core.tensors import flatten
 from pyro_me.data.model_arguments import Labels, read_data, require_callable
 from pyro_me.guides import AutoEncoder
-from pyro_me.marginal.program import Program
+from pyro_me.marginal.program import Program, Tied
+from pyro_me.marginal.structure import examine
 from pyro_me.marginal.target import Target
 from pyro_me.networks.base import DEEP
+from pyro_me.posterior.joint import sample_whole
 from pyro_me.posterior.methods import Request, require_sampleable
 from pyro_me.posterior.result import ModelResult
 from pyro_me.training import engine
@@ -43,6 +46,8 @@ def train(
 ) -> Trained:
     """Train a Pyro model that has a plate of rows, with each row's latent values integrated out.
 
+    Where the rows are not independent, as in a series, Pyro's NUTS samples the whole model instead.
+
     Every tensor that the model uses and that requires a gradient is trained in place, registered
     with Pyro or not. Each `pyro.param` starts from the initial value written in the model, whatever
     the parameter store holds, and is left in the store afterwards. A fresh module of ours takes
@@ -58,7 +63,8 @@ def train(
         jobs: The number of workers that share those chains, and the rows of a fit to hundreds of
             thousands; -1 is one a core.
         steps: The most steps of Newton's method, or of Adam where there is a network or a guide of
-            another kind. Training stops sooner once it has converged.
+            another kind. Training stops sooner once it has converged. For NUTS, the most
+            iterations of a chain.
         particles: The fewest values of each row's latent sites that they are integrated over; for
             Adam, the draws in a step.
         batch_size: The most rows in one run of the model, or units if rows share their latent
@@ -93,53 +99,70 @@ def train(
     )
     request = Request.read(posterior, progress, jobs)
     with isolated(seed), private_store() as store, unannounced():
-        program = Program.inspect(model, read_data(model, data), earlier)
-        own, guide = guide, AutoEncoder.default(model) if guide is None else guide
-        # Another guide may hold parameters for each row.
-        program.divisible &= isinstance(guide, AutoEncoder)
-
-        def plan(target: Target) -> Plan:
-            unknowns, rows = target.unknowns, program.count
-            if posterior == "sampled":
-                require_sampleable(target)
-            usual = Plan.for_newton(rows)
-            if engine.needs_adam(target):
-                functions = [*unknowns.bases, *unknowns.networks]
-                usual = Plan.for_adam(program.rows, functions, len(flatten(target.plain)))
-                usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
-            if unknowns.layers or not isinstance(guide, AutoEncoder):
-                usual = replace(usual, easy=max(usual.easy, DEEP.steps))
-            size = program.size_near(usual.batch_size) if batch_size is None else batch_size
-            return _possible(usual.given(rows, steps, particles, size), program)
-
-        options: dict[str, Any] = {
-            "progress": progress,
-            "checkpoint": checkpoint,
-            "settings": int(seed),
-            "jobs": request.jobs,
-        }
-        run = engine.train(program, guide, plan, learning_rate=learning_rate, **options)
-        found = ModelResult(
-            target=run.target,
-            guide=guide,
-            labels=Labels.of(data),
-            history=run.history,
-            plan=run.plan,
-            seed=seed,
-            notes=run.notes,
-        )
-        found.settle(request, run)
-        if (
-            isinstance(own, AutoEncoder)
-            and run.history.finished
-            and not engine.needs_adam(run.target)
-        ):
-            train_encoder(run.target)
+        arguments, own = read_data(model, data), guide
+        guide = AutoEncoder.default(model) if guide is None else guide
+        known: dict[str, Any] = {"labels": Labels.of(data), "seed": seed}
+        try:
+            program: Program | Tied = examine(model, arguments, earlier, guide)
+        except Tied as tied:
+            program = tied
+        if isinstance(program, Tied):
+            unused: dict[str, Any] = {
+                "guide": own,
+                "particles": particles,
+                "batch_size": batch_size,
+            }
+            unused |= {"checkpoint": checkpoint, "jobs": jobs}
+            unused |= {"posterior": posterior if posterior == "laplace" else None}
+            notes = _unused(program, [name for name, value in unused.items() if value is not None])
+            found: ModelResult = sample_whole(
+                model, arguments, earlier, program, request, steps, notes=notes, **known
+            )
+        else:
+            # Another guide may hold parameters for each row.
+            program.divisible &= isinstance(guide, AutoEncoder)
+            run = engine.train(
+                program,
+                guide,
+                partial(_plan, request, steps, particles, batch_size),
+                learning_rate=learning_rate,
+                progress=progress,
+                checkpoint=checkpoint,
+                settings=int(seed),
+                jobs=request.jobs,
+            )
+            known |= {"history": run.history, "plan": run.plan, "notes": run.notes}
+            found = ModelResult(target=run.target, guide=guide, **known)
+            found.settle(request, run)
+            untrained = isinstance(own, AutoEncoder) and not engine.needs_adam(run.target)
+            if untrained and run.history.finished:
+                train_encoder(run.target)
         result = Trained(found)
         state = store.get_state()
     pyro.get_param_store().set_state(state)
     result._warn(TrainingWarning)
     return result
+
+
+def _unused(tied: Tied, names: list[str]) -> tuple[str, ...]:
+    note = f"{tied} So NUTS sampled the whole model, and made no use of {', '.join(names)}."
+    return (note,) if names else ()
+
+
+def _plan(request: Request, steps: Any, particles: Any, batch_size: Any, target: Target) -> Plan:
+    """The sizes of the run, with whichever the user gave."""
+    program, unknowns, rows = target.program, target.unknowns, target.program.count
+    if request.method == "sampled":
+        require_sampleable(target)
+    usual = Plan.for_newton(rows)
+    if engine.needs_adam(target):
+        functions = [*unknowns.bases, *unknowns.networks]
+        usual = Plan.for_adam(program.rows, functions, len(flatten(target.plain)))
+        usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
+    if unknowns.layers or not isinstance(target.guide, AutoEncoder):
+        usual = replace(usual, easy=max(usual.easy, DEEP.steps))
+    size = program.size_near(usual.batch_size) if batch_size is None else batch_size
+    return _possible(usual.given(rows, steps, particles, size), program)
 
 
 def _possible(plan: Plan, program: Program) -> Plan:

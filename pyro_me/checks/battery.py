@@ -20,6 +20,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
+from pyro_me.posterior.responses import dependents
 from pyro_me.posterior.solution import Solution
 
 ROWS = 10_000  # the most that are checked; larger tables are sampled
@@ -36,11 +37,13 @@ def first_chunk(target: Target) -> Chunk:
 def responses(target: Target, chunk: Chunk) -> dict[str, str]:
     """The kind of each site that has residuals. A `ValueError` says why the model can have none."""
     if not (isinstance(target.guide, AutoEncoder) and target.is_complete):
-        raise ValueError("they need an AutoEncoder guide, and all latent rows in one plate")
+        raise ValueError("they need an AutoEncoder guide")
     if any(isinstance(site["fn"], dist.Unit) for site in chunk.sites.values()):
         raise ValueError("a pyro.factor in the rows does not say what data the model would give")
     found = {}
     for name in chunk.response:
+        if rest := [each for each in dependents(chunk, name) if each not in chunk.response]:
+            raise ValueError(f"the law of {rest[0]!r} depends on the response {name!r}")
         site, longest = chunk.sites[name], name in chunk.nested or not chunk.nested
         if longest and len(site["fn"].shape()) == 1 and (kind := tails.kind_of(site)):
             found[name] = kind
@@ -103,6 +106,8 @@ def _run(target: Target, setting: Setting) -> Findings:
     studied = any(seen.law.used() for seen in residuals.measurements(chunk).values())
     if not (kinds := responses(target, chunk)):
         found = Findings.without("residuals", _NO_RESPONSE)
+    for other in program.others:
+        found += Findings.without(f"the plate {other.plate!r}", "only the response's plate is")
     for name, kind in kinds.items():
         real = residuals.response_of(target, name, index, residuals.particles_for(chunk))
         if selection.depends_on_response(real, [*setting.exact_of(real.rows).values()], studied):

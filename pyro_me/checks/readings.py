@@ -30,8 +30,14 @@ _CORRELATION, _SMOOTH = 0.03, 6  # harmless, between rows with one reading; a po
 def _ranked(chunk: Chunk, name: str) -> Tensor:
     """How many of `DRAWS` readings from the model lie below each real one, with ties at random."""
     sites = chunk.run({}, {}, DRAWS).sites
-    w = chunk.sites[name]["infer"]["measurement"].w
-    drawn = torch.cat([s[f"{name}_measured"]["fn"].sample().reshape(-1, *w.shape) for s in sites])
+    reading = next(
+        n
+        for n, site in chunk.sites.items()
+        if site["infer"].get("measures") == name
+        and site["fn"].shape() == chunk.sites[name]["fn"].shape()
+    )
+    w = chunk.sites[reading]["value"].reshape(chunk.sites[name]["infer"]["measurement"].w.shape)
+    drawn = torch.cat([s[reading]["fn"].sample().reshape(-1, *w.shape) for s in sites])
     return (drawn < w).sum(0) + (torch.rand_like(w) * (1 + (drawn == w).sum(0))).floor()
 
 

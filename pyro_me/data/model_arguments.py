@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -29,27 +30,58 @@ def _is_table(value: Any) -> bool:
 
 
 def _as_tensor(value: Any, cells: Cells, like: Tensor) -> Tensor:
-    numbers = torch.from_numpy(cells.numbers())
-    kind = np.asarray(value).dtype.kind
+    numbers, array = torch.from_numpy(cells.numbers()), np.asarray(value)
+    if array.dtype.kind == "O" and all(isinstance(each, Integral) for each in array.flat):
+        whole = not all(isinstance(each, bool) for each in array.flat)
+    else:
+        whole = array.dtype.kind in "iu"
+    if numbers.isnan().any() or not (whole or array.dtype.kind == "b"):
+        return numbers.to(like)
     # Columns of whole numbers and of truth values keep their kind, to serve as indexes and masks.
-    if kind in "iub" and not cells.is_frame and not numbers.isnan().any():
-        return numbers.to(like.device, torch.bool if kind == "b" else torch.long)
-    return numbers.to(like)
+    # So does a frame of them, if floats would merge some.
+    if cells.is_frame and numbers.abs().max() <= 1 / torch.finfo(like.dtype).eps * 2:
+        return numbers.to(like)
+    if whole and array.size and not -(2**63) <= int(array.min()) <= int(array.max()) < 2**63:
+        raise ValueError(
+            f"{cells.argument} has whole numbers beyond 2**63, which no tensor holds. If they are "
+            "labels, number them from 0, as np.unique(labels, return_inverse=True)[1] does."
+        )
+    exact = array.astype(np.int64 if whole else bool, order="C").reshape(numbers.shape)
+    return torch.from_numpy(exact).to(like.device)
 
 
-def read_data(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, Any]:
-    """Arrays, lists and frames become tensors; anything else is passed on as it is."""
+def require_mapping(data: Any) -> None:
+    """Refuse data that are not a model's arguments by name."""
     if not isinstance(data, Mapping):
         raise TypeError(
             f"data must be a dict of the model's arguments, such as {{'w': w, 'y': y}}, not a "
             f"{type(data).__name__}."
         )
+
+
+def optional_arguments(model: Callable[..., Any], data: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The tensors among the data whose default is None, as a response's usually is."""
+    function = model.forward if isinstance(model, nn.Module) else model
+    names = [
+        n for n, each in inspect.signature(function).parameters.items() if each.default is None
+    ]
+    return {name: data[name] for name in names if isinstance(data.get(name), Tensor)}
+
+
+def read_data(
+    model: Callable[..., Any], data: Mapping[str, Any], like: Tensor | None = None
+) -> dict[str, Any]:
+    """Arrays, lists and frames become tensors; anything else is passed on as it is.
+
+    Their floats are of the kind of `like`, or else of the first floating tensor among the data.
+    """
+    require_mapping(data)
     try:
         inspect.signature(model.forward if isinstance(model, nn.Module) else model).bind(**data)
     except TypeError as cause:
         raise TypeError(f"data does not match the model's arguments: {cause}.") from None
     floats = (v for v in data.values() if isinstance(v, Tensor) and v.is_floating_point())
-    like = next(floats, torch.empty(0))
+    like = next(floats, torch.empty(0)) if like is None else like
     ready, labelled = dict(data), dict[int, list[Cells]]()
     for name, value in data.items():
         title = f"data[{name!r}]"

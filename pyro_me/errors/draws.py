@@ -7,8 +7,27 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyro_me.core.distributions import map_parameters
 from pyro_me.core.vector import VectorLaw
+from pyro_me.errors.additive import Additive
 from pyro_me.errors.base import ErrorLaw
+
+
+def _flat(noise: Any, draws: tuple[int, ...], shape: torch.Size) -> Any:
+    """A distribution whose batch starts `(*draws, rows)`, with one axis for those; or None."""
+    (rows, d), lead = shape, len(draws) + 1
+    try:
+        wide = noise.expand((*draws, rows, *noise.batch_shape[lead:]))
+    except (RuntimeError, ValueError):
+        return None
+    lacks_columns = d > 1 and len(wide.batch_shape + wide.event_shape) == lead
+
+    def flat(value: Tensor) -> Tensor:
+        return (
+            value.flatten(0, lead - 1)[..., None] if lacks_columns else value.flatten(0, lead - 1)
+        )
+
+    return map_parameters(wide, flat)
 
 
 def unrolled(
@@ -23,6 +42,8 @@ def unrolled(
     try:
         return (), law.conform(rows, d)
     except ValueError as refusal:
+        if draws and type(law) is Additive and (noise := _flat(law.distribution, draws, shape)):
+            return draws, Additive(noise).conform(math.prod(draws) * rows, d)
         arguments = {}
         for name, (value, axes) in law.arguments().items():
             value = torch.as_tensor(value)

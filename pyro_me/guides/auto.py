@@ -13,19 +13,24 @@ from pyro_me.core.checks import count
 from pyro_me.core.part import Part, unannounced
 from pyro_me.guides import mistakes
 from pyro_me.guides.proposal import Sampling
+from pyro_me.guides.readings import MarkReadings, Readings
+from pyro_me.guides.resampling import Candidates
 from pyro_me.guides.rows import Layout, RowGuide, layout_of
 from pyro_me.guides.shared import SharedGuide
 from pyro_me.guides.sites import Site, Values, like, plate_of, transform_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density
-from pyro_me.infer.nesting import Nesting, members_of
+from pyro_me.infer.nesting import Nesting
 
 PROPOSALS = ("diagonal", "full", "mixture")
 WIDEST = 1.5  # the most by which an untrained encoder's start is widened
 CANDIDATES = 128  # for each row whose response is unknown
 
 
-def _marking(nested: dict[str, list[str]], run: Callable[[], Any]) -> Callable[[], Any]:
-    """The run, with these sites marked as nested in their plates."""
+def _marking(
+    nested: dict[str, list[str]], readings: Readings, run: Callable[[], Any]
+) -> Callable[[], Any]:
+    """The run, with these sites marked as nested in their plates, and these as readings."""
+    run = MarkReadings(readings)(run) if readings else run
     for plate, names in nested.items():
         run = Nesting(plate, names)(run)
     return run
@@ -84,6 +89,7 @@ class AutoEncoder(Part):
         self.components, self.hidden = count("components", components), count("hidden", hidden)
         self.sampling: Sampling = "independent"
         self.layout: Layout = {}
+        self.readings: Readings = {}  # those to be built with, which `me.train` finds
         self.shared: SharedGuide | None = None
         self.encoders = nn.ModuleList()
 
@@ -131,7 +137,9 @@ class AutoEncoder(Part):
             mistakes.check_role(site, frames, [frame.size for frame in frames.values()])
         with unannounced():
             nested = {plate: names for plate in frames if (names := first.nested(plate, call))}
-            first = Survey().of(_marking(nested, call)) if nested else first
+            if nested or self.readings:
+                first = Survey().of(_marking(nested, self.readings, call))
+                latent = first.latent()
         for plate, frame in frames.items():
             local = {name: site for name, site in latent.items() if plate_of(site) == plate}
             plates[plate] = layout_of(local, first.inputs(frame, call))
@@ -143,6 +151,7 @@ class AutoEncoder(Part):
         self.assemble(
             {"plates": plates, "shared": shapes, "latent": [*latent], "observed": observed}
             | ({"nested": nested} if nested else {})
+            | ({"readings": self.readings} if self.readings else {})
         )
         for site in latent.values():
             if plate_of(site) in frames:
@@ -169,7 +178,8 @@ class AutoEncoder(Part):
             self.encoder(plate).calibrate([survey.sites for survey in surveys])
 
     def _survey(self, call: ModelCall, indices: Values | None = None) -> Survey:
-        return Survey(self._choose, indices).of(_marking(self.layout.get("nested", {}), call))
+        marks = self.layout.get("nested", {}), self.layout.get("readings", {})
+        return Survey(self._choose, indices).of(_marking(*marks, call))
 
     def _choose(self, site: Site) -> Tensor:
         """Gives global sites their current centre, and other sites any value they can take."""
@@ -201,14 +211,15 @@ class AutoEncoder(Part):
             taken = {name: plate.indices for name, plate in plates.items()}
             if not all(torch.equal(rows, survey.indices[name]) for name, rows in taken.items()):
                 survey = self._survey(call, taken)  # an outer handler picked other rows
-        values = self.shared(survey.sites, plates) if self.shared else {}
+        shared = self.shared(survey.sites, plates) if self.shared else {}
+        values = dict(shared)
         for plate in self.layout["plates"]:
             encoder, inputs = self.encoder(plate), survey.inputs(frames[plate], call)
             with plates[plate]:
                 if encoder.inputs.widths.keys() <= inputs.keys():
                     values |= encoder(survey.sites, inputs, self.sampling)
                 else:
-                    values |= self._resample(plate, survey, call)
+                    values |= self._resample(plate, survey, call, shared)
         return values
 
     @torch.no_grad()
@@ -235,28 +246,24 @@ class AutoEncoder(Part):
         return {name: site["value"] for name, site in sites.items()}, log_q
 
     @torch.no_grad()
-    def _resample(self, plate: str, survey: Survey, call: ModelCall) -> Values:
-        """Sampling-importance-resampling, for rows that lack a response.
+    def _resample(self, plate: str, survey: Survey, call: ModelCall, shared: Values) -> Values:
+        """The latent values of rows that lack a response, given this draw of the global sites.
 
         The encoder was trained on complete rows, and a made-up response would bias it.
         """
-        drawn, log_q = self.propose(plate, survey, None, CANDIDATES, "stratified")
-
-        def choose(site: Site) -> Tensor:
-            if site["name"] in drawn:
-                return drawn[site["name"]].reshape(site["fn"].shape())
-            return survey.sites[site["name"]]["value"]
-
-        terms = []
-        for name, site in survey.again(call, CANDIDATES, choose).items():
-            members = members_of(survey.sites[name], plate)
-            if (members or plate_of(site) == plate) and (site["is_observed"] or name in drawn):
-                terms.append(members.sum(log_density(site)) if members else log_density(site))
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         shape = torch.Size(sizes.get(dim, 1) for dim in range(min(sizes), -1))
-        choice = dist.Categorical(logits=(by_row(terms) - log_q).T).sample(shape)
-        rows = torch.arange(choice.shape[-1], device=choice.device)
+        draws = {
+            name: v.reshape(-1, *survey.sites[name]["fn"].shape()) for name, v in shared.items()
+        }
+        run = _marking({}, self.layout.get("readings", {}), call)
+        proposed = self.propose(plate, survey, None, CANDIDATES, "stratified")
+        with pyro.validation_enabled(False):  # a candidate may be one that the model rules out
+            drawn = Candidates(plate, survey, run, *proposed).resampled(draws, shape.numel())
         return {
-            name: pyro.sample(name, dist.Delta(values[choice, rows], event_dim=values.dim() - 2))
+            name: pyro.sample(
+                name,
+                dist.Delta(values.reshape(shape + values.shape[1:]), event_dim=values.dim() - 2),
+            )
             for name, values in drawn.items()
         }

@@ -1,15 +1,17 @@
 """The usual mistakes in a hand-written model, each refused with the name of its site."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from pyro_me.core.part import unannounced
-from pyro_me.core.pyro_internals import outside_handlers
+from pyro_me.core.pyro_internals import outside_handlers, sampled_attributes
 from pyro_me.guides.sites import Site, is_discrete, plate_of, transform_of
 from pyro_me.infer.sites import core
 
@@ -61,6 +63,30 @@ def check_shapes(site: Site) -> None:
             f"Site {name!r} observes NaN or infinite values. Fill them in, or leave them out of "
             "the likelihood with pyro.poutine.mask."
         )
+
+
+@contextmanager
+def naming_late_weights(sites: dict[str, Site]) -> Iterator[None]:
+    """Explains a shape error by any `PyroSample` among these sites that was drawn in a plate."""
+    weights = set[str]()
+
+    def note(module: torch.nn.Module, args: Any) -> None:
+        weights.update(*map(sampled_attributes, module.modules()))
+
+    try:
+        with register_module_forward_pre_hook(note):
+            yield
+    except (RuntimeError, ValueError, IndexError) as cause:
+        if not (
+            late := [name for name, site in sites.items() if name in weights and plate_of(site)]
+        ):
+            raise
+        raise ValueError(
+            f"The weights {late} are first used inside the plate {plate_of(sites[late[0]])!r}, so "
+            "Pyro draws them anew for every row, and the shapes do not fit. Read every PyroSample "
+            f"once before the plate, in a line such as `self.{late[0]}`: the module then keeps "
+            "that draw for the whole call."
+        ) from cause
 
 
 def check_role(site: Site, row_plates: Collection[str], row_counts: Collection[int]) -> None:

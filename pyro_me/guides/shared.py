@@ -46,6 +46,15 @@ def prior_quantiles(site: Site) -> Tensor:
         return torch.stack([torch.full_like(transform.inv(site["value"]), math.nan)] * 3)
 
 
+def split_sites(flat: Tensor, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
+    """Each site's share of `(..., size)` unconstrained numbers, as `(..., *its shape)`."""
+    pieces = flat.split([shape.numel() for shape in shapes.values()], -1)
+    return {
+        name: piece.reshape(flat.shape[:-1] + shape)
+        for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
+    }
+
+
 class SharedGuide(nn.Module):
     """One full-covariance normal over all global sites, in unconstrained space.
 
@@ -100,12 +109,7 @@ class SharedGuide(nn.Module):
         return self.basis @ (self.log_scale.exp().unsqueeze(-1) * shear)
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
-        """Each site's share of `(..., size)` unconstrained numbers, as `(..., *its shape)`."""
-        pieces = flat.split([shape.numel() for shape in self.shapes.values()], -1)
-        return {
-            name: piece.reshape(flat.shape[:-1] + shape)
-            for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
-        }
+        return split_sites(flat, self.shapes)
 
     def forward(self, sites: dict[str, Site], plates: dict[str, pyro.plate]) -> dict[str, Tensor]:
         family = _PathOnlyNormal if _path_only.get() else dist.MultivariateNormal

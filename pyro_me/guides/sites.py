@@ -31,6 +31,14 @@ def is_discrete(site: Site) -> bool:
     return bool(site["fn"].support.is_discrete)
 
 
+def holds(site: Site, argument: Tensor) -> bool:
+    """Whether what a site observes is this argument of the model."""
+    value = torch.as_tensor(site["value"])
+    if not site["is_observed"] or value.numel() != argument.numel() or not value.numel():
+        return False
+    return bool((value.flatten() == argument.flatten().to(value.device)).all())
+
+
 def support_of(site: Site) -> Any:
     """Where the site's value can lie: a log-normal error bounds it even if its prior does not."""
     fn, measurement = site["fn"], site["infer"].get("measurement")

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +77,8 @@ class Survey(Messenger):
     def of(self, run: Callable[[], Any]) -> "Survey":
         """Survey `run()`, unseen by any outer handler."""
         try:
-            with outside_handlers(), self:
+            explained = mistakes.naming_late_weights(self.sites) if self.check else nullcontext()
+            with explained, outside_handlers(), self:
                 run()
         except ValueError as cause:
             if not str(cause).startswith("Shape mismatch inside plate"):
@@ -166,7 +167,8 @@ class Survey(Messenger):
         """All that is known of each row of a plate, as `(rows, columns)` tensors."""
         found = {}
         for name, site in self.sites.items():
-            if plate_of(site) != frame.name or "measures" in site["infer"]:
+            of_true_value = "measures" in site["infer"] and "plain" not in site["infer"]
+            if plate_of(site) != frame.name or of_true_value:
                 continue
             if measurement := site["infer"].get("measurement"):
                 found[f"measurement of {name}"] = measurement.w

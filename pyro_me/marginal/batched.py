@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 
-class _Substitute(TorchFunctionMode):
+class Substitute(TorchFunctionMode):
     """Hands torch other values for some tensors, be they in a module, a store or a closure."""
 
     def __init__(self, tensors: Sequence[Tensor], values: Sequence[Tensor]) -> None:
@@ -33,7 +33,7 @@ class _Substitute(TorchFunctionMode):
 def _replaced(
     owner: nn.Module, tensors: Sequence[Tensor], values: Sequence[Tensor]
 ) -> Iterator[None]:
-    """`_Substitute` at no cost to each operation, for tensors that only `owner` refers to."""
+    """`Substitute` at no cost to each operation, for tensors that only `owner` refers to."""
     new, held = dict(zip(map(id, tensors), values, strict=True)), []
     try:
         for parameters in (module._parameters for module in owner.modules()):
@@ -66,7 +66,7 @@ def at_each(
     ]
 
     def at(*values: Tensor) -> tuple[Tensor, ...]:
-        with _Substitute(tensors, values) if owner is None else _replaced(owner, tensors, values):
+        with Substitute(tensors, values) if owner is None else _replaced(owner, tensors, values):
             return tuple(function())
 
     if together:

@@ -33,7 +33,9 @@ def joined(parts: list[Values], axis: int = 0) -> Values:
     return {name: torch.cat([part[name] for part in parts], axis) for name in parts[0]}
 
 
-class _Unobserve(Messenger):
+class Unobserve(Messenger):
+    """Has the model draw these observed sites anew."""
+
     def __init__(self, names: Collection[str]) -> None:
         super().__init__()
         self.names = names
@@ -88,6 +90,8 @@ class Chunk:
         with torch.no_grad():
             self.survey = Survey(self._any_value).of(self._handler(self.model))
         sites, plate = self.survey.sites, program.plate
+        self._changes = changes or {}
+        self._apart = {n: s["value"] for n, s in self.survey.latent().items() if n in program.apart}
         self.nested = {n: members for n, s in sites.items() if (members := members_of(s, plate))}
         self.sites = {n: s for n, s in sites.items() if plate_of(s) == plate or n in self.nested}
         self.latent = [name for name, site in self.sites.items() if not site["is_observed"]]
@@ -134,6 +138,8 @@ class Chunk:
     def _read(self, sites: dict[str, Site], count: int, log_q: Tensor | None = None) -> Run:
         values, terms, outside = {}, {}, torch.zeros((), dtype=torch.float64)
         for name, site in sites.items():
+            if name in self.program.apart:
+                continue
             if name not in self.sites:
                 outside = outside + log_density(site, scaled=True).double().sum() / count
                 continue
@@ -161,12 +167,17 @@ class Chunk:
         def choose(site: Site) -> Tensor | None:
             if (name := site["name"]) in local:
                 return self.as_sampled(name, local[name]).reshape(site["fn"].shape())
-            return shared.get(name, self.shared.get(name))
+            return shared.get(name, self.shared.get(name, self._apart.get(name)))
 
         return self._read(self.survey.again(self._handler(self.model), count, choose), count, log_q)
 
     def _given(self, shared: Values, local: Values) -> Survey:
-        given = self.shared | shared | {n: self.as_sampled(n, value) for n, value in local.items()}
+        given = (
+            self._apart
+            | self.shared
+            | shared
+            | {n: self.as_sampled(n, value) for n, value in local.items()}
+        )
         return Survey(lambda site: given.get(site["name"]), self.survey.indices)
 
     def run(self, shared: Values, local: Values, count: int, log_q: Tensor | None = None) -> Run:
@@ -183,9 +194,29 @@ class Chunk:
         values, terms, outside, sites = zip(*runs, strict=True)
         return Run(joined(list(values)), joined(list(terms)), outside[0], sum(sites, ()))
 
+    def surveyed(self, shared: Values) -> dict[str, Site]:
+        """The sites of a run with these outside sites, at the latent values of `survey`."""
+        values = {name: site["value"] for name, site in self.survey.latent().items()} | shared
+        return (
+            Survey(lambda s: values[s["name"]], self.survey.indices)
+            .of(self._handler(self.model))
+            .sites
+        )
+
+    def changed(self, changes: Values) -> "Chunk":
+        """The same rows, with these arguments replaced."""
+        return Chunk(self.program, self.index, self.shared, self._changes | changes)
+
+    def argument_of(self, name: str) -> str | None:
+        """The argument of the model that an observed site holds as it is, if there is one."""
+        data, seen = self.model.kwargs, rows_first(self.sites[name])
+        alike = (k for k, v in data.items() if isinstance(v, Tensor) and v.shape == seen.shape)
+        found = [k for k in alike if seen.numel() and (data[k] == seen).all()]
+        return name if name in found else next(iter(found), None)
+
     def trace(self, shared: Values, local: Values, redraw: Collection[str] = ()) -> dict[str, Site]:
         """Every site of one run at `(rows, ...)` values, with the observed `redraw` drawn anew."""
-        traced = poutine.trace(_Unobserve(redraw)(self._handler(self.model)))
+        traced = poutine.trace(Unobserve(redraw)(self._handler(self.model)))
         self._given(shared, local).of(traced)
         return dict(traced.trace.nodes)  # type: ignore[arg-type]
 
@@ -202,11 +233,7 @@ class Chunk:
 
     def resimulated(self, local: Values, shared: Values | None = None) -> "Chunk | None":
         """The chunk with a fresh response, or None if that is no plain argument of the model."""
-        data, names = self.model.kwargs, {}
-        for name in self.response:
-            seen = rows_first(self.sites[name])
-            alike = (k for k, v in data.items() if isinstance(v, Tensor) and v.shape == seen.shape)
-            names[name] = next((k for k in alike if seen.numel() and (data[k] == seen).all()), None)
+        names = {name: self.argument_of(name) for name in self.response}
         if not names or None in names.values():
             return None
         try:
@@ -214,4 +241,4 @@ class Chunk:
         except NotImplementedError:  # a distribution with a density and no sampler
             return None
         changes = {names.get(name) or name: value for name, value in fresh.items()}
-        return Chunk(self.program, self.index, self.shared, changes)
+        return self.changed(changes)

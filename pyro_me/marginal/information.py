@@ -112,11 +112,14 @@ def precision(
     particles: int,
     observed: float = 0.0,
 ) -> Tensor:
-    """That which the units `index` and the prior give to these tensors.
+    """That which the units `index`, any other plates and the prior give to these tensors.
 
     It is estimated on so many rows, with repeats if there are fewer, and particles for each. Up to
     the share `observed` of those keep their own response.
     """
     information = _information(target, tensors, index, rows, particles, observed)
+    for other in target.others:
+        every = torch.randperm(other.program.count)
+        information += _information(other, tensors, every, rows, particles, 1.0)
     scale = information.diagonal().rsqrt().nan_to_num(1.0, 1.0)
     return information + prior_precision(target, tensors, scale)

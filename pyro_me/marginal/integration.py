@@ -92,6 +92,32 @@ class OnNodes:
         return terms
 
 
+@dataclass(frozen=True)
+class _WithOthers:
+    """Rows on nodes, whose terms outside the plate take in the likelihood of other plates."""
+
+    parts: list[Integral]
+    size: int
+    runs: int
+
+    @classmethod
+    def of(cls, parts: list[Integral | Deferred]) -> Integral | Deferred:
+        size, runs = sum(each.size for each in parts), sum(each.runs for each in parts)
+        made = partial(cls._made, parts, size, runs)
+        return Deferred(made, size, runs) if any(isinstance(e, Deferred) for e in parts) else made()
+
+    @classmethod
+    def _made(cls, parts: list[Integral | Deferred], size: int, runs: int) -> Integral:
+        return cls([e.make() if isinstance(e, Deferred) else e for e in parts], size, runs)
+
+    def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
+        (terms, outside), *others = (each.terms(shared, guarded) for each in self.parts)
+        return terms, outside + sum(each for each, _ in others)
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms
+
+
 def shifts_of(target: Target, tensors: list[Tensor], precision: Tensor) -> Tensor:
     """The `shifts` of `Integration.refine`, under this precision of the tensors."""
     reported = positions(target.reported(tensors), tensors)
@@ -134,11 +160,14 @@ class Integration:
             fewest = CURVE_NODES
         self._relaxed = Rule("fixed", max(particles, CURVE_NODES // 2))
         self._all = self._rules(chunk, max(particles, fewest))
+        self._others = [Integration(each, particles, batch_size) for each in target.others]
         self.restart()
 
     def restart(self) -> None:
         """Go back to the cheapest rule, as when the guide has changed."""
         self._waiting, self.rule = self._all, self._all[0]
+        for other in self._others:
+            other.restart()
 
     def relax(self) -> bool:
         """Try half of `CURVE_NODES`, if those have held. Is that a change? It needs `refine`."""
@@ -221,6 +250,10 @@ class Integration:
             left -= 0 if isinstance(piece, slice) else len(piece)
         return found
 
+    def _every(self) -> Tensor:
+        with seeded(self._seed):
+            return torch.randperm(self.target.program.count)
+
     def density(
         self, index: Tensor, tensors: list[Tensor], scale: float = 1.0, rule: Rule | None = None
     ) -> Density:
@@ -228,6 +261,9 @@ class Integration:
         while not (integrals := self._integrals(index, rule or self.rule)):
             self._waiting = [each for each in self._waiting if each.kind != "grid"]
             self.rule = self._waiting[0]
+        if self._others:  # whole and unscaled, as a prior is
+            beside = [e for o in self._others for e in o._integrals(o._every(), rule or o.rule)]
+            integrals[0] = _WithOthers.of([integrals[0], *beside])
         jobs = self.jobs if self._is_shared(index, rule or self.rule) else 1
         return Density(self.target, integrals, tensors, scale, jobs)
 
@@ -265,8 +301,10 @@ class Integration:
         self.rule = min(errors, key=errors.__getitem__)
         self.error = errors[self.rule]
         self._waiting = self._waiting[self._waiting.index(self.rule) :]
-        return self.rule != before
+        changed = [other.refine(other._every(), tensors, at, shifts) for other in self._others]
+        return self.rule != before or any(changed)
 
     def problems(self) -> list[str]:
         failed = self.error > INTOLERABLE * self.tolerance
-        return [TOO_COARSE.format(self.points(), self.error)] if failed else []
+        own = [TOO_COARSE.format(self.points(), self.error)] if failed else []
+        return own + [problem for other in self._others for problem in other.problems()]

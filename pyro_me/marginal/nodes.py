@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.proposal import Sampling
+from pyro_me.guides.readings import centres, movable
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk, Run
 from pyro_me.marginal.pool import pooled
@@ -98,16 +99,36 @@ class Nodes:
 
     @classmethod
     def thinned(
-        cls, chunk: Chunk, guide: Callable[..., Any], response: Collection[str]
+        cls, chunk: Chunk, guide: Callable[..., Any], response: Collection[str], blind: bool = False
     ) -> tuple["Nodes", Tensor]:
-        """On a few of a large pool, good with and without the `response`; and the pool's ESS."""
-        pool, log_q, terms = pooled(chunk, guide, POOL)
+        """On a few of a large pool, good with and without the `response`; and the pool's ESS.
+
+        With `blind`, the response's values are only stand-ins, and play no part.
+        """
+        pool, log_q, terms = pooled(chunk, guide, POOL, response, blind)
+        terms |= {name: torch.zeros_like(log_q) for name in response if blind}
         flat = torch.cat([values.reshape(*log_q.shape, -1) for values in pool.values()], -1)
         line = flat[..., 0] if flat.shape[-1] == 1 else None
         count = particle_count(flat.shape[-1])
         index, log_gain, ess = thin(*_split(terms, log_q, response), count, line)
         values = {name: take(values, index) for name, values in pool.items()}
         return cls(chunk, values, take(log_q, index) + log_gain), ess
+
+    def following(self) -> Callable[[Values], "Nodes"]:
+        """From a draw of the unknowns to these nodes, shifted as it shifts the readings' centre.
+
+        Under an unknown zero point, nodes that stood still would miss the true values.
+        """
+        names = [name for name in movable(self.chunk.sites) if name in self.values]
+        first = centres(self.chunk.sites, names)
+
+        def at(shared: Values) -> "Nodes":
+            now = centres(self.chunk.surveyed(shared), names) if names else {}
+            names[:] = [n for n in names if not torch.equal(now[n], first[n])]  # they never will
+            shifted = {name: self.values[name] + (now[name] - first[name]) for name in names}
+            return replace(self, values=self.values | shifted)
+
+        return at
 
     def placed(self, shared: Values) -> tuple[Values, Tensor]:
         """`values` and `log_q`, which are the same whatever the shared unknowns are."""

@@ -73,13 +73,14 @@ def guide_draws(call: Callable[[], Any], names: Collection[str], count: int) -> 
     return joined(runs)
 
 
-def _around_guide(chunk: Chunk, guide: Callable[..., Any]) -> dict[str, Any]:
+def _around_guide(chunk: Chunk, guide: Callable[..., Any], blind: bool) -> dict[str, Any]:
     program = chunk.program
     names = [name for name in chunk.latent if not is_discrete(chunk.sites[name])]
     if isinstance(guide, AutoEncoder):
-        drawn = guide.propose(program.plate, chunk.survey, chunk.model, GUIDE_DRAWS, "stratified")[
-            0
-        ]
+        call = None if blind else chunk.model
+        drawn = guide.propose(program.plate, chunk.survey, call, GUIDE_DRAWS, "stratified")[0]
+    elif blind:  # it knows only the rows that it was trained on
+        return {}
     elif program.own_batch:
         drawn = guide_draws(chunk.call(guide), names, GUIDE_DRAWS)
     else:  # it may hold parameters for each row, and then cannot be run on fewer
@@ -98,14 +99,26 @@ def _around_guide(chunk: Chunk, guide: Callable[..., Any]) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def pooled(chunk: Chunk, guide: Callable[..., Any], size: int) -> tuple[Values, Tensor, Values]:
-    """About `size` particles `(particles, rows, ...)`, their log density, and the sites' terms."""
+def pooled(
+    chunk: Chunk,
+    guide: Callable[..., Any],
+    size: int,
+    response: Collection[str] = (),
+    blind: bool = False,
+) -> tuple[Values, Tensor, Values]:
+    """About `size` particles `(particles, rows, ...)`, their log density, and the sites' terms.
+
+    Half owe nothing to the sites of the `response`, and with `blind` none does.
+    """
+    unread = {chunk.sites[name]["infer"].get("measures") for name in response}
     around_measurement = {
         name: _Spread(chunk, name, *start_of(site))
         for name, site in chunk.sites.items()
-        if name in chunk.latent and "measurement" in site["infer"] and not is_discrete(site)
+        if name in set(chunk.latent) - unread
+        and "measurement" in site["infer"]
+        and not is_discrete(site)
     }
-    halves, half, runs = (_around_guide(chunk, guide), around_measurement), -(-size // 2), []
+    halves, half, runs = (_around_guide(chunk, guide, blind), around_measurement), -(-size // 2), []
     for spreads in halves:
         drawn = {name: spread.sample(half) for name, spread in spreads.items()}
         for start in range(0, half, _AT_ONCE):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from pyro_me.data.model_arguments import gaps_in
 from pyro_me.errors.arguments import as_tensor
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.guides.mistakes import SquareShape
+from pyro_me.guides.readings import MarkReadings, Readings
 from pyro_me.guides.sites import Site, plate_of, support_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, log_density
 from pyro_me.infer.nesting import Nested, Nesting, clusters_of, members_of, nest
@@ -35,7 +36,19 @@ NUDGE = 0.01
 MISMATCHES = (ValueError, RuntimeError, IndexError, AssertionError)
 
 
-class _Batch(Messenger):
+class Tied(ValueError):
+    """A model's latent values cannot be integrated out unit by unit.
+
+    Attributes:
+        program: The model with its units taken for independent, if it has any.
+    """
+
+    def __init__(self, reason: str, program: "Program | None" = None) -> None:
+        super().__init__(reason)
+        self.program = program
+
+
+class _Batch(MarkReadings):
     """Makes the plate of rows behave as if it had subsampled `index` out of `count` rows."""
 
     def __init__(self, plate: str = "", count: int = 0, index: Tensor | None = None) -> None:
@@ -181,7 +194,7 @@ def _first_look(
     return survey
 
 
-def _look_past_gaps(
+def first_survey(
     model: Callable[..., Any], data: dict[str, Any], earlier: Mapping[str, Any]
 ) -> Survey:
     """`_first_look`, refusing NaN in the data unless the model takes it for absent readings."""
@@ -212,6 +225,10 @@ class Program:
         vectorized: Whether the model takes a leading dimension of particles; None until known.
         ragged: The rows of each unit, if that is not one. Positions are then those of units.
         smooth: Whether it has no flexible function, under which a row's x has several modes.
+        readings: Those that it observes by plain `pyro.sample`.
+        doubtful: Whether only their order told those from the response.
+        others: The programs of its other plates of rows, which are independent of this one.
+        apart: The sites of those plates, which runs of this program leave out.
     """
 
     model: Callable[..., Any]
@@ -223,6 +240,10 @@ class Program:
     vectorized: bool | None = True
     ragged: Ragged | None = None
     smooth: bool = False
+    readings: Readings = field(default_factory=dict)
+    doubtful: bool = False
+    others: tuple["Program", ...] = ()
+    apart: frozenset[str] = frozenset()
 
     @classmethod
     def inspect(
@@ -240,8 +261,10 @@ class Program:
             earlier: The state of the parameter store that the user had.
             plate: The plate of rows; by default the largest that holds latent values and data.
         """
-        survey = _look_past_gaps(model, data, earlier)
+        survey = first_survey(model, data, earlier)
         if not (frames := survey.row_frames()):
+            if survey.latent() and any(site["is_observed"] for site in survey.sites.values()):
+                raise Tied("No plate of rows holds both latent values and data.")
             raise ValueError(
                 f"None of the sites {list(survey.sites)} is latent in a plate of rows. Put "
                 'me.true_value and the response inside `with pyro.plate("rows", len(w)):`.'
@@ -281,10 +304,8 @@ class Program:
                 "neither plate may subsample. Leave subsample_size out: me.train takes whole units."
             )
         if not all(torch.equal(each.index, members.index) for each in others):
-            raise ValueError(
-                f"The sites {list(nested)} index the plate {self.plate!r} in different ways, and "
-                "me.train takes one. Stack their rows in one plate, with poutine.mask for the rows "
-                "that a site lacks; or use SVI with TraceGraph_DReG."
+            raise Tied(
+                f"The sites {list(nested)} index the plate {self.plate!r} in different ways."
             )
         cut = partial(_cut_nested, self.data, members)
         self.ragged = Ragged(members, self.count, cut, tuple(names))
@@ -300,6 +321,16 @@ class Program:
 
     def _call(self, data: dict[str, Any]) -> Callable[[], Any]:
         return _Batch()(ModelCall(self.model, (), data))
+
+    def call(self) -> Callable[[], Any]:
+        """The model, ready to run on all its rows."""
+        data, handler = self.part(EVERY)
+        return handler(ModelCall(self.model, (), data))
+
+    @torch.no_grad()
+    def survey(self) -> Survey:
+        """Its sites on all the rows, at any latent values."""
+        return Survey().of(self.call())
 
     def _require_fresh_subsamples(self, first: Tensor) -> None:
         later = (Survey().of(self._call(self.data)).indices[self.plate] for _ in range(20))
@@ -340,6 +371,11 @@ class Program:
 
     def part(self, index: Index, scaled: bool = False) -> tuple[dict[str, Any], Messenger]:
         """The arguments for these rows, and a handler; with `scaled` they stand for all rows."""
+        data, handler = self._part(index, scaled)
+        handler.readings = self.readings
+        return data, handler
+
+    def _part(self, index: Index, scaled: bool) -> tuple[dict[str, Any], _Batch]:
         if ragged := self.ragged:
             members = ragged.members if isinstance(index, slice) else ragged.members.take(index)[1]
             scale = self.count / members.count if scaled else None

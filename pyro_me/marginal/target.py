@@ -32,6 +32,7 @@ class Target:
             them, unconstrained, as one more tensor.
         local: The plate of each latent site that has a value a row.
         outside: The latent sites outside the plate of rows, from a run of the model.
+        others: The targets of any other plates of rows, whose sites are not among those.
         tensors: The parameters, then that `origin`.
         solved: Those of them that take Newton steps.
         plain: Those of these that are neither a basis's nor a law of x's, and so have no units.
@@ -51,7 +52,12 @@ class Target:
                 survey = Survey().of(run)
         latent, frames = survey.latent(), survey.row_frames()
         self.local = {n: plate_of(s) for n, s in latent.items() if plate_of(s) in frames}
-        self.outside = {n: site for n, site in latent.items() if plate_of(site) != program.plate}
+        self.outside = {
+            name: site
+            for name, site in latent.items()
+            if plate_of(site) != program.plate and name not in program.apart
+        }
+        self.others = [Target(each, guide) for each in program.others]
         self.sites = guide.shared if isinstance(guide, AutoEncoder) else None
         if not isinstance(guide, AutoEncoder):  # its bound need not curve as the marginal does
             self.unknowns.rates |= dict.fromkeys(self.unknowns.plain, PLAIN_RATE)
@@ -127,6 +133,10 @@ class Target:
         """The model on each piece, with the outside sites at typical values."""
         shared = self.typical()
         return (Chunk(self.program, index, shared) for index in pieces)
+
+    def survey(self, rows: int) -> Survey:
+        """The model's sites on so many random rows, with the outside ones at typical values."""
+        return next(self.chunks(self.program.pieces(self.program.sample(rows), rows))).survey
 
     def nodes(
         self, index: Tensor, particles: int, sampling: Sampling = "stratified", blind: bool = False

@@ -12,8 +12,11 @@ from pyro_me.marginal.chunk import Chunk, joined, rows_first
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.reweighting import Weights, take
 from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.responses import Alternatives, Dependents
 
 CHUNK = 1024
+# With fewer effective particles than this, a row's draws and its integral are rough.
+FEW_PARTICLES = 5
 PARTICLES, CLUSTERED_PARTICLES = 256, 32
 
 
@@ -34,52 +37,63 @@ def _deterministic(chunk: Chunk, sites: dict[str, Site]) -> tuple[Values, Values
 
 
 def _particles(
-    draws: Draws, chunk: Chunk, response: Collection[str]
-) -> tuple[Nodes, Callable[[Values], Weights], Tensor]:
-    """Some particles, what weighs them given the global sites, and the most that their ESS is."""
+    draws: Draws, chunk: Chunk, response: Collection[str], blind: bool
+) -> tuple[Nodes, Callable[[Values], tuple[Nodes, Weights]], Tensor]:
+    """Some particles, what places and weighs them under a draw, and the most that their ESS is."""
     guide = draws.target.guide
     if not chunk.clusters:
-        marginal, ess = Nodes.thinned(chunk, guide, response)
-        return marginal, lambda shared: marginal.weights(shared, response), ess
+        thinned, ess = Nodes.thinned(chunk, guide, response, blind)
+        follow = thinned.following()
+        return thinned, lambda shared: (at := follow(shared), at.weights(shared, response)), ess
     # Clusters cannot be thinned entry by entry, so x given w has particles of its own.
-    both, blind = (Nodes.of(chunk, guide, CLUSTERED_PARTICLES, blind=b) for b in (False, True))
+    both, of_w = (Nodes.of(chunk, guide, CLUSTERED_PARTICLES, blind=b) for b in (False, True))
+    nodes = Nodes(chunk, joined([of_w.values, both.values]), torch.cat([of_w.log_q, both.log_q]))
 
-    def weigh(shared: Values) -> Weights:
-        given_w = blind.log_weights(blind.run(shared, blind=True), blind=True)
-        return Weights.apart(given_w, both.log_weights(both.run(shared)))
+    def weigh(shared: Values) -> tuple[Nodes, Weights]:
+        given_w = of_w.log_weights(of_w.run(shared, blind=True), blind=True)
+        return nodes, Weights.apart(given_w, both.log_weights(both.run(shared)))
 
-    values = joined([blind.values, both.values])
-    return (
-        Nodes(chunk, values, torch.cat([blind.log_q, both.log_q])),
-        weigh,
-        torch.tensor(torch.inf),
-    )
+    return nodes, weigh, torch.tensor(torch.inf)
 
 
-def _of_chunk(draws: Draws, chunk: Chunk, response: Collection[str]) -> dict[str, Values]:
-    marginal, weigh, pool_ess = _particles(draws, chunk, response)
-    restored = {name: marginal.true_values(name) for name in marginal.values}
-    found, derives = list[dict[str, Values]](), True
+def _of_chunk(
+    draws: Draws, chunk: Chunk, response: Collection[str], blind: bool
+) -> dict[str, Values]:
+    first, weigh, pool_ess = _particles(draws, chunk, response, blind)
+    dependents, alternatives = Dependents(chunk, response), None
+    if dependents.given:
+        others = [name for name in response if name != dependents.given]
+
+        def particles(changed: Chunk) -> Callable[[Values], Nodes]:
+            return Nodes.thinned(changed, draws.target.guide, others, True)[0].following()
+
+        alternatives = Alternatives(first, dependents.given, response, particles)
+    found, derives = list[dict[str, Values]](), not blind
     with closing(iter(draws)) as each:  # type: ignore[type-var]
         for shared in each:
-            weights = weigh(shared)
+            marginal, weights = weigh(shared)
             given_both, given_w = weights.resample()
             sites = chunk.trace(shared, marginal.at(given_both)) if derives else {}
-            per_row, others = _deterministic(chunk, sites)
-            derives, fresh = (
-                bool(per_row or others),
-                chunk.simulate(shared, marginal.at(given_w), response),
+            per_row, derived = _deterministic(chunk, sites)
+            derives, local, known = bool(per_row or derived), marginal.at(given_w), {}
+            log_likelihood, log_density_w = weights.log_likelihood, weights.log_density_w
+            if alternatives:
+                log_density_w, known[alternatives.name], local = alternatives.weigh(shared)
+                log_likelihood = log_likelihood + weights.log_density_w - log_density_w
+            fresh = dependents.simulate(shared, local, known)
+            ess = (1 / weights.given_w.square().sum(0) if blind else weights.ess()).minimum(
+                pool_ess
             )
-            ess = weights.ess().minimum(pool_ess)
             measures = {
-                "log_likelihood": chunk.by_unit(weights.log_likelihood),
-                "log_density_w": chunk.by_unit(weights.log_density_w),
+                "log_likelihood": chunk.by_unit(log_likelihood),
+                "log_density_w": chunk.by_unit(log_density_w),
                 "ess": chunk.clusters.least(ess) if chunk.clusters else ess,
             }
+            restored = {n: take(marginal.true_values(n), given_both)[0] for n in marginal.values}
             found.append(
                 {
-                    "derived": others,
-                    "local": {n: take(v, given_both)[0] for n, v in restored.items()} | per_row,
+                    "derived": derived,
+                    "local": restored | per_row,
                     "predictive": {name: fresh[name] for name in response if name in fresh},
                     "measures": measures,
                 }
@@ -94,7 +108,9 @@ def _of_chunk(draws: Draws, chunk: Chunk, response: Collection[str]) -> dict[str
 
 
 @torch.no_grad()
-def row_draws(draws: Draws, response: Collection[str], kept: Tensor) -> dict[str, Values]:
+def row_draws(
+    draws: Draws, response: Collection[str], kept: Tensor, blind: bool = False
+) -> dict[str, Values]:
     """What the rows `kept` give under each draw, by kind and then by name.
 
     `local` values are given all the data, and `predictive` ones given all but the `response`. They
@@ -102,11 +118,14 @@ def row_draws(draws: Draws, response: Collection[str], kept: Tensor) -> dict[str
     deterministic values that belong to no row, is `(draws, ...)`.
 
     Where `kept` are units of several rows, the measures are theirs, and nested values have a line
-    for each of their rows, unit by unit.
+    for each of their rows, unit by unit. With `blind` the response's values are only stand-ins, and
+    nothing but `predictive` and the `ess` means anything.
     """
     target, program = draws.target, draws.target.program
     with target.running():
-        parts = [_of_chunk(draws, c, response) for c in target.chunks(program.pieces(kept, CHUNK))]
+        parts = [
+            _of_chunk(draws, c, response, blind) for c in target.chunks(program.pieces(kept, CHUNK))
+        ]
 
     def picked(kind: str, name: str) -> Tensor:
         pieces = [part[kind][name] for part in parts]
@@ -129,19 +148,25 @@ def moments(draws: Draws, name: str) -> tuple[Tensor, Tensor]:
     target, rows, parts = draws.target, torch.arange(draws.target.program.count), []
     with target.running():
         for marginal in target.nodes(rows, PARTICLES):
+            follow, origin = marginal.following(), marginal.true_values(name)[0].double()
+            powers = origin.new_zeros(
+                2, *origin.shape
+            )  # about `origin`: an exact entry stays exact
             with closing(iter(draws)) as each:  # type: ignore[type-var]
-                weights = [
-                    marginal.log_weights(marginal.run(shared)).double().softmax(0)
-                    for shared in each
-                ]
-            x = marginal.true_values(name).double()
-            weight = torch.stack(weights).mean(0).reshape(*x.shape[:2], *[1] * (x.dim() - 2))
-            if weight.isnan().any():
+                for shared in each:
+                    nodes = follow(shared)
+                    weight = nodes.log_weights(nodes.run(shared)).double().softmax(0)
+                    x = nodes.true_values(name).double() - origin
+                    weight = weight.reshape(*x.shape[:2], *[1] * (x.dim() - 2))
+                    powers += torch.stack([weight * x, weight * x**2]).sum(1) / len(
+                        draws.deviations
+                    )
+            if powers.isnan().any():
                 raise FloatingPointError(
                     f"Some rows have no value of {name!r} that the model allows. Look for extreme "
                     "values in the data."
                 )
-            mean = x[0] + (weight * (x - x[0])).sum(0)  # an exact entry stays exact
-            parts.append(torch.stack([mean, (weight * (x - mean).square()).sum(0).sqrt()]))
+            variance = (powers[1] - powers[0] ** 2).clamp(min=0)
+            parts.append(torch.stack([origin + powers[0], variance.sqrt()]))
     mean, sd = target.program.picked(parts, rows, 1)
     return mean, sd

@@ -30,7 +30,7 @@ class Diagnostics:
     Attributes:
         rows: By the labels of the training rows: `ess`, the effective sample size out of
             `particles`, and `pareto_k`, the shape of the weights' tail. Above 0.7, that row's
-            true value is unreliable.
+            true value is unreliable. It is empty if NUTS sampled the whole model.
         particles: The number of independent draws of each row's x behind `rows`.
         reliability: By column of w: var(x) / var(w), or its inverse for a Berkson error.
         finished: False if training was interrupted.
@@ -57,10 +57,11 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         ratios = ", ".join(f"{name} {value:.2f}" for name, value in self.reliability.items())
+        by_row = describe_weights(*self.rows[["ess", "pareto_k"]].to_numpy().T)
         lines = [
-            f"Diagnostics of {len(self.rows):,} rows",
+            f"Diagnostics of {len(self.rows):,} rows" if len(self.rows) else "Diagnostics",
             f"Training: {describe_training(self.finished, self.converged, self.recovered)}",
-            f"Weights: {describe_weights(*self.rows[['ess', 'pareto_k']].to_numpy().T)}",
+            f"Weights: {by_row}",
             f"Reliability: {ratios}",
             f"Checks: {self.checked}",
         ]
@@ -82,6 +83,8 @@ def describe_training(finished: bool, converged: bool, recovered: int) -> str:
 
 def describe_weights(ess: np.ndarray, k: np.ndarray) -> str:
     """The rows' effective sample sizes and Pareto shapes, in a line."""
+    if not len(ess):
+        return "none, as no latent value was integrated out"
     return (
         f"median ESS {np.median(ess):.0f} of {weights.PARTICLES}; "
         f"Pareto k > {HIGH_K} in {np.mean(k > HIGH_K):.1%} of rows"

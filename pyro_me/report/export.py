@@ -16,13 +16,11 @@ from pyro_me.data import choose, whole_number
 from pyro_me.guides.sites import Values
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior
-from pyro_me.posterior.rows import row_draws
+from pyro_me.posterior.rows import FEW_PARTICLES, row_draws
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.converter import ROW, Variable, convert
 
 MAX_NUMBERS = 2**28  # 2 GB
-# With fewer effective particles than this, a row's draws and its integral are rough.
-FEW_PARTICLES = 5
 
 
 def _diverging(posterior: Posterior, which: Tensor) -> np.ndarray:
@@ -188,7 +186,7 @@ class Export(ABC):
                 f"{self.kept[lost][:5].tolist()} have no latent value that the model allows. Look "
                 "for extreme values there."
             )
-        if poor := int((np.median(measures["ess"], 0) < FEW_PARTICLES).sum()):
+        if "ess" in measures and (poor := (np.median(measures["ess"], 0) < FEW_PARTICLES).sum()):
             self.notes["poor_weights"] = (
                 f"{poor:,} of {len(self.kept):,} {self.unit}s have fewer than {FEW_PARTICLES} "
                 "effective particles, so their true values and log likelihood are rough. Find them "

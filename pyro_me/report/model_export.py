@@ -7,11 +7,11 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_me.data import choose
 from pyro_me.data.model_arguments import Labels
 from pyro_me.guides.sites import Site, Values, is_discrete
-from pyro_me.marginal.chunk import Chunk
 from pyro_me.posterior.draws import Draws
+from pyro_me.posterior.responses import response_sites
+from pyro_me.posterior.rows import row_draws
 from pyro_me.posterior.solution import Solution
 from pyro_me.report.converter import ROW, Variable
 from pyro_me.report.export import Export, Options
@@ -20,18 +20,6 @@ from pyro_me.report.model_parameters import parameter_draws
 UNIT = "unit"
 MOST_UNDIVIDED = 20_000  # rows, of a model that can only be run on all of them
 LARGEST_CONSTANT = 100_000  # numbers, in an argument that is not per row
-
-
-def _response(chunk: Chunk, asked: Any) -> list[str]:
-    observed = [name for name in chunk.sites if name not in chunk.latent]
-    asked = chunk.response if asked is None else asked
-    names = list(dict.fromkeys(asked)) if isinstance(asked, list | tuple) else [asked]
-    if not names:
-        raise ValueError(
-            f"There is no response among the observed sites {observed} of the plate "
-            f"{chunk.program.plate!r}. Put the response in data, or name one with response=."
-        )
-    return [choose("response", name, observed) for name in names]
 
 
 class ModelExport(Export):
@@ -50,13 +38,17 @@ class ModelExport(Export):
         with target.running():
             chunk = next(target.chunks(program.pieces(torch.tensor(self.kept), 1024)))
         self.chunk, self.program, self.labels = chunk, program, labels
-        self.response = names = _response(chunk, response)
+        self.response = names = response_sites(chunk, response)
         data_sites = [n for n in names if not isinstance(chunk.sites[n]["fn"], dist.Unit)]
         self.name = "_and_".join(data_sites or names)
         self.require_room(
             per_row=sum(chunk.sites[n]["fn"].shape().numel() for n in {*chunk.latent, *names})
             // chunk.size,
-            besides=sum(site["value"].numel() for site in target.outside.values()),
+            besides=sum(
+                site["value"].numel()
+                for n, site in chunk.survey.latent().items()
+                if n not in chunk.sites
+            ),
         )
 
     def _columns(self, site: Site) -> str | None:
@@ -122,6 +114,10 @@ class ModelExport(Export):
         # A point estimate is no draw, and the notes tell of it.
         varied = {n: v for n, v in parameter_draws(draws).items() if (v != v[0]).any()}
         shared = varied | draws.sites | found["derived"]
+        for other in draws.target.others:
+            every = torch.arange(other.program.count)
+            local = row_draws(Draws(other, draws.deviations, draws.sites), (), every)["local"]
+            shared |= {name: values for name, values in local.items() if name in other.local}
         return [self._variable(n, v, (), True) for n, v in shared.items()] + self._by_row(
             found["local"]
         )

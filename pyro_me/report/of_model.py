@@ -1,17 +1,21 @@
 """A user's model in its report, under the names of its sites."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
 
 from pyro_me.checks.of_model import ModelSuite
+from pyro_me.guides.sites import Values
+from pyro_me.posterior.derived import scalar_draws
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.result import ModelResult
 from pyro_me.report import model_parameters
 from pyro_me.report.base import Named, Report, Tables, by_entry
 
 _MOST_ENTRIES = 20  # of one site, in the summary's table
+_varying: "WeakKeyDictionary[ModelResult, Values]" = WeakKeyDictionary()
 
 
 class ModelReport(Report[ModelResult]):
@@ -24,10 +28,23 @@ class ModelReport(Report[ModelResult]):
     def has_names(self) -> bool:
         return model_parameters.has_names(self.target)
 
+    def _derived(self, draws: Draws) -> Values:
+        """The scalar deterministic sites, less any that is the same in all the result's draws."""
+        result = self.result
+        with self.target.running(approximate=False):
+            if result not in _varying:
+                found = scalar_draws(result.solution.draws())
+                _varying[result] = {n: v for n, v in found.items() if (v != v[0]).any()}
+            if draws.deviations is result.deviations and self.target.is_complete:
+                return _varying[result]
+            found = scalar_draws(draws) if _varying[result] else {}
+        return {name: found[name] for name in _varying[result]}
+
     def named(self, deviations: Tensor) -> Named:
         with self.target.running():
             draws = Draws.of(self.target, deviations)
-        return {name: v.cpu().numpy() for name, v in model_parameters.named_draws(draws).items()}
+        named = model_parameters.named_draws(draws) | self._derived(draws)
+        return {name: values.cpu().numpy().copy() for name, values in named.items()}
 
     def estimates(self, drawn: Named) -> dict[str, float]:
         centre: Any = np.mean if self.result.saved and self.result.saved.earlier else np.median
@@ -47,6 +64,10 @@ class ModelReport(Report[ModelResult]):
         facts = {"Rows": f"{program.rows:,}"}
         if program.ragged:
             facts["Rows"] += f", in {program.count:,} units of {program.plate!r}"
+        for other in program.others:
+            facts["Rows"] += f", and {other.rows:,} of {other.plate!r}"
+        if program.readings:
+            facts["Readings"] = ", ".join(f"{n} of {of}" for n, (of, _) in program.readings.items())
         if modules:
             facts["Modules"] = ", ".join(type(module).__name__ for module in modules)
         return facts
@@ -54,8 +75,7 @@ class ModelReport(Report[ModelResult]):
     def reliability(self) -> dict[str, float]:
         """As for a regression, from a sample of the rows."""
         target, found = self.target, dict[str, Any]()
-        chunk = next(target.chunks(target.program.pieces(target.program.sample(20_000), 20_000)))
-        for name, site in chunk.survey.sites.items():
+        for name, site in target.survey(20_000).sites.items():
             if seen := site["infer"].get("measurement"):
                 ratios = seen.law.sd(seen.w).square().mean(0) / seen.law.center(seen.w).var(
                     0, correction=0

@@ -26,10 +26,14 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
 from pyro_me.guides.survey import log_density
 from pyro_me.marginal.chunk import Chunk
+from pyro_me.marginal.joint import JointTarget
 from pyro_me.marginal.program import Program
+from pyro_me.marginal.structure import mark_readings, with_plates
 from pyro_me.marginal.target import Target
+from pyro_me.posterior.joint import JointResult
 from pyro_me.posterior.result import ModelResult
 from pyro_me.priors.base import Conditional
+from pyro_me.report.model_parameters import parameters
 from pyro_me.storage import parts
 from pyro_me.storage.labels import pack_labels, unpack_labels
 from pyro_me.storage.parts import UNSUITED, Mismatch, Tensors, agree, prefixed
@@ -39,10 +43,12 @@ _ROWS = 32  # by whose densities the model is known again
 
 
 @torch.no_grad()
-def _answers(program: Program, shared: Values) -> Tensor:
+def _answers(target: Target, shared: Values) -> Tensor:
+    program = target.program
     piece = program.pieces(torch.arange(min(program.count, _ROWS)), _ROWS)[0]
-    sites = Chunk(program, piece, shared).survey.sites.values()
-    return flatten(log_density(site).flatten()[:_ROWS] for site in sites)
+    whole = isinstance(target, JointTarget)
+    survey = target.at(shared) if whole else Chunk(program, piece, shared).survey  # type: ignore[attr-defined]
+    return flatten(log_density(site).flatten()[:_ROWS] for site in survey.sites.values())
 
 
 def _loose(target: Target) -> Tensors:
@@ -64,6 +70,10 @@ def pack(result: ModelResult) -> tuple[dict[str, Any], Tensors]:
     solution, target = result.solution, result.target
     details, tensors = pack_result(result)
     details |= {"modules": [], "arguments": {}, "indexes": {}, "columns": result.labels.columns}
+    if isinstance(result, JointResult):
+        details["sampled_whole"], tensors["origin"] = result.reason, result.target.sites.origin
+    else:
+        details["plates"] = [each.plate for each in (target.program, *target.program.others)]
     for number, module in enumerate(target.unknowns.modules):
         priors = {k: m.options() for k, m in module.named_modules() if isinstance(m, Conditional)}
         details["modules"].append({"class": type(module).__name__, "priors": priors})
@@ -77,7 +87,7 @@ def pack(result: ModelResult) -> tuple[dict[str, Any], Tensors]:
         tensors["precision"] = solution.precision
     shared = target.typical()
     tensors |= _loose(target) | prefixed("site.", shared)
-    return details, tensors | {"answers": _answers(target.program, shared)}
+    return details, tensors | {"answers": _answers(target, shared)}
 
 
 def _pack_argument(value: Any) -> tuple[dict[str, Any], Tensors]:
@@ -127,7 +137,8 @@ def unpack(
         raise Mismatch(
             "This is a result of me.train, and a file holds no code: pass me.load(path, model=...)."
         )
-    if (guide is None) != bool(details["guide"]):
+    reason = details.get("sampled_whole")
+    if (guide is None) != bool(details["guide"] or reason):
         need = "pass me.load(path, model=..., guide=...)" if guide is None else "leave guide out"
         raise Mismatch(f"A file holds a guide only if that is an AutoEncoder: {need}.")
     indexes = {
@@ -135,25 +146,16 @@ def unpack(
     }
     labels = Labels(indexes, {name: tuple(each) for name, each in details["columns"].items()})
     tensors = {name: value.to(device) for name, value in tensors.items()}
-    guide = guide or unpack_guide(model, details["guide"], tensors)
+    guide = unpack_guide(model, details["guide"], tensors) if details["guide"] else guide
     arguments, modules, before = _arguments(details, tensors, data or {}), [], []
     try:
         require_callable("model", model)
         with unannounced():
-            program = Program.inspect(model, read_data(model, arguments), earlier)
-            if not isinstance(guide, AutoEncoder):
-                program.divisible = False
-                guide(**program.data)
-            modules = Target(program, guide).unknowns.modules
-            saved = {each["class"] for each in details["modules"]}
-            if any(isinstance(m, ErrorUnknowns) and type(m).__name__ not in saved for m in modules):
-                # An older release trained it, and took an estimated error law for the truth.
-                program.model = held_at_estimates()(model)
-                if isinstance(guide, AutoEncoder):
-                    guide = unpack_guide(program.model, details["guide"], tensors)
-                modules = Target(program, guide).unknowns.modules
+            given = model, read_data(model, arguments), earlier
+            make = _joint(*given, tensors) if reason else _marginal(*given, guide, details, tensors)
+            modules = make().unknowns.modules
             before = [deepcopy(vars(module)) for module in modules]
-            target = _restore(program, guide, modules, details, tensors)
+            target = _restore(make, modules, details, tensors)
     except UNSUITED as cause:
         for module, held in zip(modules, before, strict=False):
             vars(module).update(held)
@@ -161,17 +163,50 @@ def unpack(
             f"model is not the one that was saved ({cause}). Pass one made as for me.train, with "
             "the same sites, modules and settings."
         ) from cause
-    return ModelResult(
-        target=target,
-        guide=guide,
-        labels=labels,
-        precision=tensors.get("precision"),
-        **unpack_result(details, tensors, device),
+    fields = unpack_result(details, tensors, device)
+    fields.update(guide=target.guide, labels=labels)
+    if isinstance(target, JointTarget):
+        return JointResult(target=target, reason=reason, **fields)
+    return ModelResult(target=target, precision=tensors.get("precision"), **fields)
+
+
+def _joint(
+    model: Any, data: dict[str, Any], earlier: Any, tensors: Tensors
+) -> Callable[[], Target]:
+    def make() -> Target:
+        target = JointTarget(model, data, earlier)
+        target.sites.origin.copy_(tensors["origin"].view_as(target.sites.origin))
+        return target
+
+    return make
+
+
+def _marginal(
+    model: Any, data: dict[str, Any], earlier: Any, guide: Any, details: Any, tensors: Tensors
+) -> Callable[[], Target]:
+    """What makes the target as training had it. An older release integrated one plate out."""
+    first, *others = details.get("plates", [None])
+    programs = with_plates(Program.inspect(model, data, earlier, first), earlier, others)
+    program = programs[0]
+    program.others = tuple(programs[1:])
+    mark_readings(programs, guide)
+    if not isinstance(guide, AutoEncoder):
+        program.divisible = False
+        guide(**program.data)
+    modules, saved = (
+        Target(program, guide).unknowns.modules,
+        {m["class"] for m in details["modules"]},
     )
+    if any(isinstance(m, ErrorUnknowns) and type(m).__name__ not in saved for m in modules):
+        # An older release trained it, and took an estimated error law for the truth.
+        program.model = held_at_estimates()(model)
+        if isinstance(guide, AutoEncoder):
+            guide = unpack_guide(program.model, details["guide"], tensors)
+    return lambda: Target(program, guide)
 
 
 def _restore(
-    program: Program, guide: Callable[..., Any], modules: list[Any], details: Any, tensors: Tensors
+    make: Callable[[], Target], modules: list[Any], details: Any, tensors: Tensors
 ) -> Target:
     found, saved = [type(m).__name__ for m in modules], [m["class"] for m in details["modules"]]
     if found != saved:
@@ -183,13 +218,17 @@ def _restore(
         state = under(f"module{number}.", tensors)
         module.to(next((t for t in state.values() if t.is_floating_point()), torch.empty(0)))
         module.load_state_dict(state)
-    target = Target(program, guide)
-    loose = _loose(target)
-    if loose.keys() != (names := {n for n in tensors if n.startswith(("param.", "tensor."))}):
+    target = make()
+    # A module's parameters are in Pyro's store too, or not, as `module_local_params` has it.
+    held = {tensor for module in modules for tensor in module.parameters()}
+    loose = {name: t for name, t in _loose(target).items() if t not in held or name in tensors}
+    kept = {f"param.{name}" for name in parameters(target)} - loose.keys()
+    names = {name for name in tensors if name.startswith(("param.", "tensor."))} - kept
+    if loose.keys() != names:
         raise ValueError(f"they differ in {sorted(loose.keys() ^ names)}")
     for name, tensor in loose.items():
         tensor.data.copy_(tensors[name].view_as(tensor))
-    if not agree(_answers(program, under("site.", tensors)), tensors["answers"].cpu()):
+    if not agree(_answers(target, under("site.", tensors)), tensors["answers"].cpu()):
         raise ValueError("it takes the saved weights, but gives other densities")
     parts.mark_started(*modules)
     return target

@@ -15,6 +15,7 @@ from pyro_me.core.part import Part, unannounced
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
+from pyro_me.guides.readings import MarkReadings
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.program import EVERY, Program
@@ -36,7 +37,7 @@ NO_START = (
 )
 OTHER_PLATE = (
     "The latent values in the plate {!r} are not integrated out, as those in {!r} are, so the "
-    "intervals of whatever they bear on are too narrow. Put all the rows in one plate, or use NUTS."
+    "intervals of whatever they bear on are too narrow. Leave guide out, and they will be."
 )
 NO_UNITS = (
     "The data do not show how large the output of a {} should be, so it is taken to be about 1. "
@@ -152,9 +153,7 @@ def _descend(
 
 
 def _other_plates(target: Target) -> list[str]:
-    others = dict.fromkeys(
-        plate for plate in target.local.values() if plate != target.program.plate
-    )
+    others = dict.fromkeys(plate for name, plate in target.local.items() if name in target.outside)
     return [OTHER_PLATE.format(plate, target.program.plate) for plate in others]
 
 
@@ -168,7 +167,7 @@ def _sample(program: Program) -> ModelCall:
 def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
     """Put each fresh prior where its measurements are, build the guide, and give those priors."""
     call, measured, fresh = _sample(program), dict[Prior, list[list[Tensor]]](), []
-    for site in Survey().of(call).sites.values():
+    for site in Survey().of(MarkReadings(program.readings)(call)).sites.values():
         if (seen := site["infer"].get("measurement")) and seen.prior:
             z = seen.w[:, :0] if seen.z is None else seen.z
             if z.shape[1] == seen.prior.context:

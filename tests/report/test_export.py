@@ -110,7 +110,7 @@ def test_point_estimates_are_owned_up_to():
         assert_closed_form(idata, pyro.param("slope").item() if each is model else slopes(idata))
 
 
-def test_plain_pyro_that_subsamples_is_joint_unless_the_response_is_named():
+def test_plain_pyro_that_subsamples_is_given_its_reading_unless_both_are_named():
     def model(w, y):
         slope = pyro.sample("slope", dist.Normal(0.0, 5.0))
         with pyro.plate("rows", len(w), subsample_size=25) as index:
@@ -123,9 +123,9 @@ def test_plain_pyro_that_subsamples_is_joint_unless_the_response_is_named():
         with pyro.plate("rows", len(w), subsample_size=25) as index:
             pyro.sample("x", dist.Normal(y[index] / 2, 0.2))
 
-    named = me.to_arviz(model, guide, DATA, response="y", draws=5)
+    named = me.to_arviz(model, guide, DATA, draws=5)
     assert_closed_form(named, slopes(named), tolerance=0.1)
-    joint = me.to_arviz(model, guide, DATA, draws=5)
+    joint = me.to_arviz(model, guide, DATA, response=["w", "y"], draws=5)
     law = stats.multivariate_normal(
         cov=np.outer(*[[1, slopes(joint)[0, 0]]] * 2) + np.diag([ERROR, SIGMA]) ** 2
     )
