@@ -23,7 +23,7 @@ from pyro_me.training.modes import Mode
 MOST_DIRECTIONS = 128  # beyond which secants cost too much, and importance weights are always poor
 # A law of x with so few numbers is explored whole, where a curve or few rows leave it far from
 # normal. Otherwise only its directions that are so correlated with what is reported.
-SMALL_LAW, FEW_ROWS, CORRELATED = 16, 300, 0.15
+SMALL_LAW, FEW_ROWS, CORRELATED = 8, 300, 0.15
 SHAPE_WORK = 2**19  # densities, on which a normal's shape is as clear as on all the rows
 SECANT_STEPS, TRUSTED = 6, 3.0  # the most; and the length, in sds, of one that is taken untried
 SECANT_WORK = 2**25  # densities for all of those
