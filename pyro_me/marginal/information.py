@@ -23,6 +23,7 @@ from pyro_me.marginal.target import Target
 from pyro_me.networks.mlp import WEIGHT_PENALTY
 
 POINTS = 2**16  # densities in one run of the model
+TOGETHER = 256  # products with a prior's Hessian in one pass
 SCORES_COST = 4  # in gradients
 _VAGUE = 0.01  # the least prior precision of a prior's or a likelihood's parameters
 
@@ -74,7 +75,7 @@ def _prior_precision(
     precision, rest = scale.new_zeros(len(scale), len(scale)), dict.fromkeys(tensors)
 
     def block(own: list[Tensor]) -> Tensor:
-        product, steps = times_hessian(value, own), scale[positions(own, tensors)]
+        product, steps = times_hessian(value, own, TOGETHER), scale[positions(own, tensors)]
         shapes = [shape for tensor in own for shape in target.shapes[tensor]]
         return Pattern.find(shapes, product, steps).hessian(product, steps.pow(-2).diag())
 

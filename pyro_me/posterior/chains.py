@@ -20,6 +20,7 @@ from pyro_me.posterior.kernel_mixture import KernelMixture
 from pyro_me.posterior.surrogate import ConditionalNormal
 
 Gradient = Callable[[Tensor], tuple[Tensor, Tensor]]
+SHORTER = 0.8
 FIRST_STEP, MOST_STEPS = 0.5, 4  # an angle; and in a quarter turn
 
 
@@ -74,6 +75,10 @@ class Chains:
 
     def restore(self, state: tuple[Any, ...]) -> None:
         self.streams, self.point, self.kernel, self.gradients = state
+
+    def shorten_steps(self) -> None:
+        """As after trajectories have diverged."""
+        self.step, self.typical_step = SHORTER * self.step, SHORTER * self.typical_step
 
     def move_unknowns(self, turns: int, rate: float = 0.0) -> Tensor:
         """A trajectory of so many quarter turns, which tunes the steps at this `rate`.

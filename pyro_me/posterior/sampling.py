@@ -153,11 +153,14 @@ def run(
                 else:
                     kept.append(_advance_apart(groups, effort.block, turns))
                     bar.update(effort.block)
-                r_hat, ess = mixing(watched(record := _joined(kept, 1)), record.kernel)
+                verdict = Verdict.of(record := _joined(kept, 1), watched(record), True)
                 blocks = (effort.gradients - groups[0].gradients) // (groups[0].gradients - before)
-                if r_hat > effort.r_hat and record.kernel.shape[1] >= PATIENCE:
+                if verdict.r_hat > effort.r_hat and verdict.length >= PATIENCE:
                     turns = LONG_TURNS if blocks >= LONG_TURNS else turns
-                finished = blocks < 1 or (r_hat <= effort.r_hat and ess >= effort.enough)
+                if record.diverging[:, -effort.block :].double().mean() > DIVERGENT_SHARE / 2:
+                    for group in groups:
+                        group.shorten_steps()
+                finished = blocks < 1 or verdict.meets(effort)
     if not finished and sum(each.diverging.shape[1] for each in kept) < FEWEST:
         raise KeyboardInterrupt
     return _joined(kept, 1), finished
@@ -181,6 +184,11 @@ class Verdict(NamedTuple):
     @property
     def has_mixed(self) -> bool:
         return self.r_hat <= HIGH_R_HAT and self.ess >= LOW_ESS
+
+    def meets(self, effort: ChainSizes) -> bool:
+        """Whether the chains may stop. They do not go on to dilute many divergences."""
+        settled = not DIVERGENT_SHARE < self.diverged < 2 * DIVERGENT_SHARE
+        return self.r_hat <= effort.r_hat and self.ess >= effort.enough and settled
 
     def __str__(self) -> str:
         passed = self.has_mixed and self.diverged <= DIVERGENT_SHARE
