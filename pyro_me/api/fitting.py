@@ -37,6 +37,7 @@ def fit(
     by: Any = None,
     subjects: Any = None,
     groups: Any = None,
+    weights: Any = None,
     w_censored: Any = None,
     y_sd: Any = None,
     sigma: float | None = None,
@@ -80,6 +81,8 @@ def fit(
         subjects: A label for each row. The rows of a subject share one true value, and repeat its
             one reading and error.
         groups: A label for each row. The rows of a group share a normal random intercept.
+        weights: Sampling weights, on any scale. Intervals then come from the sandwich variance,
+            and `groups` are its clusters, with no random intercept.
         w_censored: The readings that are only limits, coded as `censored` is, with the limit in w:
             shaped like w, or a dict of the columns that have any.
         y_sd: The known sd of the error in each y. Further noise, `fit.sigma`, is still learned.
@@ -147,6 +150,7 @@ def fit(
     options |= {
         "subjects": subjects,
         "groups": groups,
+        "weights": weights,
         "w_censored": w_censored,
     }
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
@@ -165,11 +169,16 @@ def fit(
         )
     if posterior == "sampled" and getattr(model.network, "linearised", True):
         require_no_network(not isinstance(model.network, Basis))
+    if posterior == "sampled" and weights is not None:
+        raise ValueError(
+            'posterior="sampled" cannot take weights: a weighted likelihood has no posterior to '
+            "sample, and intervals come from the sandwich variance. Leave posterior out."
+        )
     plan = make_plan(table, model, steps, particles, batch_size)
     if table.dropped:
         warn_caller(
             f"Dropped {table.dropped:,} of {table.dropped + len(table.y):,} rows, which had "
-            "missing values."
+            f"missing values{' or a weight of 0' * (weights is not None)}."
         )
     state, run = train_state(
         model,

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 WIDTH, MAX_DEPTH = 32, 100
 # The arguments of `me.fit` that say what the data are. Scores on different data do not compare.
-_DATA = ("z", "subjects", "groups", *KNOWN, "missing", "w_censored")
+_DATA = ("z", "subjects", "groups", *KNOWN, "missing", "weights", "w_censored")
 _NOT_SETTINGS = ("w", "y", "error", *_DATA, "posterior", "jobs", "seed", "progress", "checkpoint")
 _DEFAULTS = {
     name: parameter.default

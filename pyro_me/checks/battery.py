@@ -100,18 +100,30 @@ def _of_response(
     )
 
 
+def _has_unequal_weights(target: Target, index: Tensor) -> bool:
+    chunks = target.chunks(target.program.pieces(index, ROWS))
+    weights = torch.cat([each.weights for each in chunks if each.weights is not None])
+    return bool(weights.max() > 1.001 * weights.min())
+
+
 def _run(target: Target, setting: Setting) -> Findings:
     program, chunk, found = target.program, first_chunk(target), Findings()
     index = program.sample(ROWS if program.divisible or program.own_batch else program.rows)
     studied = any(seen.law.used() for seen in residuals.measurements(chunk).values())
+    if chunk.weights is not None and _has_unequal_weights(target, index):
+        raise ValueError("the rows have unequal weights, so they are no fair sample of the model")
     if not (kinds := responses(target, chunk)):
         found = Findings.without("residuals", _NO_RESPONSE)
     for other in program.others:
         found += Findings.without(f"the plate {other.plate!r}", "only the response's plate is")
     for name, kind in kinds.items():
         real = residuals.response_of(target, name, index, residuals.particles_for(chunk))
-        if selection.depends_on_response(real, [*setting.exact_of(real.rows).values()], studied):
-            raise ValueError("which rows have a reading, or a better one, depends on y")
+        exact = [*setting.exact_of(real.rows).values()]
+        if selection.depends_on_response(real, exact, studied, setting.gaps):
+            raise ValueError(
+                "y helped decide which rows have a gap or were measured again. The fit allows "
+                "that, but the residuals are then not normal"
+            )
         own = _of_response(target, name, real, index, kind, replace(setting, y=setting.y or name))
         if len(kinds) > 1:
             own = replace(

@@ -18,12 +18,8 @@ MISFITS = (
     *("law of", "moments", "stated error", "error bars", "repeated readings"),
     *("dispersion", "noise", "tails", "bend", "omitted term"),
 )
-EXCESS_SCATTER = (
-    "noise",
-    "tails",
-    "error bars",
-    "moments",
-)  # likewise for a spread that is too small
+# Likewise for a spread that is too small.
+EXCESS_SCATTER = ("noise", "tails", "error bars", "moments")
 
 
 @dataclass(frozen=True)
@@ -41,8 +37,7 @@ class Check:
         rows: The positions of the rows to blame.
         alone: Whether it is of what the data can tell, which is no fault of the model.
         specific: Whether it has one cause, which other checks would fail for too. It goes first.
-        explains: How the names begin of the checks that its fault fails too. They are not warned
-            of.
+        explains: How the names begin of the checks that its fault fails too, which then are silent.
     """
 
     name: str

@@ -38,7 +38,11 @@ def _ranked(chunk: Chunk, name: str) -> Tensor:
     )
     w = chunk.sites[reading]["value"].reshape(chunk.sites[name]["infer"]["measurement"].w.shape)
     drawn = torch.cat([s[reading]["fn"].sample().reshape(-1, *w.shape) for s in sites])
-    return (drawn < w).sum(0) + (torch.rand_like(w) * (1 + (drawn == w).sum(0))).floor()
+    below, tied = drawn < w, drawn == w
+    if (side := chunk.sites[name]["infer"]["measurement"].law.limits) is not None:
+        # A limit is tied with all that lie beyond it.
+        below, tied = below & (side >= 0), tied | (side * (drawn - w) > 0)
+    return below.sum(0) + (torch.rand_like(w) * (1 + tied.sum(0))).floor()
 
 
 def _ranks(chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,11 +50,15 @@ def _ranks(chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
     columns, errors = [], []
     for name, seen in residuals.measurements(chunk).items():
         law, none = seen.law, torch.full_like(seen.w, torch.nan)
-        ranks = none if law.berkson or law.binary else _ranked(chunk, name)
+        # A mean of replicates with limits among them is no reading that the model gives.
+        plain = not (law.berkson or law.binary) and law.complete.limits is None
+        ranks = _ranked(chunk, name) if plain else none
         # With no error at all, the law of x has no bearing on the answer.
         ranks = ranks if law.exact is None else ranks.where(~law.exact.all(0), none)
-        columns.append(ranks if law.absent is None else ranks.where(~law.absent, none))
-        errors.append(residuals.error_sd(seen))
+        columns.append(ranks if law.gaps is None else ranks.where(~law.gaps, none))
+        sd = law.complete.constant().sd(seen.w)  # one that follows the reading is no design
+        sd = sd if law.complete.exact is None else sd * ~law.complete.exact
+        errors.append(sd if law.gaps is None else sd.where(~law.gaps, none))
     rows, members = residuals.positions_of(chunk)[0], next(iter(chunk.nested.values()), None)
     ranks, sd = (torch.cat(each, 1).double().cpu() for each in (columns, errors))
     return rows[members.first.cpu()] if members else rows, ranks, sd
@@ -94,7 +102,11 @@ def law_of_x(target: Target, index: Tensor, setting: Setting, studied: bool) -> 
     powers, clusters = torch.cat([centred, centred**2], 1), Membership.of(units)
     designs = selection.designs(sd, studied or bool((sd == 0).any()))
     if any(selection.goes_with(design, powers, clusters) for design in designs):
-        return Findings.without("law of x", "which rows were read, or better, depends on a reading")
+        cause = (
+            "the readings themselves helped decide which rows have a gap or were measured again. "
+            "The fit allows that, but the rest are then no fair sample"
+        )
+        return Findings.without("law of x", cause)
     for name, column in zip(setting.columns, ranks.T, strict=True):
         if (seen := ~column.isnan()).sum() < 5:
             continue

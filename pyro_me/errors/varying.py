@@ -332,7 +332,7 @@ class VaryingReplicates(Estimated):
             seen = present & given["seen"][:, k] if law.has_readings else present
             score, log_slope = noise.score((reading - x) / sd)
             entries = log_slope - log_sd
-            if x.shape[-1] > 1:
+            if (seen.sum(-1) > 1).any():
                 correlation = (form.root() @ form.root().T)[None]
                 total = total + normal_log_density(correlation, score, None if seen.all() else seen)
             else:

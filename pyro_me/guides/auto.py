@@ -1,6 +1,7 @@
 """A guide that builds itself from a model."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import pyro
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.checks import count
 from pyro_me.core.part import Part, unannounced
+from pyro_me.core.pyro_internals import is_scaled
 from pyro_me.guides import mistakes
 from pyro_me.guides.proposal import Sampling
 from pyro_me.guides.readings import MarkReadings, Readings
@@ -18,7 +20,7 @@ from pyro_me.guides.resampling import Candidates
 from pyro_me.guides.rows import Layout, RowGuide, layout_of
 from pyro_me.guides.shared import SharedGuide
 from pyro_me.guides.sites import Site, Values, like, plate_of, transform_of, typical_value
-from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density
+from pyro_me.guides.survey import ModelCall, Survey, by_row, log_density, row_weights
 from pyro_me.infer.nesting import Nesting
 
 PROPOSALS = ("diagonal", "full", "mixture")
@@ -215,7 +217,12 @@ class AutoEncoder(Part):
         values = dict(shared)
         for plate in self.layout["plates"]:
             encoder, inputs = self.encoder(plate), survey.inputs(frames[plate], call)
-            with plates[plate]:
+            # A row that counts several times does so here too, unless the caller sees to that.
+            weights = None if is_scaled() else row_weights(survey.sites, plate)
+            with (
+                plates[plate],
+                nullcontext() if weights is None else pyro.poutine.scale(scale=weights),
+            ):
                 if encoder.inputs.widths.keys() <= inputs.keys():
                     values |= encoder(survey.sites, inputs, self.sampling)
                 else:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_me.guides.readings import centres, movable
 from pyro_me.guides.sites import Site, Values, plate_of
-from pyro_me.guides.survey import Survey, by_row, log_density
+from pyro_me.guides.survey import Survey, by_row, log_density, row_weights
 from pyro_me.infer.nesting import members_of
 
 AT_ONCE = 2**20  # candidates times draws times rows, in one run of the model
@@ -69,7 +69,10 @@ class Candidates:
             inside = members or plate_of(site) == self.plate
             if inside and (site["is_observed"] or name in values):
                 terms.append(members.sum(log_density(site)) if members else log_density(site))
-        return values, by_row(terms).view(draws, count, rows) - self.log_q
+        total = by_row(terms)
+        if (times := row_weights(self.survey.sites, self.plate)) is not None:
+            total = total / times.where(times > 0, 1.0)  # counting twice makes a row no surer
+        return values, total.view(draws, count, rows) - self.log_q
 
     def resampled(self, shared: Values, draws: int) -> Values:
         """A value for each of these `(draws, ...)` of the global sites, `(draws, rows, ...)`."""

@@ -43,8 +43,9 @@ def support_of(site: Site) -> Any:
     """Where the site's value can lie: a log-normal error bounds it even if its prior does not."""
     fn, measurement = site["fn"], site["infer"].get("measurement")
     support = bare_support(fn.support)
-    if support is constraints.real and measurement and measurement.law.lower is not None:
-        return constraints.greater_than(measurement.law.lower.reshape(fn.event_shape))
+    lower = measurement.law.lower if measurement else None
+    if support is constraints.real and lower is not None and lower.isfinite().all():
+        return constraints.greater_than(lower.reshape(fn.event_shape))
     return support
 
 

@@ -1,7 +1,8 @@
 """One quiet run of a model, from which a guide learns its sites and each row's data."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.pyro_internals import is_deterministic, outside_handlers
 from pyro_me.guides import mistakes
-from pyro_me.guides.sites import Site, is_discrete, plate_of, row_frame, typical_value
+from pyro_me.guides.sites import Site, is_discrete, like, plate_of, row_frame, typical_value
 from pyro_me.infer.nesting import Nesting, members_of
 
 
@@ -205,8 +206,28 @@ def by_row(terms: list[Tensor]) -> Tensor:
     return torch.stack([t.reshape(len(t), -1, t.shape[-1]).sum(1) for t in terms]).sum(0)
 
 
+def _own_scale(site: Site) -> Tensor | float:
+    """That of `poutine.scale`, without what a subsample of the rows adds."""
+    frame = row_frame(site)
+    return site["scale"] * (1 if frame is None else frame.size / frame.full_size)
+
+
+def row_weights(sites: Mapping[str, Site], plate: str) -> Tensor | None:
+    """How many times each row of a plate counts, `(rows,)`; None if once.
+
+    That is a scale which all its latent sites share, and so stands outside their integral.
+    """
+    latent = [s for s in sites.values() if plate_of(s) == plate and not s["is_observed"]]
+    scales = [_own_scale(site) for site in latent]
+    if all(not isinstance(each, Tensor) and math.isclose(each, 1) for each in scales):
+        return None
+    first, *others = (torch.as_tensor(each).to(like(latent[0])).detach() for each in scales)
+    if first.dim() > 1 or not all(each.dim() < 2 and each.allclose(first) for each in others):
+        return None
+    return first.expand(row_frame(latent[0]).size)
+
+
 def log_density(site: Site, scaled: bool = False) -> Tensor:
     """A site's log density, masked and tempered; scaled up for subsampled rows only if asked."""
-    frame = row_frame(site)
-    scale = site["scale"] * (1 if frame is None or scaled else frame.size / frame.full_size)
+    scale = site["scale"] if scaled else _own_scale(site)
     return scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_me.core.part import Part
 from pyro_me.guides.sites import Site, Values, plate_of, typical_value
-from pyro_me.guides.survey import ModelCall, Survey, log_density
+from pyro_me.guides.survey import ModelCall, Survey, log_density, row_weights
 from pyro_me.infer.nesting import Clustered, clusters_of, members_of
 from pyro_me.marginal.program import MISMATCHES, Index, Program
 from pyro_me.marginal.ragged import FURTHER_ROW
@@ -78,6 +78,7 @@ class Chunk:
         nested: For each nested site, the entry of the plate that each of its rows belongs to.
         clusters: Those of the entries, if the response ties them together.
         count: The number of independent units: the entries, or their clusters.
+        weights: How many times each counts, `(size,)`, or None. Terms are those of one copy.
         work: What an entry costs, against one with a single row.
     """
 
@@ -100,6 +101,7 @@ class Chunk:
         self.size: int = self.survey.row_frames()[program.plate].size
         self.clusters = next(filter(None, map(clusters_of, self.sites.values())), None)
         self.count = self.clusters.count if self.clusters else self.size
+        self.weights = row_weights(sites, plate)
         rows = max((len(each.index) for each in self.nested.values()), default=self.size)
         rows *= INTEGRATED if any(isinstance(s["fn"], Clustered) for s in sites.values()) else 1
         self.work = 1 + FURTHER_ROW * (rows / self.size - 1)
@@ -114,6 +116,10 @@ class Chunk:
     def by_unit(self, values: Tensor, dim: int = -1) -> Tensor:
         """The totals of the independent units, along an axis of the plate's entries."""
         return self.clusters.sum(values, dim) if self.clusters else values
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """`(..., size)` values, each times the number of times that its entry counts."""
+        return values if self.weights is None else values * self.weights
 
     def call(self, guide: Callable[..., Any]) -> Callable[[], Any]:
         """A guide, ready to run on these rows."""
@@ -147,6 +153,7 @@ class Chunk:
                 continue
             term = log_density(site)
             term = self.nested[name].sum(term) if name in self.nested else term
+            term = term if self.weights is None else term / self.weights
             terms[name] = (
                 term
                 if term.shape == (count, self.size)

@@ -33,7 +33,7 @@ def outer_product(target: Target, pieces: Iterable[Nodes], tensors: list[Tensor]
     total, units = torch.zeros((), dtype=torch.float64), 0
     for nodes in pieces:
         table = scores(target, nodes, tensors)[0].double().nan_to_num(0.0, 0.0, 0.0)
-        total, units = total + table.T @ table, units + len(table)
+        total, units = total + nodes.chunk.weighted(table.T) @ table, units + len(table)
         target.work += SCORES_COST * (nodes.log_q.numel() + RUN)
     return total / units
 

@@ -172,8 +172,9 @@ class Nodes:
         return reduce(add, kept, -self.log_q)
 
     def log_likelihood(self, run: Run | None = None) -> Tensor:
-        """Each unit's log density with its latent values integrated out, `(units,)`."""
-        return self.chunk.by_unit(log_total(self.log_weights(run)) - math.log(len(self.log_q)))
+        """Each unit's log density with its latent values integrated out, `(units,)`, weighted."""
+        each = log_total(self.log_weights(run)) - math.log(len(self.log_q))
+        return self.chunk.by_unit(self.chunk.weighted(each))
 
     def weights(self, shared: Values, response: Collection[str]) -> Weights:
         """The weights with and without these observed sites."""

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from pyro_me.guides import AutoEncoder
-from pyro_me.guides.enumeration import is_exposure
-from pyro_me.guides.sites import Values, is_discrete, start_of, transform_of
+from pyro_me.guides.enumeration import is_exposure, level_count
+from pyro_me.guides.sites import Site, Values, is_discrete, like, start_of, transform_of
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.chunk import Chunk, joined
 
@@ -47,16 +47,18 @@ class _Spread:
 
 
 class _Balanced:
-    """Each state of a yes-or-no exposure equally often, however rare one is."""
+    """Each level of a misclassified exposure equally often, however rare one is."""
 
-    def __init__(self, like: Tensor) -> None:
-        self.like = like
+    def __init__(self, site: Site) -> None:
+        self.value, self.like, self.levels = site["value"], like(site), level_count(site)
 
     def sample(self, count: int) -> Tensor:
-        return (self.like.new_empty(count, len(self.like)).uniform_().argsort(0) % 2).to(self.like)
+        order = self.like.new_empty(count, len(self.value)).uniform_().argsort(0)
+        turn = torch.randint_like(order[0], self.levels) if count % self.levels else 0
+        return ((order + turn) % self.levels).to(self.value)
 
     def log_prob(self, values: Tensor) -> Tensor:
-        return torch.full_like(values, -math.log(2))
+        return self.like.new_full(values.shape, -math.log(self.levels))
 
 
 def guide_draws(call: Callable[[], Any], names: Collection[str], count: int) -> Values:
@@ -89,7 +91,7 @@ def _around_guide(chunk: Chunk, guide: Callable[..., Any], blind: bool) -> dict[
             n: chunk.as_sampled(n, chunk.as_held(n, v)[:, chunk.index]) for n, v in drawn.items()
         }
     exposures = (name for name in chunk.latent if is_exposure(chunk.sites[name]))
-    spreads: dict[str, Any] = {name: _Balanced(chunk.sites[name]["value"]) for name in exposures}
+    spreads: dict[str, Any] = {name: _Balanced(chunk.sites[name]) for name in exposures}
     for name in names:
         site = chunk.sites[name]
         free = transform_of(site).inv(drawn[name])

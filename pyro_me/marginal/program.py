@@ -225,6 +225,7 @@ class Program:
         vectorized: Whether the model takes a leading dimension of particles; None until known.
         ragged: The rows of each unit, if that is not one. Positions are then those of units.
         smooth: Whether it has no flexible function, under which a row's x has several modes.
+        clusters: The sampling unit of each unit, if their weights are those of a survey.
         readings: Those that it observes by plain `pyro.sample`.
         doubtful: Whether only their order told those from the response.
         others: The programs of its other plates of rows, which are independent of this one.
@@ -240,6 +241,7 @@ class Program:
     vectorized: bool | None = True
     ragged: Ragged | None = None
     smooth: bool = False
+    clusters: Membership | None = None
     readings: Readings = field(default_factory=dict)
     doubtful: bool = False
     others: tuple["Program", ...] = ()

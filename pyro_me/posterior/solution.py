@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_me.core.isolation import isolated
 from pyro_me.core.tensors import assign, flatten, learned, positions
 from pyro_me.marginal.target import Target
-from pyro_me.posterior import methods, normal
+from pyro_me.posterior import methods, normal, sandwich
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
 from pyro_me.posterior.methods import Request
@@ -50,6 +50,8 @@ class Solution:
         if not run and self._is_plain and self.precision is not None:
             modes = [Mode(point, point[:0], self.precision, averaged=bool(self.target.sites))]
         with isolated(self.seed):
+            if self.target.program.clusters is not None:
+                return sandwich.posterior(self.target, modes)
             return methods.find(self.target, request, modes, run.integration if run else None)
 
     @cached_property

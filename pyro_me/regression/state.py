@@ -32,7 +32,8 @@ def program_of(model: RegressionModel, rows: Rows) -> Program:
     """The model with these rows, as the engine takes it."""
     data, units = rows.arguments(), rows.units
     ragged = Ragged(units, len(data["w"]), rows.arguments_of) if units else None
-    return Program(model, data, model.plate, units.count if units else len(rows), ragged=ragged)
+    count, clusters = units.count if units else len(rows), rows.sampling_units()
+    return Program(model, data, model.plate, count, ragged=ragged, clusters=clusters)
 
 
 @dataclass(eq=False, kw_only=True)

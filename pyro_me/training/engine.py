@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from pyro_me.core.archive import PathLike
 from pyro_me.core.part import Part, unannounced
+from pyro_me.core.systematic import systematic
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
@@ -240,7 +241,11 @@ def _refit_priors(target: Target, priors: list[Prior], particles: int | None = N
     with target.running(), torch.no_grad():
         marginals = list(target.nodes(index, particles or 16, blind=blind))
         log_weights = torch.cat([each.log_weights(blind=blind) for each in marginals], 1)
-    possible = log_weights.amax(0).isfinite()
+    possible = log_weights.amax(0).isfinite().nonzero()[:, 0]
+    if marginals[0].chunk.weights is not None:  # a row comes as often as it counts
+        counts = torch.cat([each.chunk.weights for each in marginals])[possible]  # type: ignore[misc]
+        size = min(max(round(float(counts.sum())), 10), BUILD_ROWS)
+        possible = possible[systematic(counts, size)]
     seen = {n: s["infer"].get("measurement") for n, s in marginals[0].chunk.sites.items()}
     for prior in priors:
         if len(names := [name for name, each in seen.items() if each and each.prior is prior]) == 1:
