@@ -5,7 +5,7 @@ OLDEST := .venv-oldest
 OLDEST_PIP := $(OLDEST)/bin/uv pip --quiet
 # The newest pyarrow refuses NumPy 1 on import, without declaring so, and the oldest scikit-learn
 # does not see the column names of a polars 2 frame.
-OLDEST_TOOLS := astropy hypothesis "polars<2" "pyarrow<21" pytest
+OLDEST_TOOLS := astropy hypothesis "polars<2" "pyarrow<21" pytest statsmodels
 
 # The parts' own tests, and one fit of each kind against an independent answer. Between them, they
 # use every requirement, and those of the extras `dask` and `datasets`. The extra `benchmarks` needs
@@ -13,6 +13,7 @@ OLDEST_TOOLS := astropy hypothesis "polars<2" "pyarrow<21" pytest
 QUICK_TESTS := \
 	pyro_me/baselines/kriging.py \
 	pyro_me/baselines/splines.py \
+	tests/api/test_regress.py::test_with_no_error_every_kind_of_linear_term_is_that_of_statsmodels \
 	tests/api/test_cohorts.py::test_a_random_intercept_agrees_with_statsmodels \
 	tests/api/test_estimators.py::test_errors_follow_their_rows_as_metadata_and_as_a_column \
 	tests/api/test_estimators.py::test_the_regressor_is_me_fit_with_the_exact_columns_as_z \

@@ -42,7 +42,9 @@ def stored(version, name):
     return folder / f"{name}.safetensors", json.loads((folder / "answers.json").read_text())[name]
 
 
-@pytest.mark.parametrize(("version", "name"), [(2, "fit"), (3, "fit"), (3, "study"), (4, "fit")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "fit"), (3, "fit"), (3, "study"), (4, "fit"), (4, "formula")]
+)
 def test_a_saved_fit_gives_its_numbers(version, name):
     path, expected = stored(version, name)
     found = answers(me.load(path), POINTS, {})

@@ -474,6 +474,15 @@ class Fit(BaseResult[State]):
 
         return FitExport(self._state, Options(draws, max_rows, seed, by_unit), grid).run()
 
+    def source(self) -> str:
+        """Python that defines `model`: this fit's, untrained, in plain Pyro and in standard units.
+
+        Change it as you like. Unchanged, `me.train(model, fit.data)` repeats the fit.
+        """
+        from pyro_me.report.source import source
+
+        return source(self._state)
+
     def save(self, path: PathLike, *, data: bool = True) -> None:
         """Write the fit to one file, which `me.load` reads.
 

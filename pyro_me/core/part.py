@@ -1,10 +1,12 @@
 """The base of our trainable parts: priors, likelihoods, networks and guides."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
+import pyro
+import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from pyro.poutine.runtime import am_i_wrapped, effectful
@@ -13,6 +15,7 @@ from torch import Tensor, nn
 from pyro_me.core.param_store import is_stored, register
 
 _announced = ContextVar("announced", default=False)
+_NEARLY_NONE = 1e-6  # an sd
 _UNITS = ("input_units", "output_units")
 
 
@@ -55,6 +58,20 @@ def standardised(values: Tensor, units: Tensor | None) -> Tensor:
     return values if units is None else (values - units[0]) / units[1]
 
 
+def _holding(module: nn.Module, values: Mapping[Tensor, Tensor]) -> Any:
+    """A shallow copy of a module, with other values for some of its parameters."""
+    twin = object.__new__(type(module))
+    vars(twin).update(
+        vars(module),
+        _is_sampled=True,
+        _parameters={
+            k: v if v is None else values.get(v, v) for k, v in module._parameters.items()
+        },
+        _modules={k: v if v is None else _holding(v, values) for k, v in module._modules.items()},
+    )
+    return twin
+
+
 class Part(nn.Module):
     """A module that shows its parameters to Pyro's `SVI` when called inside a model or guide.
 
@@ -73,6 +90,7 @@ class Part(nn.Module):
     output_units: Tensor | None
     standard = False
     started = False
+    _is_sampled = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -80,7 +98,7 @@ class Part(nn.Module):
             self.register_buffer(name, None)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if _announced.get():
+        if _announced.get() or self._is_sampled:
             return super().__call__(*args, **kwargs)
         if am_i_wrapped():
             for name, tensor in register(self, restore=not self.started).items():
@@ -106,6 +124,25 @@ class Part(nn.Module):
         """Have the engine start this part afresh, on data that are standardised already."""
         self.input_units = self.output_units = None
         self.standard, self.started = True, False
+
+    def sampled(self, name: str) -> Self:
+        """This part with its parameters as the latent site `name`, so that NUTS can sample them.
+
+        Call it in a model, outside any plate, and use the result in place of the part. Under
+        `me.train`, which learns them anyway, it is the part itself.
+        """
+        tensors = [tensor for tensor in self.parameters() if tensor.requires_grad]
+        if not (announcing() and tensors):
+            return self
+        # The site has no density of its own, and a tool that only draws from it gets the estimate.
+        here = torch.cat([tensor.detach().flatten() for tensor in tensors])
+        flat = pyro.sample(name, dist.Normal(here, _NEARLY_NONE).to_event(1).mask(False))
+        pieces = flat.reshape(-1, len(here))[0].split([tensor.numel() for tensor in tensors])
+        twin = _holding(
+            self, {t: piece.view_as(t) for t, piece in zip(tensors, pieces, strict=True)}
+        )
+        pyro.factor(f"prior_of_{name}", -twin.penalty())
+        return twin
 
     def penalty(self) -> Tensor:
         """Minus the log prior of the parameters, up to a constant."""

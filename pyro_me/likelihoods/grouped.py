@@ -25,7 +25,7 @@ from pyro_me.likelihoods.base import Likelihood
 
 Law = Callable[[Tensor, Tensor], Any]  # from eta and x to the distribution of y
 Height = Callable[[Tensor], Tensor]  # from `(points, ..., groups)` intercepts to log likelihoods
-_FREEDOM, _SCALE = 3.0, 2.5  # of the half-t prior on the sd, in standard units
+SD_FREEDOM, SD_SCALE = 3.0, 2.5  # of the half-t prior on the sd, in standard units
 _REACH, _FIRST_STEP, _MOST_STEPS = 1.5, 0.5, 30  # of a parabola: in sds, in standard units
 _NEGLIGIBLE = 1e-30  # a particle's weight
 
@@ -259,8 +259,8 @@ class RandomIntercept(Likelihood):
         return {"groups.sd": self.log_sd.exp()}
 
     def penalty(self) -> Tensor:
-        square = (2 * self.log_sd).exp() / (_FREEDOM * _SCALE**2)
-        return (_FREEDOM + 1) / 2 * square.log1p() - self.log_sd
+        square = (2 * self.log_sd).exp() / (SD_FREEDOM * SD_SCALE**2)
+        return (SD_FREEDOM + 1) / 2 * square.log1p() - self.log_sd
 
     def options(self) -> dict[str, Any]:
         return {"shared": self.shared}

@@ -317,6 +317,10 @@ class ProportionalHazards(Hazard):
 
         return curve, inverse
 
+    def knots(self) -> Tensor:
+        """The times at which the spline has them, in float64."""
+        return self.nodes[1:-1:_SEGMENTS].double().exp()
+
     def reported_intercept(self, level: Tensor) -> None:
         """None: the baseline has no formula to go with one."""
 

@@ -9,7 +9,7 @@ from pyro_me.core.checks import count, look_up
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.inducing import octaves
 
-WIDTH = 16
+WIDTH = 24
 # The slope is UNIT · softplus(g)², in standard units. A priori g is a constant plus a Matérn 3/2
 # process whose length scale is a share of the range. Slopes from 0 to about 5 are then plausible.
 UNIT, CONSTANT_SD, PROCESS_SD, LENGTH = 0.1, 2.5, 2.5, 0.25

@@ -45,7 +45,8 @@ class VaryingGaussianProcess(GaussianProcess):
 
     The gⱼ are independent Gaussian processes with one kernel, and m(z) is (1, z) whitened over the
     distinct rows of z. So each level of a category has a curve with the same prior, whichever is
-    the reference. The weights, and u = root() @ weights, hold one gⱼ after another.
+    the reference. It takes the columns of x and then those of z, in standard units, and
+    leaves z's effects at x = 0 to a linear term. Its weights hold one gⱼ after another.
 
     Args:
         inputs: The number of columns of x, which the kernel takes.

@@ -230,8 +230,12 @@ class _Layout:
         terms = self.formula.terms().values()
         risks = [pair for term in terms for each in term for pair in restrictions(each)]
         positive = {each for name, each in risks if name not in ("/", "log1p")}
-        noisy = (self.columns[name][0] for name in self.table.schema.w_names)
-        return tuple(-each.loc / each.scale if each.name in positive else None for each in noisy)
+        least = {
+            self.columns[name][0].standard: self.columns[name][0]
+            for name in positive & {*self.columns}
+        }
+        noisy = (least.get(f"x{j}") for j in range(self.x.shape[1]))
+        return tuple(each and -each.loc / each.scale for each in noisy)
 
 
 def _named(terms: list[FormulaTerm]) -> tuple[FormulaTerm, ...]:

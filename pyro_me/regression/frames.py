@@ -31,6 +31,8 @@ class Frame:
 
     def __init__(self, data: Any, wanted: Iterable[str], argument: str) -> None:
         pandas, wanted = sys.modules.get("pandas"), set(wanted)
+        if pandas and isinstance(data, pandas.Series) and not wanted.isdisjoint(data.index):
+            data = data.to_dict()  # one row of a frame
         if isinstance(data, Mapping):
             self.names = tuple(map(str, data))
             data = {name: value for name, value in data.items() if str(name) in wanted}
@@ -39,9 +41,7 @@ class Frame:
             self.names = tuple(map(str, data.columns))
             self.cells = read_cells(data.loc[:, [n in wanted for n in self.names]], argument)
         else:
-            cells = read_cells(data, argument)
-            is_row = len(cells.shape) == 1 and cells.index is not None
-            self.cells = cells.as_row() if is_row and wanted & set(cells.index) else cells
+            self.cells = read_cells(data, argument)
             self.names = (self.cells.names or ()) if self.cells.is_frame else ()
 
     def has(self, *expressions: Expression) -> bool:
