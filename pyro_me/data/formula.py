@@ -198,6 +198,8 @@ class _Reader:
     def true_value(self, call: ast.expr) -> str:
         usage = "me(w, sd=0.3), me(w, sd=w_sd) for a column of sds, or me(w1, w2) for replicates"
         given, options = self.arguments(call, math.inf, usage, "sd", "name")
+        if any(isinstance(each, ast.Constant) for each in given[1:]):
+            raise _Refusal(f"only replicates may follow a reading. Write {usage}.")
         readings = tuple(self.varying(each, "me(...)") for each in given)
         if len(set(readings)) < len(readings):
             raise _Refusal("a reading is repeated. Name each replicate once.")

@@ -119,7 +119,10 @@ def gaps_in(data: Mapping[str, Any]) -> str:
         for name, value in data.items()
         if isinstance(value, Tensor) and value.isnan().any()
     ]
-    remedy = 'Only a reading may be, under me.true_value(..., missing="model"): fill in the rest.'
+    remedy = (
+        'A reading may be, under me.true_value(..., missing="model"), and so may a value that the '
+        "model replaces and observes under a .mask(...). Fill in the rest."
+    )
     return "".join(found) + remedy if found else ""
 
 

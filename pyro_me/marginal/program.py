@@ -197,7 +197,7 @@ def _first_look(
 def first_survey(
     model: Callable[..., Any], data: dict[str, Any], earlier: Mapping[str, Any]
 ) -> Survey:
-    """`_first_look`, refusing NaN in the data unless the model takes it for absent readings."""
+    """`_first_look`, refusing NaN in the data unless the model allows for gaps."""
     if not (refusal := gaps_in(data)):
         return _first_look(model, data, earlier)
     try:
@@ -206,7 +206,9 @@ def first_survey(
         raise ValueError(f"{refusal} The model said: {cause!s:.300}") from cause
     sites = survey.sites.values()
     laws = [seen.law for site in sites if (seen := site["infer"].get("measurement"))]
-    if all(law.absent is None for law in laws) or any(log_density(s).isnan().any() for s in sites):
+    masked = any(isinstance(s["fn"], dist.MaskedDistribution) and s["is_observed"] for s in sites)
+    expected = masked or any(law.absent is not None for law in laws)
+    if not expected or any(log_density(s).isnan().any() for s in sites):
         raise ValueError(refusal)
     return survey
 

@@ -121,7 +121,8 @@ class Standardiser:
 
 def rows_for(state: State, needs_x: bool, still: dict[int, float]) -> Population:
     """The study's rows, with some columns held `still`."""
-    rows = population.with_true_values(state) if needs_x else population.as_read(state)
+    drawn = needs_x or state.rows.z_absent is not None
+    rows = population.with_true_values(state) if drawn else population.as_read(state)
     points = rows.points.clone()
     points[:, list(still)] = points.new_tensor(list(still.values()))
     return Population(points, rows.weights)

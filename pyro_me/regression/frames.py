@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_me.data import Cells, choose, listed, read_cells
+from pyro_me.data import MIN_ROWS, Cells, choose, listed, read_cells
 from pyro_me.data.columns import Factor, as_factor
 from pyro_me.data.expressions import Expression, evaluate, restrictions, text, variables
 from pyro_me.data.formula import Formula, Noisy, mistake
@@ -144,6 +144,13 @@ def _joined(laws: dict[str, Any], frame: Frame) -> Any:
     return {name: as_law(each) for name, each in laws.items()}
 
 
+def _are_bars(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether a second column is an sd, as in brms. A replicate would spread as the first does."""
+    both = np.isfinite(first + second)
+    first, second = first[both], second[both]
+    return len(first) >= MIN_ROWS and second.min() >= 0 and 3 * second.std() < first.std()
+
+
 def _measured(
     formula: Formula, frame: Frame, errors: Any, limits: Mapping[str, list[Any]]
 ) -> tuple[Cells, Any]:
@@ -160,6 +167,13 @@ def _measured(
         term = f"me({', '.join(map(text, noisy.readings))})"
         sd = _stated_sd(formula, noisy)
         frame.require(term, *noisy.readings, 0.0 if sd is None else sd)
+        if len(noisy.readings) == 2 and _are_bars(*frame.readings(noisy)):
+            first, second = map(text, noisy.readings)
+            raise mistake(
+                term,
+                f"{second} varies far less than {first}, so it is no replicate of it. If it holds "
+                f"the error's sd, write me({first}, sd={second}).",
+            )
         stated = noisy.sd is not None or len(noisy.readings) > 1
         if stated and noisy.name in given:
             raise mistake(term, "its error is given here, and in errors too. Give it once.")

@@ -148,7 +148,7 @@ def invert(
 ) -> Inversion:
     """The work of `Fit.invert`."""
     model, schema, level = state.model, state.schema, fraction("level", level)
-    if (kind := model.likelihood.response) not in ("real", "count"):
+    if (kind := model.likelihood.response) not in ("real", "positive", "count"):
         raise ValueError(
             f"One {kind} response says too little of x to invert. For the x at which the curve "
             "reaches some height, such as an ED50, interpolate in each row of fit.curve_draws."
@@ -162,6 +162,8 @@ def invert(
     values = cells.numbers().reshape(-1)
     if kind == "count" and ((values < 0) | (values % 1 != 0)).any():
         raise ValueError("y must hold counts: whole numbers of 0 or more.")
+    if kind == "positive" and (values <= 0).any():
+        raise ValueError("y must be positive, as in training.")
     if z is not None and (given := schema.z_cells(z)).rows > 1:
         shared_index([cells, given])
     (variable, still), d = _variable(state, at), len(schema.w_names)

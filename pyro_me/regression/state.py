@@ -19,7 +19,7 @@ from pyro_me.marginal.program import Program
 from pyro_me.marginal.ragged import Ragged
 from pyro_me.marginal.target import Target
 from pyro_me.model.formula import FormulaModel
-from pyro_me.model.regression import RegressionModel
+from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
 from pyro_me.posterior.result import Result
 from pyro_me.posterior.solution import Solution
@@ -98,7 +98,12 @@ class State(Result):
 
     def new_rows(self, *by_row: str, **given: Any) -> dict[str, Any]:
         """Likewise `w`, `error`, `z` and some arguments `by_row`, for rows that have readings."""
-        return frames.new_rows(self.formula, self.error, given, by_row) if self.formula else given
+        if self.formula is None:
+            return given
+        groups = self.model.groups
+        if groups is None or (self.model.plate != PLATE and not groups.shared):
+            by_row = tuple(name for name in by_row if name != "groups")  # none can be a known one
+        return frames.new_rows(self.formula, self.error, given, by_row)
 
     def points(self, x: Any, z: Any = None, *, warn: bool = True) -> tuple[Tensor, Tensor]:
         """Checked true values `(m, d)` and exact covariates `(m, q)`, standardised, in float64."""

@@ -206,6 +206,7 @@ def test_groups_and_arguments_by_row_may_name_columns():
             {},
             r"term s\(ages\): data has no column 'ages'. Is it 'age",
         ),
+        ("me(chol, chol_sd)", {}, r"write me\(chol, sd=chol_sd\)"),
         ("me(chol)", {}, r"term me\(chol\): its error is not given"),
         ("me(chol, sd=0.5)", {"errors": {"chol": 0.5}}, "Give it once"),
         ("me(chol, sd=0.5)", {"errors": {"age": 0.5}}, r"as in me\(age\)"),

@@ -38,6 +38,7 @@ def test_replicates_are_named_by_what_they_share():
         ("me(w, sd=1) + I(age > 50)", "not arithmetic on columns"),
         ("me(w, sd=1) + I(me(w, sd=2)**2)", "w has another sd"),
         ("me(w, sdx=1)", "no option 'sdx'"),
+        ("me(w, 0.3)", r"Write me\(w, sd=0.3\)"),
         ("me(w, sd=-1)", "at least 0"),
         ("me(w1, w2, sd=1)", "leave sd out"),
         ("me(w1, w2) + w1", "w1 is a reading of w"),

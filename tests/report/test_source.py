@@ -49,6 +49,7 @@ def assert_repeats(fit, result):
         ("ill ~ me(w, sd=0.4) * sex + log(age)", {"likelihood": "bernoulli"}),
         ("time ~ me(w, sd=0.4)", {"likelihood": "weibull", "event": "died"}),
         ("again ~ me(once, sd=0.4) + (1 | person)", {"subjects": "person"}),
+        ("y ~ me(w, sd=0.4) + gappy", {"missing": "model"}),
     ],
 )
 def test_training_the_source_repeats_the_table(formula, options):
