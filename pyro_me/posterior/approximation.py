@@ -79,6 +79,7 @@ class Approximation:
         axes: `(size, directions)`.
         others: The other modes, in deviations, each with its precision and log mass.
         saddle: Whether the density was seen to rise on both sides of the first.
+        slope: Under a kernel, what the search left of the gradient by the curves' weights.
     """
 
     target: Target
@@ -89,6 +90,7 @@ class Approximation:
     axes: Tensor
     others: tuple[tuple[Tensor, Tensor, float], ...] = ()
     saddle: bool = False
+    slope: Tensor | float = 0.0
 
     @classmethod
     def of(
@@ -102,8 +104,13 @@ class Approximation:
         rows = program.count if all_rows else program.worth(SHAPE_WORK // integration.points())
         index, centre = torch.randperm(program.count)[:rows], 0 * precision[0]
         if target.unknowns.kernels:
-            walled = normal.with_walls(target, precision)
-            return cls(target, integration, index, walled, centre, axes)
+            found = cls(
+                target, integration, index, normal.with_walls(target, precision), centre, axes
+            )
+            if not modes or (slope := modes[0].slope) is None:
+                return found
+            weights = [basis.weights for basis in target.unknowns.kernels]
+            return replace(found, slope=slope[positions(weights, target.solved)])
         axes, here = (
             axes @ normal.root_of(axes.T @ precision @ axes),
             flatten(target.tensors).detach(),
@@ -212,11 +219,10 @@ class Approximation:
         moving = self.precision.diagonal() != 0
         tensors = [t for t in tensors if moving[positions([t], self.target.tensors)].all()]
         kernels = Kernels(bases, tensors)
-        # The prior balances the likelihood only roughly at the mode, and where it is tight, that
-        # error would pass for a strong sign of a rougher curve. So the gradient is worked out.
-        with kernels.without_priors():
-            slope = self.density.gradient(self.centre)[1] @ self.axes
-        natural = torch.zeros_like(slope).index_put((kernels.where,), slope[kernels.where])
+        # The likelihood's gradient balances the prior's but for `slope`. Where the prior is tight,
+        # leaving that out would pass for a strong sign of a rougher curve.
+        pull = kernels.weights + self.slope
+        natural = torch.zeros_like(self.axes[0]).index_put((kernels.where,), pull)
         return Surrogate(
             kernels, kernels.less_priors(self.axes.T @ self.precision @ self.axes), natural
         )
@@ -244,6 +250,8 @@ class Approximation:
             halves = standard_normals(count, self.size).to(self.axes).chunk(2)
             mixture = KernelMixture.of(self.surrogate, self.kernel_count)
             t = torch.cat([mixture.at(each) for each in halves])  # opposites share their kernel
+            # Its Newton step at the mode's own kernel is one that the search did not trust.
+            t -= self.surrogate.given(self.surrogate.kernels.hyperparameters()[None]).at(0 * t[:1])
             draws = normal.followed(target, self.precision, self.deviations(t))
             return Posterior(draws, f"normal given the kernel, averaged over kernels; {verdict}")
         t = self.draws(count)

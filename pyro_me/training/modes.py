@@ -73,6 +73,7 @@ class Mode:
         log_evidence: Laplace's estimate of its mass.
         converged: Whether a further round would change nothing.
         averaged: Whether it is that of the density's mean over a hierarchical model's effects.
+        slope: What is left of the gradient there, if that is known.
     """
 
     point: Tensor
@@ -81,6 +82,7 @@ class Mode:
     log_evidence: float = -math.inf
     converged: bool = False
     averaged: bool = False
+    slope: Tensor | None = None
 
     def is_apart_from(self, other: "Mode") -> bool:
         gap = self.point - other.point
@@ -461,7 +463,8 @@ class Search:
             if settled or stuck or (spent and (kernels or not at.converged)):
                 break
         if kernels and careful and not spent:  # the last kernel has yet to smooth the curve
-            self._newton(at, precision, False, careful)
+            at = self._newton(at, precision, False, careful)
+        evidence += min(bent, near)
         return replace(
-            self._here(precision), log_evidence=evidence + min(bent, near), converged=settled
+            self._here(precision), log_evidence=evidence, converged=settled, slope=at.slope
         )
