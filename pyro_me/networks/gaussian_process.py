@@ -205,7 +205,7 @@ class GaussianProcess(Basis):
 
     @torch.no_grad()
     def adapt(self, information: Tensor, natural: Tensor, early: bool) -> float:
-        evidence = Evidence(self._gram, self.inputs, information, natural, self._hidden())
+        evidence = Evidence(self._gram, self.inputs, information, natural, self.hidden())
         found, gain = evidence.climb(self.hyperparameters.double())
         # The error can blur a curve into a line, and a term that has vanished gets no gradient.
         if not (early and Kernel(found, self.inputs).log["amplitude"] < AMPLITUDE_FLOOR):
@@ -213,7 +213,7 @@ class GaussianProcess(Basis):
         return gain
 
     def hyperparameter_penalty(self) -> Tensor:
-        return self._kernel()[0].penalty(self._hidden())
+        return self._kernel()[0].penalty(self.hidden())
 
     @torch.no_grad()
     def restart(self, rough: bool) -> None:
@@ -227,7 +227,7 @@ class GaussianProcess(Basis):
         return self.root().T @ self.root() / len(self.weights)  # the features at Z are the root
 
     def hyperprior(self, hyperparameters: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = self._hidden()
+        hidden = self.hidden()
 
         def of(each: Tensor) -> tuple[Tensor, Tensor]:
             return self._gram(each), Kernel(each, self.inputs).penalty(hidden)
@@ -242,7 +242,8 @@ class GaussianProcess(Basis):
         chief = (name for name in ("amplitude", "trend", "length", "roughness") if name in logs)
         return {f"log_{name}": logs[name].squeeze(1) for name in chief}
 
-    def _hidden(self) -> float:
+    def hidden(self) -> float:
+        """From 0 to 1, how far the error hides the turns that the kernel expects."""
         return _hiding(self.error_sd.min() / self._kernel()[0].length.min())
 
     @contextmanager

@@ -11,6 +11,7 @@ from pyro_me.checks.of_fit import FitSuite
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.by_column import ByColumn
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
+from pyro_me.networks import GaussianProcess
 from pyro_me.priors import Fixed
 from pyro_me.regression import parameters
 from pyro_me.regression.reliability import conditional_reliability
@@ -97,6 +98,21 @@ def _scatter(state: State) -> dict[str, str]:
     return {"Reduced chi-square": f"{number(found.reduced)} on {freedom}, p = {found.p:.2g}"}
 
 
+def _hidden_detail(state: State) -> dict[str, str]:
+    """What a flexible curve's band cannot allow for. Turns two error sds apart keep 29%."""
+    curves = [
+        m for m in state.model.modules() if isinstance(m, GaussianProcess) and m.error_sd.any()
+    ]
+    sizes = zip(state.schema.w_names, error_sizes(state)[0], strict=True)
+    spans = ", ".join(f"{2 * sd:.2g} in {name}" for name, sd in sizes if sd > 0)
+    if not (curves and spans):
+        return {}
+    text = f"the error hides corners, and turns closer than about {spans}"
+    if any(curve.hidden() > 0.5 for curve in curves):
+        text += ". This curve turns that fast, so its band may miss a turn"
+    return {"Hidden detail": text}
+
+
 def _kind(law: ErrorLaw) -> str:
     if isinstance(law, ByColumn):
         return "; ".join(map(_kind, law.laws))
@@ -172,7 +188,7 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Sampling"] = f"weighted, and worth {effective:,.0f} rows of equal weight"
         if clusters := state.table.clusters:
             facts["Sampling"] += f", in {len(clusters.labels):,} clusters"
-    return facts | _noise(fit) | _scatter(state)
+    return facts | _hidden_detail(state) | _noise(fit) | _scatter(state)
 
 
 def _by_level(state: State) -> bool:

@@ -39,6 +39,14 @@ def test_the_mean_slope_is_the_true_one_and_not_the_attenuated(curved):
     assert slope["2.5%"] > stats.linregress(W, Y).slope
 
 
+def test_a_curve_says_what_the_error_hides_and_whether_it_turns_that_fast(curved):
+    assert curved.summary().facts["Hidden detail"].endswith("closer than about 8 in <b>dose</b>")
+    assert "Hidden detail" not in quick(W, Y, function="linear").summary().facts
+    data = me.datasets.example2(1000, error_sd=0.25)
+    fast = quick(data.w, data.y, data.error, steps=100)
+    assert "may miss a turn" in fast.summary().facts["Hidden detail"]
+
+
 def test_names_are_plain_in_text_and_escaped_in_html(curved):
     report = curved.summary()
     assert str(report) == repr(report)
