@@ -20,7 +20,7 @@ def is_exposure(site: Site) -> bool:
 
 
 def is_summed(site: Site) -> bool:
-    """Whether it is that, or a category with gaps."""
+    """Whether it is that, a category with gaps, or one that a plain site records."""
     return is_exposure(site) or bool(site["infer"].get("summed"))
 
 
@@ -85,7 +85,7 @@ class Enumerated(dist.TorchDistribution):
 def summed_proposal(site: Site, tilt: Tensor, earlier: list[Tensor], sampling: Sampling) -> Any:
     """Where it is drawn, it starts at its law given its record. Its mask is added to `earlier`."""
     seen, count, logits = site["infer"].get("measurement"), level_count(site), site["fn"].logits
-    records: Any = logits.new_zeros(count)
+    records: Any = logits.new_zeros(len(tilt), count)
     if seen:
         with torch.no_grad():
             each = [seen.law(torch.full_like(seen.w, k)).log_prob(seen.w) for k in range(count)]

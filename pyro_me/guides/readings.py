@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pyro_me import errors
 from pyro_me.errors.base import ErrorLaw
-from pyro_me.guides.sites import Site, Values, support_of
+from pyro_me.guides.sites import Site, Values, is_discrete, support_of
 from pyro_me.infer.sites import core
 
-# By observed site: the latent site that it measures, and whether it gives that one a `Measurement`.
+# By observed site: the latent site that it measures, and whether it decides that one's nodes.
 Readings = Mapping[str, Sequence[Any]]
 
 
@@ -92,7 +92,12 @@ class MarkReadings(Messenger):
             name, measures = self.readings[site["name"]]
             site["infer"] = site["infer"] | {"measures": name, "plain": True}
             if measures and (latent := self._sites.get(name)):
-                latent["infer"] = latent["infer"] | {"measurement": PlainMeasurement(latent, site)}
+                own = (
+                    {"summed": True}
+                    if is_discrete(latent)
+                    else {"measurement": PlainMeasurement(latent, site)}
+                )
+                latent["infer"] = latent["infer"] | own
 
 
 def centres(sites: Mapping[str, Site], names: Sequence[str]) -> Values:

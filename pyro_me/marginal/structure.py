@@ -182,9 +182,11 @@ def _is_unmarked_data(site: Site) -> bool:
 
 
 def _describes(site: Site, latent: Site) -> bool:
-    """Whether a reading can be its latent site's `Measurement`."""
+    """Whether a reading can be its latent site's `Measurement`, or have its levels summed over."""
     fn, plain = site["fn"], site["mask"] is None and "measurement" not in latent["infer"]
-    if not plain or is_discrete(latent) or isinstance(fn, dist.MaskedDistribution):
+    if is_discrete(latent):
+        return plain and isinstance(latent["fn"], dist.Bernoulli | dist.Categorical)
+    if not plain or isinstance(fn, dist.MaskedDistribution):
         return False
     positive = not latent["fn"].support.check(-torch.ones_like(latent["value"])).any()
     alike = fn.shape() == latent["fn"].shape() and len(fn.batch_shape) == 1 and fn.event_dim < 2
@@ -245,6 +247,11 @@ def with_plates(first: Program, earlier: Mapping[str, Any], names: list[str]) ->
             | set(each.ragged.sites if each.ragged else ())
             for each in programs
         ]
+        if crossed := [name for name in sites if sum(name in each for each in own) > 1]:
+            plates = [each.plate for each in programs]
+            raise Tied(
+                f"Site {crossed[0]!r} crosses the latent values of the plates {plates}.", first
+            )
         for program, mine in zip(programs, own, strict=True):
             program.apart = frozenset().union(*own) - mine
     return programs
