@@ -18,7 +18,7 @@ from pyro_me.core.tensors import flatten
 from pyro_me.data.model_arguments import Labels, read_data, require_callable
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program, Tied
-from pyro_me.marginal.structure import examine
+from pyro_me.marginal.structure import examine, network_weights
 from pyro_me.marginal.target import Target
 from pyro_me.networks.base import DEEP
 from pyro_me.posterior.joint import sample_whole
@@ -27,6 +27,8 @@ from pyro_me.posterior.result import ModelResult
 from pyro_me.training import engine
 from pyro_me.training.encoder import train_encoder
 from pyro_me.training.plan import Plan
+
+NETWORK = "The posterior of a network's weights is too far from a normal for the usual route."
 
 
 def train(
@@ -104,6 +106,9 @@ def train(
         known: dict[str, Any] = {"labels": Labels.of(data), "seed": seed}
         try:
             program: Program | Tied = examine(model, arguments, earlier, guide)
+            normal = posterior == "laplace" or own is not None
+            if not normal and isinstance(program, Program) and network_weights(program):
+                program = Tied(NETWORK, program)
         except Tied as tied:
             program = tied
         if isinstance(program, Tied):

@@ -66,15 +66,22 @@ def check_shapes(site: Site) -> None:
 
 
 @contextmanager
-def naming_late_weights(sites: dict[str, Site]) -> Iterator[None]:
-    """Explains a shape error by any `PyroSample` among these sites that was drawn in a plate."""
+def sampled_weights() -> Iterator[set[str]]:
+    """Gathers the names of the `PyroSample` attributes of the modules that are called inside."""
     weights = set[str]()
 
     def note(module: torch.nn.Module, args: Any) -> None:
         weights.update(*map(sampled_attributes, module.modules()))
 
+    with register_module_forward_pre_hook(note):
+        yield weights
+
+
+@contextmanager
+def naming_late_weights(sites: dict[str, Site]) -> Iterator[None]:
+    """Explains a shape error by any `PyroSample` among these sites that was drawn in a plate."""
     try:
-        with register_module_forward_pre_hook(note):
+        with sampled_weights() as weights:
             yield
     except (RuntimeError, ValueError, IndexError) as cause:
         if not (

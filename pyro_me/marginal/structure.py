@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_me.core.tensors import leaves_of, seeded
 from pyro_me.data.model_arguments import optional_arguments
 from pyro_me.guides import AutoEncoder
+from pyro_me.guides.mistakes import sampled_weights
 from pyro_me.guides.readings import is_relative, location
 from pyro_me.guides.shared import MAX_SIZE
 from pyro_me.guides.sites import (
@@ -235,6 +236,14 @@ def _require_guidable(program: Program, survey: Survey) -> None:
         size += 0 if local else site["value"].numel()
     if size > MAX_SIZE:
         raise Tied(f"The sites outside the plate of rows hold {size:,} numbers.", program)
+
+
+def network_weights(program: Program) -> set[str]:
+    """The sites that are the `PyroSample` weights of a network with a hidden layer."""
+    with sampled_weights() as names:
+        latent = program.survey().latent()
+    weights = names & latent.keys()
+    return weights if sum(latent[name]["value"].dim() > 1 for name in weights) > 1 else set()
 
 
 def with_plates(first: Program, earlier: Mapping[str, Any], names: list[str]) -> list[Program]:

@@ -1,6 +1,7 @@
 """The result of a model that NUTS samples whole."""
 
 import sys
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_me.core.tensors import assign, flatten, positions
+from pyro_me.core.tensors import assign, flatten, moved, positions
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import start_of
+from pyro_me.guides.survey import log_density
 from pyro_me.marginal.joint import JointTarget
 from pyro_me.marginal.program import Program, Tied
+from pyro_me.marginal.structure import network_weights
 from pyro_me.networks.base import Network
 from pyro_me.posterior import nuts
 from pyro_me.posterior.found import Posterior
@@ -25,6 +28,7 @@ from pyro_me.training.plan import Plan
 
 ENOUGH, ENOUGH_SAMPLED = 200, 400  # effective draws: by default, and with posterior="sampled"
 LONGER = 4  # times the default's cap on the iterations, likewise
+WATCHED_ROWS = 16
 HELD_KERNEL = (
     "The smoothness of the Gaussian process was chosen as if the rows were independent, and NUTS "
     "holds it there, so its band may be too narrow. A formula for the curve has no such fault."
@@ -73,12 +77,36 @@ def widest_of(target: JointTarget) -> Tensor:
     return flatten([*sizes, *(start_of(s)[1].expand(shapes[n]) for n, s in target.outside.items())])
 
 
-def is_local(target: JointTarget) -> Tensor:
-    """Which of the target's numbers are of its `local` sites."""
+def entries_of(target: JointTarget, names: Container[str]) -> Tensor:
+    """Which of the target's numbers are of these sites."""
     mask = torch.zeros_like(target.point(), dtype=torch.bool)
     for name, own in target.sites.split(mask[-len(target.sites.origin) :]).items():
-        own.fill_(name in target.local)
+        own.fill_(name in names)
     return mask
+
+
+def _watching(target: JointTarget, weights: set[str]) -> Callable[[Tensor], Tensor]:
+    """From the chains' points to what must mix: the shared unknowns, or else all.
+
+    A network's weights can be permuted, so its chains never agree on them. What they make of some
+    rows, with the latent values held, stands for them.
+    """
+    start = target.point()
+    local, reported = entries_of(target, target.local), torch.zeros_like(start, dtype=torch.bool)
+    reported[positions(target.reported(target.tensors), target.tensors)] = True
+    shared = reported & ~local & ~entries_of(target, weights)
+    if not weights:
+        return lambda points: points[:, shared if shared.any() else reported]
+
+    @torch.no_grad()
+    def densities(point: Tensor) -> Tensor:
+        with moved(target.tensors, (point - start) * ~local):
+            sites = target.survey().sites.values()
+            return flatten(
+                log_density(s).flatten()[:WATCHED_ROWS] for s in sites if s["is_observed"]
+            )
+
+    return lambda points: torch.cat([points[:, shared], torch.stack([*map(densities, points)])], 1)
 
 
 def _needs_start(target: JointTarget) -> bool:
@@ -138,19 +166,18 @@ def sample_whole(
     target = _started(model, data, earlier, tied)
     if request.progress:
         print(f"{tied} So NUTS samples the whole model, which is slower.", file=sys.stderr)
-    watched = torch.zeros_like(local := is_local(target))
-    watched[positions(target.reported(target.tensors), target.tensors)] = True
-    watched = watched & ~local if (watched & ~local).any() else watched
+    weights = network_weights(target.program)
     most = plan.steps * (LONGER if thorough and steps is None else 1)
     with target.running(approximate=False):
         points, diverging, levels, verdict = nuts.sample(
             target.log_density(),
             target.point(),
             widest_of(target),
-            watched,
+            _watching(target, weights),
             most,
             ENOUGH_SAMPLED if thorough else ENOUGH,
             request.progress,
+            alike=not weights,
         )
     points = points.flatten(0, 1)
     # Only a mean keeps a flexible curve smooth.

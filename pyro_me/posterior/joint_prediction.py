@@ -21,7 +21,7 @@ from pyro_me.infer.independence import same
 from pyro_me.marginal.joint import JointTarget
 from pyro_me.marginal.traced import Traced
 from pyro_me.posterior.draws import Draws
-from pyro_me.posterior.joint import is_local, widest_of
+from pyro_me.posterior.joint import entries_of, widest_of
 from pyro_me.posterior.metric import Metric
 from pyro_me.posterior.prediction import new_rows, only_site
 
@@ -76,7 +76,7 @@ def _latent_draws(new: JointTarget, draws: Draws, response: list[str]) -> Values
     trained: Any = draws.target
     count, size = len(draws.deviations), len(flatten(trained.unknowns.tensors))
     old = trained.point() + draws.deviations[torch.arange(max(count, FEWEST_CHAINS)) % count]
-    points, local = new.point().repeat(len(old), 1), is_local(new)
+    points, local = new.point().repeat(len(old), 1), entries_of(new, new.local)
     points[:, :size], places = old[:, :size], new.sites.split(torch.arange(size, len(local)))
     for name, values in trained.sites.split(old[:, size:]).items():
         if name not in new.local and name in places:

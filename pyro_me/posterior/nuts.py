@@ -18,12 +18,13 @@ from pyro_me.marginal.traced import LogDensity, Traced
 from pyro_me.posterior.metric import Metric
 from pyro_me.posterior.sampling import FEWEST, Verdict, mixing
 
-CHAINS, BLOCK = 8, 20  # and the draws of each between two looks at whether they are enough
+# The draws of each chain: the fewest that can show their mixing, and between two looks at it.
+CHAINS, SHORTEST, BLOCK = 8, 60, 20
 # Iterations: of each window while the chains climb, of those that follow, and to tune the step.
 CLIMB, WINDOWS, TUNING = 10, (15, 30), 20
 FULL_RUN = 200  # iterations, below which all of those shrink in proportion
 GOOD_R_HAT = 1.05
-CLIMBING_DEPTH, DEPTH = 5, 9  # doublings of a trajectory
+CLIMBING_DEPTH, DEPTH = 5, 7  # doublings of a trajectory
 NO_DENSITY = (
     "The model gives the data a density of zero, or NaN, at its starting values, so NUTS cannot "
     "start. Look for values that the model cannot produce, and give priors of the right size."
@@ -105,19 +106,20 @@ class _SideBySide:
         self._diverged = count
         return self.points
 
-    def warm_up(self, steps: int) -> None:
+    def warm_up(self, steps: int, alike: bool) -> None:
         def shrunk(length: int) -> int:
             return max(2, min(length, length * steps // FULL_RUN))
 
         # A draw's log density has an sd of about √(size / 2), so a smaller rise is no climb.
         noise, before = len(self.metric.scale) ** 0.5, -torch.inf
-        for _ in range(max(1, steps // 4 // shrunk(CLIMB))):
-            self.metric = self.metric.refitted(*self.window(shrunk(CLIMB), CLIMBING_DEPTH), False)
+        for number in range(max(1, steps // 4 // shrunk(CLIMB))):
+            ridge = alike and number >= 2  # what else makes a climb last so long
+            self.metric = self.metric.refitted(*self.window(shrunk(CLIMB), CLIMBING_DEPTH), ridge)
             if self.levels[-1] < before + noise:
                 break
             before = self.levels[-1]
         for length in WINDOWS:
-            self.metric = self.metric.refitted(*self.window(shrunk(length), DEPTH), True)
+            self.metric = self.metric.refitted(*self.window(shrunk(length), DEPTH), alike)
         self.window(shrunk(TUNING), DEPTH)
 
     def draws(self, steps: int, is_enough: Callable[[Tensor], bool]) -> tuple[Tensor, bool]:
@@ -126,7 +128,7 @@ class _SideBySide:
         with suppress(KeyboardInterrupt):
             for number in range(1, 1 + max(FEWEST, steps - len(self.levels))):
                 kept.append(self.draw())
-                if number % BLOCK == 0 and is_enough(torch.stack(kept, 1)):
+                if number >= SHORTEST and number % BLOCK == 0 and is_enough(torch.stack(kept, 1)):
                     break
             finished = True
         if len(kept) < FEWEST:
@@ -138,10 +140,11 @@ def sample(
     log_density: LogDensity,
     start: Tensor,
     widest: Tensor,
-    watched: Tensor,
+    watch: Callable[[Tensor], Tensor],
     steps: int,
     enough: int,
     progress: bool = False,
+    alike: bool = True,
 ) -> Sampled:
     """Run chains until they have mixed. Ctrl-C keeps the draws so far, if there are any to use.
 
@@ -149,16 +152,25 @@ def sample(
         log_density: Of a float64 vector.
         start: Where the chains start, roughly.
         widest: An sd that no coordinate's exceeds by much.
-        watched: The coordinates whose mixing counts.
+        watch: From `(chains, size)` points to the values whose mixing counts.
         steps: The most iterations of a chain, with its warm-up.
         enough: The effective draws of each of those at which to stop.
         progress: Whether to show a progress bar.
+        alike: Whether the chains will meet the same correlations, so that they can share axes.
     """
     if not log_density(start).isfinite():
         raise FloatingPointError(NO_DENSITY)
 
+    watched = list[Tensor]()
+
     def mixing_of(points: Tensor) -> tuple[float, float]:
-        return mixing(points[..., watched], torch.zeros(points.shape[:2], dtype=torch.long))
+        watched.extend(map(watch, points[:, len(watched) :].unbind(1)))
+        values = torch.stack(watched, 1)
+        # A trajectory tends to cross the centre, which flatters means. Spreads must mix too.
+        folded = (values - values.flatten(0, 1).median(0).values).abs()
+        return mixing(
+            torch.cat([values, folded], 2), torch.zeros(points.shape[:2], dtype=torch.long)
+        )
 
     def is_enough(points: Tensor) -> bool:
         r_hat, ess = mixing_of(points)
@@ -167,13 +179,14 @@ def sample(
     def attempt() -> tuple[_SideBySide, Tensor, bool]:
         with tqdm(total=steps, desc="NUTS", leave=False, disable=not progress, delay=1) as bar:
             run = _SideBySide(density, start, widest, bar)
-            run.warm_up(steps)
+            run.warm_up(steps, alike)
             return run, *run.draws(steps, is_enough)
 
     density = Traced(log_density, start.repeat(CHAINS, 1))
     try:
         run, points, finished = attempt()
     except _Untraceable:  # from now on the model itself is run
+        watched.clear()
         run, points, finished = attempt()
     length = points.shape[1]
     diverging = torch.stack(run.diverging[:length], 1)

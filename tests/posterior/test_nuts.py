@@ -24,7 +24,7 @@ def test_a_narrow_ridge_in_any_units_is_found_from_afar_and_sampled():
     def density(point):
         return -(whiten @ (point - mean)).square().sum() / 2
 
-    found = nuts.sample(density, 0 * mean, 100 * SCALES, torch.ones(3, dtype=torch.bool), 200, 200)
+    found = nuts.sample(density, 0 * mean, 100 * SCALES, lambda points: points, 200, 200)
     white, error = (found.points.flatten(0, 1) - mean) @ whiten.T, found.verdict.ess**-0.5
     assert found.verdict.has_mixed and white.mean(0).abs().max() < 4 * error
     assert (white.T.cov() - torch.eye(3)).abs().max() < 6 * error
