@@ -43,7 +43,9 @@ def stored(version, name):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(2, "fit"), (3, "fit"), (3, "study"), (4, "fit"), (4, "formula")]
+    ("version", "name"),
+    [(2, "fit"), (3, "fit"), (3, "study")]
+    + [(4, name) for name in ("fit", "formula", "recalls", "survey")],
 )
 def test_a_saved_fit_gives_its_numbers(version, name):
     path, expected = stored(version, name)

@@ -27,6 +27,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
 from pyro_me.posterior import bands
 from pyro_me.regression import (
+    categories,
     contrasts,
     curves,
     integrals,
@@ -124,8 +125,20 @@ class Fit(BaseResult[State]):
                 f"x has {len(points[0]):,} points, and curve_draws takes at most "
                 f"{MOST_DRAWN_POINTS:,}. Pass them in pieces: the draws are the same each time."
             )
-        eta = curves.predictor_draws(self.model, state.deviations, *points)
+        eta = curves.link_draws(self.model, state.deviations, *points)
         return state.response(self.model.likelihood.mean(eta))
+
+    def probabilities(self, x: Any, z: Any = None, *, level: float = 0.95) -> Contrast:
+        """The chance of each category of y, with a pointwise interval, each `(m, levels)`.
+
+        It is for an ordinal or a categorical y, whose categories are `levels`.
+        """
+        return categories.probabilities(self._state, x, z, level)
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The categories of y in order, if it has any. The first is the reference."""
+        return self._state.schema.y_levels or self._state.schema.labels or ()
 
     def derivative(self, x: Any, z: Any = None) -> np.ndarray:
         """The slope of `curve`: `(m,)` for one covariate, otherwise `(m, d)`."""
@@ -441,9 +454,10 @@ class Fit(BaseResult[State]):
         """Draw the fit on matplotlib axes, and return them.
 
         Args:
-            kind: `"curve"`, `"derivative"`, `"contrast"`, `"survival"`, `"density"`,
-                `"true_values"`, `"residuals"`, `"training"` or `"weights"`. For a formula also
-                `"terms"`, a panel for each, which is what `"curve"` draws if there are several.
+            kind: `"curve"`, `"derivative"`, `"contrast"`, `"probabilities"`, `"survival"`,
+                `"density"`, `"true_values"`, `"residuals"`, `"training"` or `"weights"`. For a
+                formula also `"terms"`, a panel for each, which is what `"curve"` draws if there
+                are several.
             ax: The axes to draw on, or for panels an array of them. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """

@@ -52,9 +52,11 @@ class SinhArcsinh(NamedTuple):
     def score(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """A value's normal score, and the logarithm of that score's derivative."""
         raw = self.mean + self.sd * value
-        score = (raw.asinh() / self.power - self.skew).sinh()
-        ratio = (1 + score.square()) / (1 + raw.square())
-        return score, ratio.log() / 2 + (self.sd / self.power).log()
+        # Written out, since torch's asinh and sinh are not vectorised and this is the inner loop.
+        root, sign = (1 + raw.square()).sqrt(), torch.ones_like(raw).copysign(raw.detach())
+        up = ((root + sign * raw).log() * sign / self.power - self.skew).exp()
+        down = up.reciprocal()
+        return (up - down) / 2, ((up + down) / root).log() + (self.sd / self.power / 2).log()
 
 
 class ErrorForm(NamedTuple):

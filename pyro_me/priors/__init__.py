@@ -14,6 +14,7 @@ from pyro_me.priors.flows import NICE, SplineFlow
 from pyro_me.priors.gamma import GammaMixture
 from pyro_me.priors.location_scale import StudentT
 from pyro_me.priors.mixture import GaussianMixture
+from pyro_me.priors.skewed import SkewedMixture
 
 __all__ = [
     "NICE",
@@ -22,6 +23,7 @@ __all__ = [
     "GaussianMixture",
     "GivenErrorSize",
     "Prior",
+    "SkewedMixture",
     "SplineFlow",
     "StudentT",
 ]

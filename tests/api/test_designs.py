@@ -220,6 +220,9 @@ def test_an_ordinal_outcome(rows, tmp_path):
     assert_allclose(
         np.ravel(fit.band([1.0])), np.quantile(4 - below.sum(0), [0.025, 0.975]), atol=0.01
     )
+    chances = fit.probabilities([1.0])
+    assert chances.estimate @ fit.levels == pytest.approx(fit.curve([1.0]), abs=1e-5)
+    assert chances.lower[0, 0] == pytest.approx(np.quantile(below[0], 0.025), abs=2e-3)
     assert_reopens(fit, tmp_path, [1.0])
 
 

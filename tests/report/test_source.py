@@ -25,7 +25,9 @@ def table(rows):
     columns |= {"died": rng.random(rows) < 0.8}
     columns |= {"person": person, "once": columns["w"][person]}
     columns |= {"again": rng.normal(eta[person] + rng.normal(size=rows)[person], 0.5)}
-    return pd.DataFrame(columns | {"gappy": np.where(rng.random(rows) < 0.2, np.nan, age)})
+    columns |= {"gappy": np.where(rng.random(rows) < 0.2, np.nan, age)}
+    kind = (np.c_[0 * eta, eta, -eta] + rng.gumbel(size=(rows, 3))).argmax(1)
+    return pd.DataFrame(columns | {"kind": kind})
 
 
 DF = table(120)
@@ -50,6 +52,7 @@ def assert_repeats(fit, result):
         ("time ~ me(w, sd=0.4)", {"likelihood": "weibull", "event": "died"}),
         ("again ~ me(once, sd=0.4) + (1 | person)", {"subjects": "person"}),
         ("y ~ me(w, sd=0.4) + gappy", {"missing": "model"}),
+        ("kind ~ me(w, sd=0.4)", {"likelihood": "categorical"}),
     ],
 )
 def test_training_the_source_repeats_the_table(formula, options):

@@ -148,12 +148,10 @@ def _curve(page: Page, term: ModelTerm, function: nn.Module) -> list[str]:
     return [*summands, value]
 
 
-@torch.no_grad()
-def write(page: Page) -> None:
-    """Afterwards `eta` is the predictor."""
+def _sum(page: Page, functions: dict[ModelTerm, Any]) -> None:
     offset = float(page.model.offset)
     summands = [f"{offset:.7g}"] * (abs(offset) > _ROUNDING)
-    for term, function in page.model.functions.items():
+    for term, function in functions.items():
         if type(function) in _LINES:
             own, page.weights[function.weights] = _line(page, term, function)
             summands += own
@@ -167,3 +165,15 @@ def write(page: Page) -> None:
         page.response.append(line)
     else:
         page.response += [f"eta = {summands[0]}", *(f"eta = eta + {each}" for each in summands[1:])]
+
+
+@torch.no_grad()
+def write(page: Page) -> None:
+    """Afterwards `eta` is the predictor; for a nominal y, each category's against the first."""
+    if page.model.further is None:
+        return _sum(page, page.model.functions)
+    page.response.append("log_odds = []")
+    for level in page.model.of_levels():
+        _sum(page, level.functions)
+        page.response.append("log_odds.append(eta)")
+    page.response.append("eta = torch.stack(torch.broadcast_tensors(*log_odds), -1)")
