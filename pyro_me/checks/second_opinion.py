@@ -32,8 +32,13 @@ class Slopes(NamedTuple):
     se: np.ndarray
 
 
-def by_moments(table: Table, law: ErrorLaw, by: tuple[int, ...] = ()) -> Slopes | None:
-    """Least squares with the errors' covariance taken off (Fuller, 1987); None if none is left."""
+def by_moments(
+    table: Table, law: ErrorLaw, by: tuple[int, ...] = (), at: np.ndarray | None = None
+) -> Slopes | None:
+    """Least squares with the errors' covariance taken off (Fuller, 1987); None if none is left.
+
+    The standard errors are those that hold if the true slopes are `at`; by default, the estimates.
+    """
     w, (n, d) = torch.from_numpy(table.w), table.w.shape
     covariance = law.constant().covariance(w).expand(n, d, d).numpy().copy()
     scatter, freedom = law.scatter(w), np.full(d, np.inf)
@@ -59,6 +64,11 @@ def by_moments(table: Table, law: ErrorLaw, by: tuple[int, ...] = ()) -> Slopes 
         return None
     inverse = np.linalg.inv(gram)
     slopes = inverse @ design.T @ table.y
+    per_unit = 1 / np.outer(np.append(1.0, units.scale[list(by)]), scale).ravel()
+    estimate = slopes[:size] * per_unit
+    if at is not None:
+        rest = np.linalg.lstsq(design[:, size:], table.y - noisy @ (at / per_unit), rcond=None)[0]
+        slopes = np.append(at / per_unit, rest)
     local = factors @ slopes[:size].reshape(-1, d)  # each row's slopes
     pull = factors[:, :, None] * np.einsum("rjk,rk->rj", covariance, local)[:, None]
     scores = design * (table.y - design @ slopes)[:, None]
@@ -67,8 +77,7 @@ def by_moments(table: Table, law: ErrorLaw, by: tuple[int, ...] = ()) -> Slopes 
     for j in range(d):  # an error that was estimated on other rows, or on some of these
         moved = (pull * (np.arange(d) == j)).sum(0).ravel() @ inverse[:size]
         variance += 2 / freedom[j] * moved**2
-    per_unit = 1 / np.outer(np.append(1.0, units.scale[list(by)]), scale).ravel()
-    return Slopes(slopes[:size] * per_unit, np.sqrt(variance[:size]) * per_unit)
+    return Slopes(estimate, np.sqrt(variance[:size]) * per_unit)
 
 
 def _applies(state: State) -> bool:
@@ -111,8 +120,10 @@ def second_opinion(state: State) -> list[Check]:
         parameters.estimates(state)[where],
         parameters.draws(state, some)[:, where].std(0),
     )
-    gap, larger = estimate - other.estimate, np.maximum(other.se, se)
-    z = np.abs(gap) / np.sqrt(np.maximum(other.se**2 - se**2, _LEAST_SHARE * larger**2))
+    # A slope that is too flat by chance has too small a standard error, so ask at the fit's too.
+    spread = np.maximum(other.se, (by_moments(table, law, by, estimate) or other).se)
+    gap, larger = estimate - other.estimate, np.maximum(spread, se)
+    z = np.abs(gap) / np.sqrt(np.maximum(spread**2 - se**2, _LEAST_SHARE * larger**2))
     k = int(z.argmax())
     p, name = min(1.0, 2 * len(z) * float(stdtr(len(table.y) / 10, -z[k]))), wanted[k][1]
     text = (

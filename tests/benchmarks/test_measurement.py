@@ -17,3 +17,12 @@ def test_the_report_counts_the_intervals_that_hold_the_slope():
     runs = {"design": "missing", "seed": range(4), "lower": lower, "upper": lower + 0.15}
     results = pd.DataFrame(runs | {"estimate": lower, "se": 0.1, "warned": False})
     assert "| 50% |" in measurement.report(results)[1]
+
+
+def test_the_shares_below_the_limit_and_without_the_confounder_are_as_described():
+    limit, gaps = (
+        [measurement.simulate(design, seed) for seed in range(20)]
+        for design in ("limit", "confounder")
+    )
+    assert np.mean([each["w_censored"] == "left" for each in limit]) == pytest.approx(0.4, abs=0.02)
+    assert np.isnan([each["z"] for each in gaps]).mean() == pytest.approx(0.2, abs=0.02)
