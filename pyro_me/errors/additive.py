@@ -1,6 +1,7 @@
 """An additive error with any distribution."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import torch
@@ -140,7 +141,7 @@ class Additive(ErrorLaw):
 
     def _derive(self) -> dict[str, Tensor]:
         mean, sd, correlation = _moments(self.distribution)
-        self._probe = _draws_of(self.distribution, 1).new_zeros(())
+        self._probe = torch.zeros((), dtype=mean.dtype, device=mean.device)
         unit = self._given["unit"].to(mean.device)
         bias, sd = (value.reshape(self._rows, -1).to(unit) * unit for value in (mean, sd))
         require(sd > 0, "error's distribution has no spread", "For exact entries use an sd of 0.")
@@ -250,4 +251,6 @@ def _stated(noise: Any, name: str) -> Tensor | None:
         value = getattr(noise, name)
     except (NotImplementedError, AttributeError):
         return None
-    return value if value.isfinite().all() else None
+    with suppress(RuntimeError):  # under `vmap` it cannot be looked at, and was on an earlier run
+        return value if value.isfinite().all() else None
+    return value

@@ -48,7 +48,7 @@ class PlainMeasurement:
         self.prior, self._z = source
 
     def _columns(self, values: Tensor) -> Tensor:
-        return values.detach().to(self._x).expand(self._fn.shape()).reshape(-1, self._width)
+        return values.to(self._x).expand(self._fn.shape()).reshape(-1, self._width)
 
     @cached_property
     def w(self) -> Tensor:
@@ -62,7 +62,7 @@ class PlainMeasurement:
     def law(self) -> ErrorLaw:
         noise = core(self._fn)
         scaled = isinstance(noise, dist.LogNormal | dist.Cauchy | dist.StudentT)
-        sd = self._columns(noise.scale if scaled else noise.variance.sqrt())
+        sd = self._columns(noise.scale if scaled else noise.variance.sqrt()).detach()
         family = errors.LogNormal if is_relative(self._fn) else errors.Normal
         law = family(sd[:1] if (sd == sd[:1]).all() else sd)
         return law.conform(*self.w.shape).to(self.w.dtype, self.w.device)

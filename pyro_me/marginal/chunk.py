@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_me.core.part import Part
+from pyro_me.guides.readings import centres, movable
 from pyro_me.guides.sites import Site, Values, plate_of, typical_value
 from pyro_me.guides.survey import ModelCall, Survey, log_density, row_weights
 from pyro_me.infer.nesting import Clustered, clusters_of, members_of
@@ -209,6 +210,16 @@ class Chunk:
             .of(self._handler(self.model))
             .sites
         )
+
+    @torch.enable_grad()
+    def has_unknown_zero(self) -> bool:
+        """Whether an unknown of a user's model shifts the true values from their readings."""
+        if isinstance(self.program.model, Part) or not (names := movable(self.sites)):
+            return False
+        shared = {
+            n: v.detach().requires_grad_(v.is_floating_point()) for n, v in self.shared.items()
+        }
+        return any(each.requires_grad for each in centres(self.surveyed(shared), names).values())
 
     def changed(self, changes: Values) -> "Chunk":
         """The same rows, with these arguments replaced."""

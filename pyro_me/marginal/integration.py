@@ -190,6 +190,8 @@ class Integration:
         rules.sort(key=lambda rule: rows * self.points(rule) + RUN // 4 * rule.runs)
         if width > 2:  # Gauss-Hermite's few nodes can then be far off for a law that is not normal
             rules.sort(key=lambda rule: rule.kind == "parabola")
+        if self._d and chunk.has_unknown_zero():  # nodes that stood still would pin it
+            rules.sort(key=lambda rule: rule.kind != "parabola")
         if any("updates" in site["infer"] for site in chunk.sites.values()):  # y may pin x tightly
             rules.sort(key=lambda rule: rule != Rule("parabola", 0))
         return (
