@@ -1,5 +1,7 @@
 """The posterior by Markov chains over the shared unknowns and the kernels' hyperparameters."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -21,11 +23,15 @@ FEWEST_GRADIENTS = 130  # in which even an easy posterior is tuned to, and passe
 MOST_CHAINS = 128
 WARM_KERNELS = 24  # the sample of them while the chains are being tuned
 MOST_UNKNOWNS = 400  # beside a curve's: a short warm-up has too few draws to tune chains in more
-FAR = 50.0  # in the log posterior
+FAR = 30.0  # in the log posterior
 APART = 1.5  # an R-hat at which short chains are no longer accounts of one posterior
 LOST = (
     "Some chains ended at curves that fit the data far worse than training's, so the estimate and "
     'its intervals are not to be trusted. Fit again with another seed, or with posterior="laplace".'
+)
+STRAYED = (
+    "The chains that should have checked this curve strayed from the data, so its intervals are "
+    'those of a normal at one smoothness, and may be too narrow. Try posterior="sampled".'
 )
 
 
@@ -84,6 +90,9 @@ def sample(
     t, drawn, diverging = (each.flatten(0, 1) for each in record)
     # A draw lies about half a unit below the estimate for each unknown.
     lost = (LOST,) if levels.min() < levels[0] - first.size - FAR else ()
+    if lost and kernels.bases and sizes is not LONG:
+        found = normal.posterior(first.target, first.precision)
+        return replace(found, method="normal (Laplace); failed its check", problems=(STRAYED,))
     verdict = sampling.Verdict.of(record, _watched(first, record), finished)
     problems = (*lost, *first.problems(t))
     if sizes is LONG:

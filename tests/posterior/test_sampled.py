@@ -126,6 +126,30 @@ def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, str
     assert (sampled.LOST in [str(each.message) for each in caught]) == strayed
 
 
+def test_default_chains_that_stray_from_a_curve_are_dropped_with_a_warning(monkeypatch):
+    run = sampling.run
+
+    def straying(chains, sizes, *arguments):
+        record, finished = run(chains, sizes._replace(gradients=1), *arguments)
+        return record._replace(deviations=record.deviations + 3), finished
+
+    monkeypatch.setattr(sampling, "run", straying)
+    x, u, noise = np.random.default_rng(0).normal(size=(3, 60))
+    with pytest.warns(me.FitWarning, match="strayed from the data"):
+        fit = me.fit(x + 0.2 * u, x + 0.2 * noise, 0.2, progress=False)
+    assert fit.curve([-1, 1]) == pytest.approx([-1, 1], abs=0.25)
+
+
+def test_a_row_that_the_information_missed_is_no_sign_of_a_rough_curve():
+    network = me.networks.GaussianProcess().double()
+    seen, missed = network.features(torch.linspace(-1, 1, 80).double()[:, None]), 1.9
+    pull = 10 * network.features(torch.tensor([[missed]]).double())[0]
+    kernels = Kernels([network], [network.weights])
+    surrogate = Surrogate(kernels, 10 * seen.T @ seen, pull)
+    # The row bears on some thirty directions. Together they count as one reading, 3 sds out.
+    assert 8 < (surrogate.seen - surrogate.fitted).square().sum() < 20
+
+
 def test_chains_that_disagree_or_diverge_are_warned_of():
     values, quiet = torch.randn(4, 300, 2), torch.zeros(4, 300, dtype=torch.bool)
 
