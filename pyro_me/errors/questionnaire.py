@@ -183,7 +183,9 @@ def from_calibration(
         *recalls: Two or more, each (n,), with NaN where none was taken.
         z: In a model of your own, the exact covariates of the rows, for a term in them. `me.fit`
             adds the term in its z.
-        shifts, by, varying: For the recalls, as in `from_replicates`.
+        shifts: For the recalls, as in `from_replicates`.
+        by: Likewise.
+        varying: Likewise.
 
     Returns:
         w, which is the questionnaire; and the law of its error, which holds the recalls.
