@@ -102,12 +102,13 @@ def report(results: pd.DataFrame) -> list[str]:
         moments = rows["estimate"].mean(), rows["estimate"].std(), rows["se"].mean()
         figures = [f"{covered:.0%}", *(f"{value:.3f}" for value in moments)]
         size, description = DESIGNS[str(design)]
-        lines.append([description, f"{size:,}", *figures, str(rows["warned"].sum())])
-    heads = ["Design", "Rows", "Covered", "Mean slope", "Its sd", "Mean se", "Fits that warned"]
+        lines.append(
+            [description, f"{size:,}", str(len(rows)), *figures, str(rows["warned"].sum())]
+        )
+    heads = ["Design", "Rows", "Sets", "Covered", "Mean slope", "Its sd", "Mean se", "Warned"]
     return [
-        f"{results['seed'].nunique()} sets of each design, fitted as a line with the defaults. "
-        f"The slope is {SLOPE}. Unless the design says otherwise, x ~ N(0, 1) and the noise in y "
-        "has half the sd of x.",
+        f"Each set is fitted as a line with the defaults. The slope is {SLOPE}. Unless the design "
+        "says otherwise, x ~ N(0, 1) and the noise in y has half the sd of x.",
         markdown(heads, lines),
     ]
 
