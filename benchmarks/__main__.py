@@ -37,6 +37,8 @@ UNTIMED = (
     "own_models",
     "measurement",
     "cohorts",
+    "formulas coverage",
+    "formulas monotone",
     "checks sound",
     "checks faults",
     "checks million",
@@ -44,7 +46,7 @@ UNTIMED = (
     "coverage auto",
     "coverage sampled --data-sets 10",
 )
-TIMED = ("effective_draws", "speed", "scale", "cohort_scale", "estimator_step")
+TIMED = ("effective_draws", "speed", "scale", "cohort_scale", "formulas cost", "estimator_step")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
