@@ -29,14 +29,14 @@ def examples(text):
 
 @pytest.fixture
 def short_training(monkeypatch):
-    """The examples show the calls that a user makes, so their defaults are cut from outside."""
-    given = Plan.given
+    """The examples run as a user's would, but that a network's steps are cut from outside."""
+    for_adam = Plan.for_adam
     monkeypatch.setattr(
-        Plan, "given", lambda plan, rows, steps, *sizes: given(plan, rows, STEPS, *sizes)
+        Plan, "for_adam", lambda rows, *parts: for_adam(rows, *parts).given(rows, STEPS)
     )
 
 
-@pytest.mark.filterwarnings("ignore")  # such short training does not converge
+@pytest.mark.filterwarnings("ignore")  # some examples are there to show a warning
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
 def test_the_examples_run_from_top_to_bottom(page, short_training, tmp_path, monkeypatch, request):
     blocks = examples(PAGES[page])

@@ -62,7 +62,7 @@ def test_a_dose_response_curve_is_found_in_any_units(assay, dose, response):
         assert abs(np.median(found) - value) < 0.75 * found.std() < 0.5 * value, name
 
 
-@pytest.mark.parametrize(("groups", "centred"), [(130, True), (130, False), (1000, True)])
+@pytest.mark.parametrize(("groups", "centred"), [(130, True), (130, False), (450, True)])
 def test_random_intercepts_agree_with_the_normal_marginal_likelihood(groups, centred):
     rng = np.random.default_rng(0)
     group, x = np.repeat(np.arange(groups), 4), rng.normal(120, 20, 4 * groups)

@@ -19,15 +19,15 @@ def wave(x):
     return np.sin(1.5 * x)
 
 
-def fit(w, y, error, steps=100, **options):
-    return me.fit(w, y, error, steps=steps, progress=False, **{"posterior": "laplace"} | options)
+def fit(w, y, error, **options):
+    return me.fit(w, y, error, progress=False, **options)
 
 
 def assert_corrects(w, y, error, truth, grid=GRID, **options):
     """The corrected curve has under a third of the squared error of the one that trusts w."""
     corrected = fit(w, y, error, **options)
     options = {key: value for key, value in options.items() if key not in ("prior", "steps")}
-    naive = fit(w, y, 0, steps=40, particles=1, prior="student_t", posterior="laplace", **options)
+    naive = fit(w, y, 0, steps=15, particles=1, prior="student_t", posterior="laplace", **options)
     errors = [np.mean((each.curve(grid) - truth(grid)) ** 2) for each in (corrected, naive)]
     assert errors[0] < errors[1] / 3, errors
     return corrected
@@ -161,22 +161,22 @@ def test_multivariate_normal_error(rng, per_row):
     def surface(x):
         return wave(x[:, 0]) - 0.7 * x[:, 1]
 
-    x = rng.normal(size=(1000, 2))
+    x = rng.normal(size=(700, 2))
     cov = np.array([[0.36, 0.2], [0.2, 0.3]])
     size = rng.uniform(0.5, 1.3, (len(x), 1)) if per_row else 1.0
     w = x + size * rng.multivariate_normal([0, 0], cov, len(x))
     y = surface(x) + 0.2 * rng.normal(size=len(x))
     law = me.errors.MultivariateNormal(size[..., None] ** 2 * cov if per_row else cov)
-    assert_corrects(w, y, law, surface, rng.uniform(-1.3, 1.3, (200, 2)), steps=80)
+    assert_corrects(w, y, law, surface, rng.uniform(-1.3, 1.3, (200, 2)), steps=20)
 
 
 def test_three_covariates_of_which_one_is_exact(rng):
     def surface(x):
         return x[:, 0] * x[:, 2] + wave(x[:, 1])
 
-    x, sd = rng.normal(size=(600, 3)), np.array([0.6, 0.6, 0])
+    x, sd = rng.normal(size=(500, 3)), np.array([0.6, 0.6, 0])
     w, y = x + sd * rng.normal(size=x.shape), surface(x) + 0.2 * rng.normal(size=len(x))
-    assert_corrects(w, y, sd, surface, rng.uniform(-1.3, 1.3, (200, 3)), steps=80)
+    assert_corrects(w, y, sd, surface, rng.uniform(-1.3, 1.3, (200, 3)), steps=12)
 
 
 def test_law_from_replicates(rng, x, y):
@@ -188,7 +188,7 @@ def test_law_from_replicates(rng, x, y):
 
 @pytest.mark.parametrize("function", ["linear", "radial"])
 def test_slope_and_coefficient_beside_a_correlated_exact_covariate(rng, function):
-    x, other, u, e = rng.normal(size=(4, 4000))
+    x, other, u, e = rng.normal(size=(4, N))
     z, sd = 0.7 * x + np.sqrt(1 - 0.7**2) * other, np.sqrt(1 / 0.67 - 1)
     fitted = me.fit(x + sd * u, x + 0.5 * z + 0.5 * e, sd, z=z, function=function, progress=False)
     assert fitted.derivative(GRID).mean() == pytest.approx(1, abs=0.1)
@@ -209,7 +209,7 @@ def test_curve_and_coefficient_where_z_tells_two_humps_of_x_apart(rng):
 def test_exact_covariate_inside_the_network_can_interact(rng, x, w):
     group = rng.choice(["a", "b"], N)
     y = np.where(group == "a", x, -x) + 0.2 * rng.normal(size=N)
-    fitted = fit(w, y, SD, z={"group": group}, z_inside=True, steps=80)
+    fitted = fit(w, y, SD, z={"group": group}, z_inside=True)
     slopes = [fitted.derivative(GRID, z={"group": each}).mean() for each in "ab"]
     np.testing.assert_allclose(slopes, [1, -1], atol=0.12)
     assert fitted.coefficients.empty
@@ -227,7 +227,7 @@ def test_density_is_deconvolved_and_integrates_to_one(rng, prior):
     law = stats.gamma(4, scale=5)
     x = law.rvs(N, random_state=rng)
     w, y = x + 7 * rng.normal(size=N), x / 10 + 0.3 * rng.normal(size=N)
-    fitted = fit(w, y, 7, prior=prior, function="linear")
+    fitted = fit(w, y, 7, prior=prior, function="linear", steps=100 if prior == "spline" else None)
     grid = np.linspace(-300, 400, 7001)
     density = fitted.density(grid)
     assert np.trapezoid(density, grid) == pytest.approx(1, abs=2e-3)

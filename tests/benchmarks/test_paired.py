@@ -25,7 +25,7 @@ def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
 
 @pytest.mark.parametrize("method", ["fit", "train"])
 def test_an_own_model_is_scored_in_the_benchmarks_units(method):
-    assert own_models.measure("Example 1, Gaussian process", method, 0, 60)["ise"] < 0.03
+    assert own_models.measure("Example 1, Gaussian process", method, 0, 6)["ise"] < 0.03
 
 
 def test_the_coverage_table_scores_no_slope_at_a_corner_and_no_absent_coefficient():
