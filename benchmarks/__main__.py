@@ -35,6 +35,7 @@ UNTIMED = (
     "sea_level --shuffles 3",
     "framingham",
     "own_models",
+    "gallery",
     "measurement",
     "cohorts",
     "formulas coverage",

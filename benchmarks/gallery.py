@@ -93,7 +93,7 @@ def report(results: pd.DataFrame) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = ledger.parser(__doc__)
-    parser.add_argument("--seeds", type=ledger.count, default=12)
+    parser.add_argument("--seeds", type=ledger.count, default=10)
     options = parser.parse_args(arguments)
     seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
     book = ledger.Ledger("gallery", options)

@@ -230,10 +230,7 @@ class _Layout:
         terms = self.formula.terms().values()
         risks = [pair for term in terms for each in term for pair in restrictions(each)]
         positive = {each for name, each in risks if name not in ("/", "log1p")}
-        least = {
-            self.columns[name][0].standard: self.columns[name][0]
-            for name in positive & {*self.columns}
-        }
+        least = {own[0].standard: own[0] for name, own in self.columns.items() if name in positive}
         noisy = (least.get(f"x{j}") for j in range(self.x.shape[1]))
         return tuple(each and -each.loc / each.scale for each in noisy)
 

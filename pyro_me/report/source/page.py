@@ -49,7 +49,7 @@ def _fresh(name: str, taken: set[str]) -> str:
 
 def wrapped(line: str) -> str:
     """A statement within `WIDTH` where it can be: broken inside brackets, as far out as may be."""
-    indent, pieces = " " * (len(line) - len(line.lstrip()) + 4), []
+    indent, pieces = " " * (len(line) - len(line.lstrip()) + 4), list[str]()
     if "\n" in line or line.lstrip().startswith("#"):
         return line
     breaks, depth = dict[int, int](), 0
