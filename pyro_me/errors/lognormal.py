@@ -37,7 +37,8 @@ class LogNormal(ScaleLaw):
         law = self._like(w)
         if not (zero := w == law.lower).any():
             return w, self
-        return w, law._with(sd=law.scale.expand_as(w).masked_fill(zero, 0.0))
+        by_row = law._copy(_rows=len(w))
+        return w, by_row._with(sd=law.scale.expand_as(w).masked_fill(zero, 0.0))
 
     def bounds(self, w: Tensor) -> tuple[Tensor, Tensor]:
         lower = self._like(as_columns(w)).lower.expand_as(as_columns(w))

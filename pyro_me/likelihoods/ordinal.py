@@ -37,7 +37,8 @@ class Ordered(TorchDistribution):
 
     def _above(self, value: Tensor) -> Tensor:
         ends = pad(pad(self.cuts, (1, 0), value=-_FAR), (0, 1), value=_FAR)
-        return ends[(value + 1).clamp(0, len(ends) - 1).long()]
+        index = (value + 1).clamp(0, len(ends) - 1).long()
+        return ends[index.flatten()].view(index.shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         low, high = self._above(value - 1), self._above(value)

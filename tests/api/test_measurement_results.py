@@ -135,7 +135,7 @@ REFUSED = {
     "needs the study's z too": lambda: from_validation(W, external=(W, X), z=OTHER),
     "disagree": lambda: fit(pd.Series(W)[::-1], error=from_validation(pd.Series(W), REFERENCE)[1]),
     'missing="model" to keep .* biases': lambda: fit(GAPPY),
-    "gaps in w alone": lambda: fit(y=GAPPY, missing="model"),
+    "is for gaps in w and z": lambda: fit(y=GAPPY, missing="model"),
     "error's sd is missing": lambda: fit(error=0 * GAPPY + 0.5, missing="model"),
     "w is infinite": lambda: fit(np.r_[np.inf, W[1:]], missing="model"),
     "have all their readings: 0": lambda: fit(np.c_[GAPPY, REFERENCE], missing="model"),

@@ -26,8 +26,10 @@ def fit(w, y, error, **options):
 def assert_corrects(w, y, error, truth, grid=GRID, **options):
     """The corrected curve has under a third of the squared error of the one that trusts w."""
     corrected = fit(w, y, error, **options)
-    options = {key: value for key, value in options.items() if key not in ("prior", "steps")}
-    naive = fit(w, y, 0, steps=15, particles=1, prior="student_t", posterior="laplace", **options)
+    options = {
+        key: value for key, value in options.items() if key not in ("prior", "steps", "posterior")
+    }
+    naive = fit(w, y, 0, steps=40, particles=1, prior="student_t", posterior="laplace", **options)
     errors = [np.mean((each.curve(grid) - truth(grid)) ** 2) for each in (corrected, naive)]
     assert errors[0] < errors[1] / 3, errors
     return corrected
@@ -174,9 +176,11 @@ def test_three_covariates_of_which_one_is_exact(rng):
     def surface(x):
         return x[:, 0] * x[:, 2] + wave(x[:, 1])
 
-    x, sd = rng.normal(size=(500, 3)), np.array([0.6, 0.6, 0])
+    x, sd = rng.normal(size=(600, 3)), np.array([0.6, 0.6, 0])
     w, y = x + sd * rng.normal(size=x.shape), surface(x) + 0.2 * rng.normal(size=len(x))
-    assert_corrects(w, y, sd, surface, rng.uniform(-1.3, 1.3, (200, 3)), steps=12)
+    assert_corrects(
+        w, y, sd, surface, rng.uniform(-1.3, 1.3, (200, 3)), steps=80, posterior="laplace"
+    )
 
 
 def test_law_from_replicates(rng, x, y):

@@ -24,14 +24,17 @@ KNOWN = {
 }
 TIMED = ("weibull", "proportional_hazards")
 KNOWN |= {name: {"event": (SIZES.min() < SIZES).double(), "entry": SIZES / 2} for name in TIMED}
-every_likelihood = pytest.mark.parametrize("name", likelihoods.NAMED)
+# "categorical" takes a predictor for each category, and has tests of its own.
+UNUSUAL = {"gamma": SIZES, "ordinal": torch.tensor([0.0, 1, 2, 0, 1, 2]).double()}
+KNOWN |= {name: {} for name in UNUSUAL}
+every_likelihood = pytest.mark.parametrize("name", sorted({*likelihoods.NAMED} - {"categorical"}))
 
 
 def prepared(name):
     """A likelihood moved off its starting values, and a response it could have given."""
     likelihood, y = likelihoods.resolve(name).double(), torch.tensor([0.0, 1, 1, 0, 1, 1]).double()
     y = y if name == "bernoulli" else SIZES if name in TIMED else y * SIZES
-    likelihood.prepare(y, 2, **KNOWN[name])
+    likelihood.prepare(y := UNUSUAL.get(name, y), 2, **KNOWN[name])
     with torch.no_grad():
         for parameter in likelihood.parameters():
             parameter += 0.2 * torch.randn_like(parameter)
@@ -52,7 +55,9 @@ def scipy_law(name, likelihood):
     }[name]
 
 
-@pytest.mark.parametrize("name", [name for name in KNOWN if name not in ("censored", *TIMED)])
+@pytest.mark.parametrize(
+    "name", [name for name in KNOWN if name not in ("censored", *TIMED, *UNUSUAL)]
+)
 def test_density_mean_and_simulation_match_scipy(name):
     likelihood, y = prepared(name)
     reference, real = scipy_law(name, likelihood), likelihood.response == "real"

@@ -41,7 +41,10 @@ def wide():
     return quick(W, Y + 5 * X[:, 1], steps=50)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "survival"])
+OF_OTHER_OUTCOMES = "survival", "probabilities", "odds_ratios"
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in OF_OTHER_OUTCOMES])
 def test_every_kind_renders_with_a_name_that_is_no_formula(fit, kind):
     ax, parts = drawn(fit, kind)
     ax.figure.savefig(io.BytesIO())

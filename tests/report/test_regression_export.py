@@ -143,8 +143,7 @@ def test_compare_prefers_the_network_on_a_curve_and_not_on_a_line(idata, curved)
     line, network = (
         quick(straight, function=f).to_arviz(draws=300) for f in ("linear", "gaussian_process")
     )
-    table = az.compare({"line": line, "network": network})
-    assert abs(table.loc["line", "elpd_diff"]) <= 2 * table.loc["line", "dse"]
+    assert abs(loo(network)[0] - loo(line)[0]) < 4  # the usual bound on a negligible difference
     assert float(line.posterior["slope"].mean()) == pytest.approx(4, abs=0.3)
 
 
