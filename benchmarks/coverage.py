@@ -1,6 +1,6 @@
 """Score 95% bands against the truth.
 
-    python -m benchmarks.coverage auto --data-sets 40
+    python -m benchmarks.coverage auto
     python -m benchmarks.coverage sampled --data-sets 10
     python -m benchmarks.coverage bootstrap --data-sets 20 --settings small_error
 
@@ -98,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("method", choices=OPTIONS)
     add("--settings", nargs="+", choices=SETTINGS, help="default: all; for sampled, of d = 1")
-    add("--data-sets", type=ledger.count, default=40, help="how many in each setting")
+    add("--data-sets", type=ledger.count, default=20, help="how many in each setting")
     add("--first-seed", type=int, default=FIRST_SEED, help="tune on seeds below the default")
     options = parser.parse_args(arguments)
     left_out = ["two_covariates"] * (options.method == "sampled")

@@ -16,8 +16,8 @@ from pyro_me.posterior.found import METHODS, Posterior
 from pyro_me.training.modes import Mode
 
 # The default's budget in densities is so many times what the mode cost. It is a few seconds' worth
-# at least, since small data sets have the least normal posteriors, and half a minute's at most.
-BUDGET, LEAST_BUDGET, MOST_BUDGET = 8, 2**26, 2**28
+# at least, since small data sets have the least normal posteriors, and twice that at most.
+BUDGET, LEAST_BUDGET, MOST_BUDGET = 8, 2**26, 2**27
 ASK = 'posterior="sampled" would check it, at more cost'
 FAILED = (
     "The normal approximation to the posterior failed its check (Pareto k = {:.2f}, and {:.0%} of "
