@@ -78,7 +78,7 @@ class Ordinal(Likelihood):
         levels: The number of categories, or their labels in order. `me.fit` sets them.
 
     Example:
-        >>> Ordinal(3)(torch.zeros(1)).probs
+        >>> Ordinal(3)(torch.zeros(1)).probs.detach()
         tensor([[0.3775, 0.2449, 0.3775]])
     """
 

@@ -16,7 +16,7 @@ class Gamma(Likelihood):
     """y is gamma with the mean exp(eta) and a learned shape. Its sd is that mean over √shape.
 
     Example:
-        >>> Gamma()(torch.zeros(2)).mean
+        >>> Gamma()(torch.zeros(2)).mean.detach()
         tensor([1., 1.])
     """
 

@@ -7,6 +7,7 @@ from pyro_me.posterior.approximation import Approximation
 from pyro_me.posterior.found import DRAWS, Posterior, standard_normals
 from pyro_me.posterior.importance import Component, ImportanceSample, moments
 from pyro_me.posterior.ridge import along_ridge
+from pyro_me.posterior.sampling import LOW_ESS
 from pyro_me.posterior.weights import pareto_k
 
 FAR = 6.0  # how many times as wide as the normal a few further draws are
@@ -41,6 +42,12 @@ class Weighing(ImportanceSample):
         """The Pareto shape of the weights."""
         return float(pareto_k(self.log_weights[:, None]))
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether draws that followed the posterior are worth as much as is asked of chains."""
+        followed = len(self.components) > len(self.first.peaks) + 1
+        return followed and self.k < HIGH_K and self.ess >= LOW_ESS
+
     def _both_weights(self) -> tuple[Tensor, Tensor]:
         """Those for the posterior, and those for the standard normal."""
         log_normal = -self.points.square().sum(1) / 2
@@ -74,11 +81,15 @@ class Weighing(ImportanceSample):
             # A skewed posterior's mass is not where its mode is.
             nearest, laws = first.nearest_peak(self.points), []
             for number, peak in enumerate(first.peaks):
-                weights = self.tempered(8 * first.size + 20, nearest == number)
-                mean, covariance = moments(self.points, weights)
-                laws.append(
-                    (mean, torch.linalg.cholesky(covariance + 1e-3 * peak.root @ peak.root.T))
+                own = nearest == number
+                weights = self.tempered(min(8 * first.size + 20, float(own.sum()) / 3), own)
+                (mean, covariance), doubt = (
+                    moments(self.points, weights),
+                    weights @ weights * first.size,
                 )
+                # The moments of few draws are trusted only in part.
+                covariance = covariance.lerp(peak.root @ peak.root.T, doubt / (1 + doubt))
+                laws.append((mean, torch.linalg.cholesky(covariance)))
             self.add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
             # Where a batch costs more than it should, half as many will do.
             if (
@@ -90,13 +101,12 @@ class Weighing(ImportanceSample):
 
     def corrected(self) -> Posterior | None:
         """The posterior, if the weights can be trusted."""
-        first = self.first
+        first, share, ess = self.first, self.share, self.ess
         if not self.is_normal() and self._enlarged():
-            t = self.points[self.resampled(self.log_weights.softmax(0), DRAWS)]
-            figures = f"Pareto k {self.k:.2f}, ESS {self.ess:,.0f}"
-            method = f"importance sampling; passed its check ({figures})"
-            return Posterior(first.deviations(t), method, first.problems(t))
-        if len(first.peaks) > 1 or self.k >= HIGH_K or not (self.is_normal() or self.share > 1 / 3):
+            return self.resampled_posterior()
+        # Further draws that were too few to resample may still have shown the first to be lucky.
+        near = self.is_normal() or (share > 1 / 3 and self.ess >= ess)
+        if len(first.peaks) > 1 or self.k >= HIGH_K or not near:
             return None
         mean, root = self._corrected_normal()
         t = mean + standard_normals(DRAWS, first.size).to(root) @ root.T
@@ -104,6 +114,14 @@ class Weighing(ImportanceSample):
             f"normal, corrected by importance sampling; passed its check (Pareto k {self.k:.2f})"
         )
         return Posterior(first.deviations(t), method)
+
+    def resampled_posterior(self) -> Posterior:
+        """The draws themselves, by their weights."""
+        t = self.points[self.resampled(self.log_weights.softmax(0), DRAWS)]
+        method = (
+            f"importance sampling; passed its check (Pareto k {self.k:.2f}, ESS {self.ess:,.0f})"
+        )
+        return Posterior(self.first.deviations(t), method, self.first.problems(t))
 
     def starts(self, count: int) -> Tensor:
         """Points that are spread at least as widely as the posterior, for chains to start at."""

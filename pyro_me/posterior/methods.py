@@ -97,6 +97,8 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
         )
     if check is None:
         return first.posterior(f"not checked; {ASK}")
+    if check.is_usable:
+        return check.resampled_posterior()
     failed = first.posterior("failed its check")
     return replace(failed, problems=(*failed.problems, FAILED.format(check.k, check.share)))
 
