@@ -248,6 +248,7 @@ def test_a_categorical_outcome(rows, tmp_path):
     again = assert_reopens(fit, tmp_path, [1.0])
     assert again.to_arviz(draws=5).posterior["curve"].sum("level").values == pytest.approx(1)
     assert len(again.plot().lines) == 3
+    assert len(again.plot("odds_ratios").collections) == 2  # a band for each level but the first
 
 
 def test_a_gamma_outcome(rows):
