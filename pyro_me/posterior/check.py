@@ -83,11 +83,8 @@ class Weighing(ImportanceSample):
             for number, peak in enumerate(first.peaks):
                 own = nearest == number
                 weights = self.tempered(min(8 * first.size + 20, float(own.sum()) / 3), own)
-                (mean, covariance), doubt = (
-                    moments(self.points, weights),
-                    weights @ weights * first.size,
-                )
-                # The moments of few draws are trusted only in part.
+                mean, covariance = moments(self.points, weights)
+                doubt = weights @ weights * first.size  # few draws' moments are trusted in part
                 covariance = covariance.lerp(peak.root @ peak.root.T, doubt / (1 + doubt))
                 laws.append((mean, torch.linalg.cholesky(covariance)))
             self.add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
