@@ -115,9 +115,49 @@ def test_counts_are_drawn_on_the_curves_scale(likelihood, size, label):
     assert ax.get_ylabel() == label
 
 
-def test_a_binary_plot_names_the_event():
-    fit = quick(A, np.where(Y > 0, "yes", "no"), likelihood="bernoulli", steps=2)
-    assert drawn(fit, naive=False, band=False)[0].get_ylabel() == "P(y = yes)"
+@pytest.mark.parametrize("event", ["rare", "usual"])
+def test_a_risk_near_either_end_fills_the_axes_and_the_rows_are_ticks_at_the_edges(event):
+    ill = (np.arange(N) % 10 == 0) == (event == "rare")
+    fit = quick(A, np.where(ill, "yes", "no"), likelihood="bernoulli")
+    ax, parts = drawn(fit, naive=False)
+    band = parts["95% band"].get_paths()[0].vertices[:, 1]
+    assert np.ptp(band) > 0.8 * np.ptp(ax.get_ylim()) and np.ptp(ax.get_ylim()) < 0.6
+    np.testing.assert_allclose(parts["y = yes (top)"].get_xdata(), A[ill])
+    np.testing.assert_allclose(parts["y = no (bottom)"].get_xdata(), A[~ill])
+    assert ax.get_ylabel() == "P(y = yes)"
+
+
+@pytest.mark.parametrize(("likelihood", "size"), [("binomial", "trials"), ("poisson", "exposure")])
+def test_rare_counts_are_pooled_in_bins_and_do_not_squash_the_curve(likelihood, size):
+    counts, sizes = 1 * (np.arange(N) % 7 == 0), 1 + np.arange(N) % 2
+    fit = quick(A, counts, likelihood=likelihood, steps=10, **{size: sizes})
+    ax, parts = drawn(fit, naive=False, band=False)
+    fifths = pd.DataFrame({"y": counts, "n": sizes}).groupby(pd.qcut(A, 5), observed=True).sum()
+    np.testing.assert_allclose(parts["Binned data ± se"].get_offsets()[:, 1], fifths.y / fifths.n)
+    assert ax.get_ylim()[1] < 0.5
+
+
+def test_a_legend_is_boxed_off_from_the_data(fit):
+    frame = drawn(fit, naive=False)[0].get_legend().get_frame()
+    assert frame.get_facecolor()[3] == frame.get_edgecolor()[3] == 1
+    assert frame.get_linewidth() > 0 and max(frame.get_edgecolor()[:3]) < 0.5
+
+
+def test_each_entry_of_the_residuals_legend_stands_alone(fit):
+    parts = drawn(fit, "residuals")[1]
+    assert list(parts) == ["Rows", "Expected 10, 50 and 90% quantiles", "Observed quantiles"]
+
+
+def test_a_title_names_each_column_that_is_held_and_no_other():
+    z = {"age": 50 + X[:, 2], "site": np.array(["north", "south", "west"])[np.arange(N) % 3]}
+    fit = quick(W.iloc[:, :2], Y, z=z, steps=2)
+
+    def title(**options):
+        return drawn(fit, column=0, at={"b": 1}, naive=False, band=False, **options)[0].get_title()
+
+    assert title() == "At b = 1, the average age and site"
+    assert title(z={"age": 60, "site": "west"}) == "At b = 1, age = 60, site = west"
+    assert title(z={"age": 60, "site": "north"}).endswith("site = north")
 
 
 def test_censored_rows_are_arrows_apart_from_the_data():

@@ -22,6 +22,7 @@ PALETTE = CORRECTED, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", NAIVE, "#000000
 MAX_POINTS = 2000
 GRID = 200
 _ALL_BARS, _FEW_BARS = 200, 20
+_CLEAR_OF_RUGS = 0, 0.03, 1, 0.94  # left, bottom, width and height, as shares of the axes
 
 
 class Canvas:
@@ -54,7 +55,10 @@ class Canvas:
         if title:
             self.ax.set_title(literal(title), fontsize="medium", wrap=True)
         if self.ax.get_legend_handles_labels()[0]:
-            legend = self.ax.legend(loc="best", fontsize="small", framealpha=0.9, edgecolor="none")
+            # In an opaque box with a border, the legend's markers cannot pass for data.
+            box: Any = {"framealpha": 1, "edgecolor": "0.3", "bbox_to_anchor": _CLEAR_OF_RUGS}
+            legend = self.ax.legend(loc="best", fontsize="small", **box)
+            legend.get_frame().set_linewidth(0.6)
             for handle in legend.legend_handles:
                 # A crowd of points is drawn faint, and one of them alone would not show.
                 if handle is not None and "PathCollection" in type(handle).__name__:
@@ -65,6 +69,12 @@ class Canvas:
         size = float(np.clip(200 / crowd**0.5, 6, 18)) * style.pop("grow", 1)
         usual: Any = {"color": DATA, "linewidths": 0, "alpha": opacity(crowd), "zorder": 1.5}
         self.ax.scatter(x, y, s=size, **usual | style)
+
+    def rug(self, x: np.ndarray, top: bool, crowd: int, label: str | None = None) -> None:
+        """Ticks along the top or the bottom edge, which leave the vertical axis to the curve."""
+        style: Any = {"color": DATA, "alpha": opacity(crowd), "label": label and literal(label)}
+        heights = np.full(len(x), 0.985 if top else 0.015)
+        self.ax.plot(x, heights, "|", transform=self.ax.get_xaxis_transform(), **style)
 
     def bars(self, x: np.ndarray, y: np.ndarray, color: str, **sds: np.ndarray | None) -> None:
         """Error bars, `xerr` and `yerr`. In a crowd, only a few points get them."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyro_me.regression import categories
 from pyro_me.regression.state import Fitted
-from pyro_me.report.plots.canvas import GRID, Canvas, literal
+from pyro_me.report.plots.canvas import GRID, Canvas, literal, ratio_axis
 from pyro_me.report.plots.view import View
 
 
@@ -66,6 +66,5 @@ def odds_ratios(
     found = fit.contrast(view.points(grid), view.points(np.array([reference])), z, level=level)
     _lines(canvas, grid, np.exp(found), [f"{each} against {first}" for each in others], 1)
     canvas.ax.axhline(1, color="0.6", linewidth=0.7, zorder=0)
-    canvas.ax.set_yscale("log")
-    canvas.ax.yaxis.set_major_formatter("{x:g}")
+    ratio_axis(canvas.ax)
     canvas.finish(view.names[0], f"Odds ratio against {view.names[0]} = {reference:.4g}")

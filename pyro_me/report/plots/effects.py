@@ -14,7 +14,7 @@ from pyro_me.regression.parameters import link_name
 from pyro_me.regression.population import Population
 from pyro_me.regression.state import State
 from pyro_me.regression.variables import FitVariable, held
-from pyro_me.report.plots.canvas import CORRECTED, DATA, PALETTE, Canvas, literal, ratio_axis
+from pyro_me.report.plots.canvas import CORRECTED, PALETTE, Canvas, literal, ratio_axis
 
 GRID, CONTOUR_GRID, ACROSS, RUG = 60, 40, 3, 200
 SLICES = (0.1, 0.5, 0.9)  # the quantiles at which a second numeric variable is held
@@ -88,9 +88,7 @@ def _lines(
         colour, shift = PALETTE[number % len(PALETTE)], (number + 0.5) / len(slices) - 0.5
         _series(canvas, places, (estimate, *central(draws, level)), name, colour, shift / 2)
     if state.table is not None and not first.levels:
-        marks = first.quantiles(rows, np.linspace(0.01, 0.99, RUG))
-        rug: Any = {"transform": canvas.ax.get_xaxis_transform(), "color": DATA, "alpha": 0.25}
-        canvas.ax.plot(marks, 0 * marks + 0.015, "|", **rug)
+        canvas.rug(first.quantiles(rows, np.linspace(0.01, 0.99, RUG)), False, RUG)
 
 
 def terms(state: State, ax: Any, *, level: float = 0.95) -> Any:

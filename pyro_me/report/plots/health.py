@@ -17,16 +17,19 @@ def training(fit: Fitted, canvas: Canvas) -> None:
     losses = history.losses
     steps = np.arange(1, len(losses) + 1)
     some = spread_out(len(losses), _MOST_STEPS)
-    ax.plot(steps[some], losses[some], color="0.7", linewidth=0.7, label="Each step")
     window = max(WINDOW, len(losses) // 100)
-    if len(losses) >= 2 * window:
+    ax.locator_params(axis="x", integer=True)
+    if len(losses) < 2 * window:
+        ax.plot(steps, losses, "o-", color=CORRECTED, markersize=3, label="Each step")
+    else:
+        ax.plot(steps[some], losses[some], color="0.7", linewidth=0.7, label="Each step")
         totals = np.append(0, losses.cumsum(dtype=float))
         means = (totals[window:] - totals[:-window]) / window
         some = spread_out(len(means), _MOST_STEPS)
         label = f"Mean of {window:,} steps"
         ax.plot(some + (window + 1) / 2, means[some], color=CORRECTED, linewidth=2, label=label)
     ending = diagnostics.describe_training(history.finished, history.converged, history.recovered)
-    canvas.finish("Step", "Loss per row (minus the bound)", f"Training: {ending}")
+    canvas.finish("Step", "Loss per row", f"Training: {ending}")
 
 
 def weights(fit: Fitted, canvas: Canvas, *, max_points: int = MAX_POINTS) -> None:
@@ -41,7 +44,8 @@ def weights(fit: Fitted, canvas: Canvas, *, max_points: int = MAX_POINTS) -> Non
         style = {"color": NAIVE, "alpha": 0.9, "marker": "^", "grow": 2, "label": "Unreliable rows"}
         canvas.points(ess[high], shown[high], len(k), **style)
     ax = canvas.ax
-    ax.axhline(diagnostics.HIGH_K, color=NAIVE, linewidth=1, linestyle="--")
+    limit = f"k = {diagnostics.HIGH_K}"
+    ax.axhline(diagnostics.HIGH_K, color=NAIVE, linewidth=1, linestyle="--", label=limit)
     ax.set_xlim(0, 1.02 * PARTICLES)
     title = diagnostics.describe_weights(ess, k)
     label = f"Effective sample size, of {PARTICLES} draws"

@@ -1,5 +1,6 @@
 """The curve, its derivative and its contrasts: lines, slices and contours."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from pyro_me.report.plots.canvas import (
     NAIVE,
     Canvas,
     literal,
-    opacity,
     ratio_axis,
     shown_rows,
     wanted,
@@ -27,6 +27,7 @@ from pyro_me.report.plots.canvas import (
 from pyro_me.report.plots.view import View
 
 _CONTOUR_GRID = 70
+_BINS, _BIN_ROWS = 12, 30  # the most bins, and the fewest rows in each
 
 
 def curve(
@@ -220,14 +221,11 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
         rows, thinned = rows[~absent], f"{thinned} with a reading"
     w, y = table.w[rows, column], view.responses(rows)
     if "event" in table.known:  # a time has no place on the scale of the curve
-        for flag, height, label in (1, 0.985, "Event (top)"), (0, 0.015, "Censored (bottom)"):
-            own, across = w[table.known["event"][rows] == flag], canvas.ax.get_xaxis_transform()
-            rug: Any = {"transform": across, "color": DATA, "alpha": opacity(len(rows))}
-            canvas.ax.plot(own, 0 * own + height, "|", label=label + thinned, **rug)
-        return None
-    if table.schema.labels is not None:
-        style = {"marker": "|", "linewidths": 0.7, "grow": 6, "label": f"Data{thinned}"}
-        return canvas.points(w, y, len(rows), **style)
+        return _two_rugs(canvas, w, table.known["event"][rows], ("Censored", "Event"), thinned)
+    if (labels := table.schema.labels) is not None:  # at 0 and 1, they would squash a small risk
+        return _two_rugs(canvas, w, y, [f"{table.schema.y_name} = {e}" for e in labels], thinned)
+    if view.state.model.likelihood.response in ("count", "positive") and _dwarfs(y, canvas):
+        return _binned(canvas, view, rows, thinned)
     side = table.known["censored"][rows] if "censored" in table.known else np.zeros(len(rows))
     w_sd = law[rows].sd(torch.from_numpy(table.w[rows]))[:, column].numpy()
     y_sd = table.known["y_sd"][rows] * (side == 0) if "y_sd" in table.known else None
@@ -247,6 +245,35 @@ def _data(canvas: Canvas, view: View, rows: np.ndarray, thinned: str, bars: bool
     ):
         if (chosen := side == flag).any():
             canvas.points(w[chosen], y[chosen], len(rows), marker=arrow, grow=7, label=label)
+
+
+def _two_rugs(
+    canvas: Canvas, w: np.ndarray, flags: np.ndarray, names: Sequence[str], thinned: str
+) -> None:
+    """The readings of the rows whose flag is 1 along the top, and the others along the bottom."""
+    canvas.rug(w[flags == 1], True, len(w), f"{names[1]} (top){thinned}")
+    canvas.rug(w[flags == 0], False, len(w), f"{names[0]} (bottom)")
+    canvas.ax.margins(y=0.08)
+
+
+def _dwarfs(y: np.ndarray, canvas: Canvas) -> bool:
+    """Whether these points would press what is drawn into the top or bottom third of the axes."""
+    (low, high), least, most = canvas.ax.dataLim.intervaly, np.nanmin(y), np.nanmax(y)
+    return len(y) >= 2 * _BIN_ROWS and min(high - least, most - low) < (most - least) / 3
+
+
+def _binned(canvas: Canvas, view: View, rows: np.ndarray, thinned: str) -> None:
+    """The mean response of rows with similar readings, with a bar of one standard error."""
+    table = view.state.training_data()[0]
+    w, y, sizes = table.w[rows, view.columns[0]], table.y[rows], view.sizes(rows)
+    bins = np.array_split(w.argsort(), min(len(w) // _BIN_ROWS, _BINS))
+    places, means, errors = np.full((3, len(bins)), np.nan)
+    for k, own in enumerate(bins):
+        if total := sizes[own].sum():
+            places[k], means[k] = w[own].mean(), y[own].sum() / total
+            errors[k] = np.linalg.norm(y[own] - means[k] * sizes[own]) / total
+    canvas.bars(places, means, DATA, yerr=errors)
+    canvas.points(places, means, len(bins), label=f"Binned data ± se{thinned}")
 
 
 def _contours(fit: Fitted, canvas: Canvas, view: View, limits: Any, naive: bool) -> None:

@@ -21,7 +21,7 @@ def _against_normal(canvas: Canvas, r: np.ndarray, label: str) -> None:
     ranks, n = np.arange(1, len(r) + 1), len(r)
     low, middle, high = (ndtri(betaincinv(ranks, n + 1 - ranks, p)) for p in (0.025, 0.5, 0.975))
     style: Any = {"color": CORRECTED, "alpha": 0.2, "linewidth": 0}
-    canvas.ax.fill_between(middle, low, high, label="95% of each, under the model", **style)
+    canvas.ax.fill_between(middle, low, high, label="95% band under the model", **style)
     canvas.points(middle, np.sort(r), n, label=label)
     canvas.finish("Normal quantile", _LABEL)
 
@@ -67,11 +67,11 @@ def residuals(
     values, title = _along(state, found, against)
     canvas.points(values, r, len(r), label=label)
     for level in _LEVELS:
-        name = "The model's 10, 50 and 90%" if level == 0.5 else None
+        name = "Expected 10, 50 and 90% quantiles" if level == 0.5 else None
         ax.axhline(ndtri(level), color=DATA, linewidth=0.8, linestyle="--", label=name)
     if len(bins := _bins(values)) > 1:
         places = [np.median(values[each]) for each in bins]
         quantiles = [np.quantile(r[each], _LEVELS) for each in bins]
         lines = ax.plot(places, quantiles, color=CORRECTED, marker="o", markersize=3)
-        lines[0].set_label("The rows'")
+        lines[0].set_label("Observed quantiles")
     return canvas.finish(title, _LABEL)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from pyro_me.data.coding import ExactCovariate
 from pyro_me.regression import curves
 from pyro_me.regression.state import State
 from pyro_me.report.plots.canvas import column_number, spread_out, true_values
@@ -58,12 +59,20 @@ class View:
     @property
     def title(self) -> str:
         """What is held still, if anything."""
-        names = self.state.schema.w_names
-        held = [f"{names[j]} = {v:.4g}" for j, v in enumerate(self.held) if j not in self.columns]
-        if len(held) > 4:
-            held[3:] = [f"{len(held) - 3} more fixed"]
-        if self.state.model.context:
-            held.append("the mean of z" if self.z is None else "the given z")
+        schema = self.state.schema
+        names = [term.name for term in schema.terms]
+        held = [
+            f"{name} = {self.held[j]:.4g}"
+            for j, name in enumerate(schema.w_names)
+            if j not in self.columns
+        ]
+        if self.z is not None:
+            coded = dict(zip(schema.z_names, schema.read_z(self.z, 1)[0], strict=True))
+            held += [f"{term.name} = {_decoded(term, coded)}" for term in schema.terms]
+        held = _few(held, "more fixed")
+        if self.z is None and names:
+            *others, last = _few(names, "more")
+            held.append(f"the average {', '.join(others)}{' and ' if others else ''}{last}")
         if self.state.model.groups is not None:
             held.append("a typical group")
         return f"At {', '.join(held)}" if held else ""
@@ -96,15 +105,17 @@ class View:
         high = np.quantile(mean + sd / 2, 1 - _TRIMMED, axis=0, method="higher")
         return np.stack([low, high], 1)
 
+    def sizes(self, rows: np.ndarray) -> np.ndarray:
+        """The trials or the exposure of some rows; or 1, where y has neither."""
+        known = self.state.training_data()[0].known
+        sizes = known.get("trials", known.get("exposure"))
+        return np.ones(len(rows)) if sizes is None else sizes[rows]
+
     def responses(self, rows: np.ndarray) -> np.ndarray:
         """The y of some rows on the curve's scale: proportions, rates or partial residuals."""
         state = self.state
-        table = state.training_data()[0]
-        y = table.y[rows]
-        for name in ("trials", "exposure"):
-            if name in table.known:
-                size = table.known[name][rows]
-                y = y / np.where(size > 0, size, np.nan)
+        sizes = self.sizes(rows)
+        y = state.training_data()[0].y[rows] / np.where(sizes > 0, sizes, np.nan)
         if not self.adjusts:
             return y
         x = true_values(state, rows)[0]
@@ -124,6 +135,18 @@ class View:
             return "Log hazard ratio"
         per = " per trial" * ("trials" in known) + " per unit of exposure" * ("exposure" in known)
         return schema.y_name + per
+
+
+def _decoded(term: ExactCovariate, coded: Mapping[str, float]) -> str:
+    """An exact covariate's value as the user gave it, from the values of the coded columns."""
+    if term.levels is None:
+        return f"{coded[term.name]:.4g}"
+    return str(term.levels[np.argmax([0.5, *(coded[name] for name in term.names)])])
+
+
+def _few(items: list[str], rest: str) -> list[str]:
+    """No more of them than a title has room for, and then a count of the `rest`."""
+    return items if len(items) <= 4 else [*items[:3], f"{len(items) - 3} {rest}"]
 
 
 def read_limits(given: Any, count: int) -> np.ndarray:
