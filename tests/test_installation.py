@@ -52,6 +52,11 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel, source):
     assert names == modules | {"pyro_me/py.typed"}
 
 
+def test_the_version_is_past_that_of_every_release_with_fixtures(wheel):
+    released = [int(each.name.split("_")[1]) for each in ROOT.glob("tests/fixtures/release_*")]
+    assert int(wheel.name.split("-")[1].split(".")[1]) > max(released)
+
+
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_readme_example_runs_from_an_installed_copy(origin, wheel, source, tmp_path):
     home = tmp_path / "environment"
