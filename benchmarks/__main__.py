@@ -27,14 +27,9 @@ UNTIMED = (
     " --tables example1 --cells n=1000",
     "accuracy --methods kile --tables example3_1 example3_1_steep",
     "accuracy --methods kile --tables example2 example3_2 --cells n=500",
-    "accuracy --methods kile --tables example2 example3_1 example3_2 --cells n=500 error=0.1"
-    " --seeds 30",
-    "accuracy --methods nn --tables example2 example3_1 example3_1_steep --cells n=500 error=0.1",
-    "accuracy --methods nn --tables example3_1 example3_1_steep --cells n=1000 error=0.2",
     "experiments",
     "sea_level --shuffles 3",
     "framingham",
-    "own_models",
     "gallery",
     "measurement",
     "cohorts",
@@ -47,7 +42,7 @@ UNTIMED = (
     "coverage auto",
     "coverage sampled --data-sets 10",
 )
-TIMED = ("effective_draws", "speed", "scale", "cohort_scale", "formulas cost", "estimator_step")
+TIMED = ("effective_draws", "speed", "scale", "formulas cost", "estimator_step")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,7 +1,6 @@
 """Turning the accuracy results into Markdown tables, each a snippet for the docs to include."""
 
 from collections.abc import Iterable, Sequence
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,6 @@ def write(scores: Scores, folder: Path) -> str:
         "away": away(scores),
         "collapse": collapse(scores),
         "classical": replication(scores, [c for c in TABLES["example1"] if c.n == 1000]),
-        "simulators": simulators(scores),
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in snippets.items():
@@ -98,30 +96,6 @@ def replication(scores: Scores, cells: list[Cell]) -> str:
             )
         rows.append(row)
     return markdown(["Method", *(cell.name for cell in cells)], rows)
-
-
-def simulators(scores: Scores) -> str:
-    """Methods that ignore the error, on the random curves: do we draw the paper's problems?"""
-    rows = []
-    cells = [(table, cell.name) for table in PAPER if table != "example1" for cell in TABLES[table]]
-    for name, (table, cell) in product(METHODS, cells):
-        key, ise = (table, cell, METHODS[name].published), scores.get((name, table, cell))
-        if key[2] in ("KILE", "NN") and ise is not None and key in published().index:
-            theirs = published().loc[key]
-            # Where the paper gives no standard error, ours alone overstates the gap.
-            gap = (mean(ise) - theirs["ise"]) / np.hypot(ise.sem(), np.nan_to_num(theirs["se"]))
-            rows.append(
-                [
-                    f"`{name}`",
-                    f"{PAPER[table][0]}, {cell}",
-                    str(len(ise)),
-                    score(ise),
-                    _quote(theirs),
-                    f"{mean(ise) / theirs['ise']:.2f}",
-                    f"{gap:+.1f}",
-                ]
-            )
-    return markdown(["Method", "Cell", "Seeds", "ISE", "Published", "Ratio", "Gap in se"], rows)
 
 
 def away(scores: Scores) -> str:

@@ -2,9 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-pytest.importorskip("resource", reason="the benchmarks of memory need POSIX")
-
-from benchmarks import cohort_scale, cohorts
+from benchmarks import cohorts
 
 
 def test_the_designs_are_as_their_captions_say():
@@ -16,20 +14,6 @@ def test_the_designs_are_as_their_captions_say():
     grouped = pd.DataFrame(cohorts.groups(np.random.default_rng(0), np.full(2000, 5)))
     within = grouped.groupby("groups")["w"].var().mean() - cohorts.ERROR**2
     assert within == pytest.approx(0.5, abs=0.04)
-    sizes = np.bincount(cohort_scale.simulate("one large", 3, seed=0)["groups"])
-    assert sizes.tolist() == [5, 5, 5, 500]
-
-
-def test_the_cost_is_the_mean_over_the_seeds_beside_that_of_the_smallest_size():
-    results = pd.DataFrame(
-        {"design": design, "count": count, "rows": count, "seed": seed, "warned": bool(seed)}
-        | {"seconds": (1 + 2 * seed) * count / 1000, "memory": 50}
-        for design, count in cohort_scale.RUNS
-        for seed in (0, 1)
-    ).assign(estimate=0.5, se=0.01, hardware="a machine")
-    caption, table = cohort_scale.report(results)
-    assert "over 2 seeds" in caption
-    assert "| 100,000 (× 10.0) | 200 (× 10.0) | 50 (× 1.0) | 0.500 | 0.010 | 1 |" in table
 
 
 def test_the_report_gives_coverage_and_the_bias_in_standard_errors():

@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
-import pytest
 
-from benchmarks import calibration, coverage, own_models, paired
+from benchmarks import calibration, coverage, paired
 
 
 def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
@@ -21,11 +20,6 @@ def test_the_ratio_is_the_geometric_mean_over_cells_with_a_paired_error():
     # In cell a the shares differ by 1, 0 and -1, whose standard error is 0.577.
     assert paired.ratio(lines(old[::-1], 10 * old)) == "1.00 (0.29)"
     assert paired.ratio(lines(old / 4, 10 * old).query("seed == 0")) == "0.50"
-
-
-@pytest.mark.parametrize("method", ["fit", "train"])
-def test_an_own_model_is_scored_in_the_benchmarks_units(method):
-    assert own_models.measure("Example 1, Gaussian process", method, 0, 6)["ise"] < 0.03
 
 
 def test_the_coverage_table_scores_no_slope_at_a_corner_and_no_absent_coefficient():
