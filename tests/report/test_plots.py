@@ -143,6 +143,15 @@ def test_a_legend_is_boxed_off_from_the_data(fit):
     assert frame.get_linewidth() > 0 and max(frame.get_edgecolor()[:3]) < 0.5
 
 
+def test_where_the_layout_makes_room_a_legend_is_under_the_axes_and_inside_the_figure(fit):
+    figure = Figure(figsize=(4, 3), dpi=40, layout="constrained")
+    ax = fit.plot(ax=figure.subplots())
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+
+
 def test_each_entry_of_the_residuals_legend_stands_alone(fit):
     parts = drawn(fit, "residuals")[1]
     assert list(parts) == ["Rows", "Expected 10, 50 and 90% quantiles", "Observed quantiles"]

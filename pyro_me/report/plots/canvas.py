@@ -1,5 +1,6 @@
 """What the plots share: axes, colours, labels and the thinning of rows."""
 
+import math
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ PALETTE = CORRECTED, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", NAIVE, "#000000
 MAX_POINTS = 2000
 GRID = 200
 _ALL_BARS, _FEW_BARS = 200, 20
+_MOST_LEGEND_ROWS = 6  # under the axes: more would leave them too little room
 _CLEAR_OF_RUGS = 0, 0.03, 1, 0.94  # left, bottom, width and height, as shares of the axes
 
 
@@ -54,15 +56,34 @@ class Canvas:
         self.ax.set(xlabel=literal(x), ylabel=literal(y))
         if title:
             self.ax.set_title(literal(title), fontsize="medium", wrap=True)
-        if self.ax.get_legend_handles_labels()[0]:
+        if labels := self.ax.get_legend_handles_labels()[1]:
             # In an opaque box with a border, the legend's markers cannot pass for data.
-            box: Any = {"framealpha": 1, "edgecolor": "0.3", "bbox_to_anchor": _CLEAR_OF_RUGS}
-            legend = self.ax.legend(loc="best", fontsize="small", **box)
+            box: Any = {"framealpha": 1, "edgecolor": "0.3", "fontsize": "small"}
+            legend = self.ax.legend(**box, **self._place_for(labels))
             legend.get_frame().set_linewidth(0.6)
             for handle in legend.legend_handles:
                 # A crowd of points is drawn faint, and one of them alone would not show.
                 if handle is not None and "PathCollection" in type(handle).__name__:
                     handle.set_alpha(0.8)
+
+    def _place_for(self, labels: list[str]) -> dict[str, Any]:
+        """Under the axes, where a legend hides no point, if the figure's layout will make room."""
+        from matplotlib import font_manager, transforms
+
+        ax, figure = self.ax, self.ax.figure.figure  # the whole figure, past any subfigure
+        em = font_manager.FontProperties(size="small").get_size_in_points() / 72 * figure.dpi
+        # A column is its marker and spacing, and about half an em for each letter.
+        column = em * (4 + sum(map(len, labels)) / len(labels) / 2)
+        rows = math.ceil(len(labels) / max(1, int(ax.bbox.width / column)))
+        if figure.get_layout_engine() is None or rows > _MOST_LEGEND_ROWS:
+            return {"loc": "best", "bbox_to_anchor": _CLEAR_OF_RUGS}
+        drop = ((ax.xaxis.get_tightbbox() or ax.bbox).y0 - ax.bbox.y0) / figure.dpi
+        return {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": transforms.offset_copy(ax.transAxes, figure, y=drop),
+            "ncols": math.ceil(len(labels) / rows),
+        }
 
     def points(self, x: np.ndarray, y: np.ndarray, crowd: int, **style: Any) -> None:
         """Scatter points, smaller and fainter the larger the `crowd` they belong to."""
