@@ -7,7 +7,7 @@ from pathlib import Path
 import pyro_me as me
 from pyro_me.api.fitted import Fit
 from pyro_me.datasets import Simulation
-from pyro_me.report.plots.regression import naive_fit
+from pyro_me.report.naive import naive_fit
 
 ROWS, ERROR_SD, NOISE_SD = 2000, 0.2, 0.1
 

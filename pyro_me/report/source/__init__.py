@@ -33,8 +33,8 @@ def _legend(page: Page) -> list[str]:
     return lines
 
 
-def _indented(lines: list[str], depth: int = 1) -> list[str]:
-    return [textwrap.indent(each, "    " * depth) for each in lines]
+def _indented(lines: list[str]) -> list[str]:
+    return [textwrap.indent(each, "    ") for each in lines]
 
 
 def source(state: State) -> str:
