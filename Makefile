@@ -3,7 +3,9 @@ BIN := .venv/bin
 READY := .venv/.ready
 PIP := $(BIN)/pip install --quiet --no-compile -c constraints.txt
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest
+# By default glibc gives each large tensor's memory back, and a tenth of a fit goes in page faults.
+MALLOC := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912
+PYTEST := OMP_NUM_THREADS=1 $(MALLOC) $(BIN)/pytest
 # The install compiles nothing. Were bytecode not kept, each test's process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
