@@ -19,7 +19,7 @@ from pyro_me.core.isolation import isolated
 from pyro_me.core.part import unannounced
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.core.results import Band, Contrast, Moments, central, warn_if_far
-from pyro_me.core.tensors import Snapshot, learned, positions
+from pyro_me.core.tensors import Snapshot
 from pyro_me.data import MAX_POINTS, choose, fraction, read_cells, whole_number
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.target import Target
@@ -226,6 +226,11 @@ class Trained(BaseResult[ModelResult]):
         for at in points.split(bands.CHUNK):
             yield bands.Piece(derived.module_draws(draws, module, at))
 
+    def _pieces(self, module: nn.Module, points: Tensor) -> Iterator[bands.Piece]:
+        if derived.has_sampled_weights(module, points):
+            return self._sampled_pieces(module, points)
+        return bands.module_pieces(self._state.solution, module, points)
+
     def band(
         self, module: nn.Module, x: Any, level: float = 0.95, simultaneous: bool = False
     ) -> Band:
@@ -238,11 +243,7 @@ class Trained(BaseResult[ModelResult]):
             choose("simultaneous", simultaneous, (True, False)),
         )
         with self._evaluating():
-            points = self._points(module, x)
-            if derived.has_sampled_weights(module, points):
-                pieces = self._sampled_pieces(module, points)
-            else:
-                pieces = bands.module_pieces(self._state.solution, module, points)
+            pieces = self._pieces(module, self._points(module, x))
             return Band(*map(_by_output, bands.band(pieces, level, simultaneous)))
 
     def contrast(
@@ -258,24 +259,13 @@ class Trained(BaseResult[ModelResult]):
                     "reference, or one for each point of x."
                 )
             both = torch.cat([points, base])
+            drawn = torch.cat([piece.draws for piece in self._pieces(module, both)], 1)
+            gaps = (drawn[:, : len(points)] - drawn[:, len(points) :]).squeeze(2).cpu().numpy()
             if derived.has_sampled_weights(module, points):
-                drawn = torch.cat([piece.draws for piece in self._sampled_pieces(module, both)], 1)
-                gaps = (drawn[:, : len(points)] - drawn[:, len(points) :]).squeeze(2).cpu().numpy()
                 return Contrast(gaps.mean(0), *central(gaps, level))
-
-            def difference() -> np.ndarray:
-                values = module(both).reshape(len(both), -1)
-                return _by_output(values[: len(points)] - values[len(points) :])
-
-            estimate = difference()
-            draws = self._state.solution.draws()
-            own = positions(learned(module).values(), self._target.tensors)
-            if len(own) and not draws.deviations[:, own].any():
-                raise ValueError(
-                    f"This {type(module).__name__} has no interval, as its weights are point "
-                    "estimates. Subtract two values of curve for the estimate."
-                )
-            return Contrast(estimate, *central(np.stack([difference() for _ in draws]), level))
+            values = module(both).reshape(len(both), -1)
+            estimate = _by_output(values[: len(points)] - values[len(points) :])
+            return Contrast(estimate, *central(gaps, level))
 
     def summary(self) -> Summary:
         """A short report, which leads with `parameters`."""
