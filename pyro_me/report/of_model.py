@@ -4,17 +4,19 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_me.checks.of_model import ModelSuite
 from pyro_me.guides.sites import Values
-from pyro_me.posterior.derived import scalar_draws
+from pyro_me.posterior.derived import has_scalars, scalar_draws
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.result import ModelResult
 from pyro_me.report import model_parameters
 from pyro_me.report.base import Named, Report, Tables, by_entry
 
 _MOST_ENTRIES = 20  # of one site, in the summary's table
+_SHOW_SPREAD = 200  # draws that tell what varies; each may cost a run of the guide
 _varying: "WeakKeyDictionary[ModelResult, Values]" = WeakKeyDictionary()
 
 
@@ -33,7 +35,7 @@ class ModelReport(Report[ModelResult]):
         result = self.result
         with self.target.running(approximate=False):
             if result not in _varying:
-                found = scalar_draws(result.solution.draws())
+                found = scalar_draws(result.solution.draws()) if has_scalars(self.target) else {}
                 _varying[result] = {n: v for n, v in found.items() if (v != v[0]).any()}
             if draws.deviations is result.deviations and self.target.is_complete:
                 return _varying[result]
@@ -51,7 +53,9 @@ class ModelReport(Report[ModelResult]):
         return {name: float(centre(values)) for name, values in drawn.items()}
 
     def caveats(self) -> list[str]:
-        held = self.result.solution.draws().held()
+        count = len(self.result.solution.drawn_from.deviations)
+        some = torch.arange(0, count, max(1, count // _SHOW_SPREAD))
+        held = self.result.solution.draws(some).held()
         message = f"{held:,} numbers are point estimates, whose uncertainty the draws leave out."
         return [message] if held else []
 
