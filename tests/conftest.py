@@ -9,6 +9,9 @@ import pyro
 import pytest
 import torch
 
+from pyro_me.checks.finding import Findings
+from pyro_me.checks.suite import Suite
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 
@@ -37,6 +40,12 @@ def branchless_validation():
     branchless = "_is_all_true" in inspect.getsource(torch.distributions.Distribution.__init__)
     with pyro.validation_enabled(branchless):
         yield
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Leaves out the checks of the model's assumptions, which are much of a tiny fit's cost."""
+    monkeypatch.setattr(Suite, "_run", lambda self: Findings())
 
 
 @pytest.fixture

@@ -104,6 +104,7 @@ def test_nhanes_agrees_with_inlamemi(real_data):
         event=table["d"],
         likelihood="weibull",
         function="linear",
+        posterior="laplace",
         **options,
     )
     published = {"sbp": 0.113, "age": 0.906, "smoke": 0.270, "sex": 0.446, "diabetes": 0.592}

@@ -6,8 +6,10 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import torch
 
 import pyro_me as me
+from pyro_me.core.tensors import moved
 
 RNG = np.random.default_rng(3)
 X = RNG.normal(1500, 400, 300)
@@ -39,16 +41,32 @@ def trained():
     return me.train(model, DATA, progress=False), f
 
 
-def test_the_curve_and_its_band_are_those_of_fit(trained):
-    result, f = trained
-    fit = me.fit(DATA["w"], DATA["y"], 120.0, progress=False)
+def test_the_curve_and_its_band_are_those_of_fit(unchecked):
+    # Without chains, since a width from short ones has a Monte Carlo error of a tenth or so.
+    (model, f), options = written(), {"posterior": "laplace", "progress": False}
+    result, fit = me.train(model, DATA, **options), me.fit(DATA["w"], DATA["y"], 120.0, **options)
     (lower, upper), (low, high) = result.band(f, GRID), fit.band(GRID)
-    assert result.converged
     assert (np.abs(result.curve(f, GRID) - fit.curve(GRID)) < (high - low) / 4).all()
-    # At one point, a width from short chains has a Monte Carlo error of a tenth or so.
     assert np.mean((upper - lower) / (high - low)) == pytest.approx(1, abs=0.15)
+
+
+def test_the_default_band_holds_the_true_curve(trained):
+    result, f = trained
+    assert result.converged
     lower, upper = result.band(f, GRID, simultaneous=True)
     assert ((lower < truth(GRID)) & (truth(GRID) < upper)).all()
+
+
+def test_a_contrast_has_the_quantiles_of_the_curve_under_each_draw(trained):
+    result, f = trained
+    state, points, gaps = result._state, torch.tensor([[1900.0], [1100.0]]), []
+    with torch.no_grad():
+        for deviation in state.deviations:
+            with moved(result._target.tensors, deviation):
+                gaps.append(float(f(points).diff(dim=0)))
+    found = result.contrast(f, [1100.0], 1900.0, level=0.8)
+    assert found.estimate == pytest.approx(np.diff(result.curve(f, points)), abs=1e-6)
+    assert np.ravel(found[1:]) == pytest.approx(np.quantile(gaps, [0.1, 0.9]), abs=1e-5)
 
 
 def test_the_reports_describe_the_model(trained):
