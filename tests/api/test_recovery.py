@@ -1,4 +1,7 @@
-"""Each part of `me.fit` recovers a known truth, where ignoring the error does not."""
+"""Each part of `me.fit` recovers a known truth, where ignoring the error does not.
+
+A fit costs seconds, so some tests take a law of the error and a law of y together.
+"""
 
 import numpy as np
 import pyro.distributions as dist
@@ -10,9 +13,10 @@ import pyro_me as me
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 
-N = 2000
+N = 1000
 SD = 0.6
 GRID = np.linspace(-1.5, 1.5, 61)
+more_rows = pytest.mark.parametrize("n", [2 * N])
 
 
 def wave(x):
@@ -41,38 +45,50 @@ def rng():
 
 
 @pytest.fixture
-def x(rng):
-    return rng.normal(size=N)
+def n():
+    return N
+
+
+@pytest.fixture
+def x(rng, n):
+    return rng.normal(size=n)
 
 
 @pytest.fixture
 def w(rng, x):
-    return x + SD * rng.normal(size=N)
+    return rng.normal(x, SD)
 
 
 @pytest.fixture
 def y(rng, x):
-    return wave(x) + 0.2 * rng.normal(size=N)
+    return rng.normal(wave(x), 0.2)
 
 
-def test_normal_response_with_known_and_unknown_noise(rng, x, w):
-    y_sd = rng.uniform(0.05, 0.3, N)
-    y = wave(x) + np.hypot(y_sd, 0.3) * rng.normal(size=N)
-    assert assert_corrects(w, y, SD, wave, y_sd=y_sd).sigma == pytest.approx(0.3, abs=0.05)
+def test_known_and_unknown_noise_with_per_row_errors_and_a_validation_subsample(rng, x):
+    sd, y_sd = rng.uniform(0.3, 0.9, N) * (np.arange(N) >= 100), rng.uniform(0.05, 0.3, N)
+    w, y = rng.normal(x, sd), rng.normal(wave(x), np.hypot(y_sd, 0.3))
+    fitted = assert_corrects(w, y, sd, wave, y_sd=y_sd)
+    assert fitted.sigma == pytest.approx(0.3, abs=0.05)
+    values = fitted.true_values()
+    assert np.array_equal(values.mean[:100], w[:100]) and not values.sd[:100].any()
+    scores = ((values.mean - x)[100:] / values.sd[100:]) ** 2
+    assert np.median(scores) == pytest.approx(stats.chi2(1).median(), rel=0.3)
 
 
+@more_rows
 def test_heteroscedastic_response(rng, x, w):
     def sigma(x):
         return 0.3 * np.exp(0.6 * x)
 
-    y = wave(x) + sigma(x) * rng.normal(size=N)
+    y = rng.normal(wave(x), sigma(x))
     fitted = assert_corrects(w, y, SD, wave, likelihood="heteroscedastic", steps=200)
     at = np.array([-1.0, 0.0, 1.0])
     np.testing.assert_allclose(fitted.sigma_at(at), sigma(at), rtol=0.25)
 
 
-def test_student_t_response(rng, x, w):
-    assert_corrects(w, wave(x) + 0.2 * rng.standard_t(3, N), SD, wave, likelihood="student_t")
+def test_student_t_response_and_error(rng, x):
+    w, y = x + 0.45 * rng.standard_t(4, N), wave(x) + 0.2 * rng.standard_t(3, N)
+    assert_corrects(w, y, me.errors.StudentT(0.45, df=4), wave, likelihood="student_t")
 
 
 def test_censored_response(w, y):
@@ -84,24 +100,27 @@ def risk(x):
     return special.expit(2 * wave(x))
 
 
+@more_rows
 def test_bernoulli_response(rng, x, w):
     assert_corrects(w, rng.binomial(1, risk(x)), SD, risk, likelihood="bernoulli")
 
 
-def test_binomial_response(rng, x, w):
-    trials = rng.integers(1, 12, N)
+def test_binomial_response_and_laplace_error(rng, x):
+    w, trials = rng.laplace(x, SD / 2**0.5), rng.integers(1, 12, N)
     y = rng.binomial(trials, risk(x))
-    assert_corrects(w, y, SD, risk, likelihood="binomial", trials=trials)
+    assert_corrects(w, y, me.errors.Laplace(SD), risk, likelihood="binomial", trials=trials)
 
 
 def rate(x):
     return 0.01 * np.exp(wave(x))
 
 
-def test_poisson_response(rng, x, w):
-    exposure = rng.uniform(100, 1000, N)
+def test_poisson_response_and_a_law_from_replicates(rng, x):
+    readings, exposure = x + 0.8 * rng.normal(size=(3, N)), rng.uniform(100, 1000, N)
+    readings[2, ::2] = np.nan
+    w, law = me.errors.from_replicates(*readings)
     y = rng.poisson(exposure * rate(x))
-    assert_corrects(w, y, SD, rate, likelihood="poisson", exposure=exposure)
+    assert_corrects(w, y, law, rate, likelihood="poisson", exposure=exposure)
 
 
 def test_negative_binomial_response(rng, x, w):
@@ -114,24 +133,13 @@ def test_negative_binomial_response(rng, x, w):
 @pytest.mark.parametrize(
     ("law", "noise"),
     [
-        (me.errors.Laplace(SD), stats.laplace(scale=SD / 2**0.5)),
-        (me.errors.StudentT(0.45, df=4), stats.t(4, scale=0.45)),
         (dist.Uniform(-1.0, 1.0), stats.uniform(-1, 2)),
         (dist.Gumbel(0.0, 0.5), stats.gumbel_r(scale=0.5)),
     ],
-    ids=["laplace", "student_t", "bounded", "skewed_and_biased"],
+    ids=["bounded", "skewed_and_biased"],
 )
 def test_additive_error(rng, x, y, law, noise):
     assert_corrects(x + noise.rvs(N, random_state=rng), y, law, wave)
-
-
-def test_per_row_error_with_a_validation_subsample(rng, x, y):
-    sd = rng.uniform(0.3, 0.9, N) * (np.arange(N) >= 200)
-    w = x + sd * rng.normal(size=N)
-    values = assert_corrects(w, y, sd, wave).true_values()
-    assert np.array_equal(values.mean[:200], w[:200]) and not values.sd[:200].any()
-    scores = ((values.mean - x)[200:] / values.sd[200:]) ** 2
-    assert np.median(scores) == pytest.approx(stats.chi2(1).median(), rel=0.3)
 
 
 def test_multiplicative_error(rng, x):
@@ -158,17 +166,16 @@ def test_errors_correlated_between_w_and_y(rng, x, w):
     assert fit(w, y, SD, **options).derivative(0)[0] < 0.85
 
 
-@pytest.mark.parametrize("per_row", [False, True])
-def test_multivariate_normal_error(rng, per_row):
+def test_multivariate_normal_error_with_a_covariance_for_each_row(rng):
     def surface(x):
         return wave(x[:, 0]) - 0.7 * x[:, 1]
 
-    x = rng.normal(size=(700, 2))
+    x = rng.normal(size=(400, 2))
     cov = np.array([[0.36, 0.2], [0.2, 0.3]])
-    size = rng.uniform(0.5, 1.3, (len(x), 1)) if per_row else 1.0
+    size = rng.uniform(0.5, 1.3, (len(x), 1))
     w = x + size * rng.multivariate_normal([0, 0], cov, len(x))
     y = surface(x) + 0.2 * rng.normal(size=len(x))
-    law = me.errors.MultivariateNormal(size[..., None] ** 2 * cov if per_row else cov)
+    law = me.errors.MultivariateNormal(size[..., None] ** 2 * cov)
     assert_corrects(w, y, law, surface, rng.uniform(-1.3, 1.3, (200, 2)), steps=20)
 
 
@@ -176,18 +183,11 @@ def test_three_covariates_of_which_one_is_exact(rng):
     def surface(x):
         return x[:, 0] * x[:, 2] + wave(x[:, 1])
 
-    x, sd = rng.normal(size=(600, 3)), np.array([0.6, 0.6, 0])
+    x, sd = rng.normal(size=(300, 3)), np.array([0.6, 0.6, 0])
     w, y = x + sd * rng.normal(size=x.shape), surface(x) + 0.2 * rng.normal(size=len(x))
     assert_corrects(
         w, y, sd, surface, rng.uniform(-1.3, 1.3, (200, 3)), steps=80, posterior="laplace"
     )
-
-
-def test_law_from_replicates(rng, x, y):
-    readings = x + 0.8 * rng.normal(size=(3, N))
-    readings[2, ::2] = np.nan
-    w, law = me.errors.from_replicates(*readings)
-    assert_corrects(w, y, law, wave)
 
 
 @pytest.mark.parametrize("function", ["linear", "radial"])
@@ -199,10 +199,11 @@ def test_slope_and_coefficient_beside_a_correlated_exact_covariate(rng, function
     assert fitted.coefficients["estimate"].iloc[0] == pytest.approx(0.5, abs=0.1)
 
 
-def test_curve_and_coefficient_where_z_tells_two_humps_of_x_apart(rng):
-    x = rng.choice([-1.2, 1.2], N) + 0.5 * rng.normal(size=N)
-    z = 0.4 * x + 0.85 * rng.normal(size=N)
-    w, y = x + 0.55 * rng.normal(size=N), wave(x) + 0.5 * z + 0.3 * rng.normal(size=N)
+@more_rows
+def test_curve_and_coefficient_where_z_tells_two_humps_of_x_apart(rng, n):
+    x = rng.normal(rng.choice([-1.2, 1.2], n), 0.5)
+    z = rng.normal(0.4 * x, 0.85)
+    w, y = rng.normal(x, 0.55), rng.normal(wave(x) + 0.5 * z, 0.3)
     fitted = fit(w, y, 0.55, z=z)
     # A prior that z only shifts leaves about 0.04.
     assert np.mean((fitted.curve(GRID, z=0.0) - wave(GRID)) ** 2) < 0.01
@@ -219,6 +220,7 @@ def test_exact_covariate_inside_the_network_can_interact(rng, x, w):
     assert fitted.coefficients.empty
 
 
+@more_rows
 def test_own_module_as_the_function(w, y):
     layers = torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)
     assert_corrects(w, y, SD, wave, function=torch.nn.Sequential(*layers), steps=300)
@@ -227,10 +229,11 @@ def test_own_module_as_the_function(w, y):
 @pytest.mark.parametrize(
     "prior", ["adaptive", "mixture", "spline", "gamma", "student_t", dist.Gamma(4.0, 0.2)], ids=str
 )
-def test_density_is_deconvolved_and_integrates_to_one(rng, prior):
+@more_rows
+def test_density_is_deconvolved_and_integrates_to_one(rng, prior, n):
     law = stats.gamma(4, scale=5)
-    x = law.rvs(N, random_state=rng)
-    w, y = x + 7 * rng.normal(size=N), x / 10 + 0.3 * rng.normal(size=N)
+    x = law.rvs(n, random_state=rng)
+    w, y = rng.normal(x, 7), rng.normal(x / 10, 0.3)
     fitted = fit(w, y, 7, prior=prior, function="linear", steps=100 if prior == "spline" else None)
     grid = np.linspace(-300, 400, 7001)
     density = fitted.density(grid)
@@ -239,10 +242,10 @@ def test_density_is_deconvolved_and_integrates_to_one(rng, prior):
     assert gaps[0] < gaps[1] or prior == "student_t"  # which cannot be skewed
 
 
-@pytest.mark.filterwarnings("error::pyro_me.FitWarning")
-def test_sea_level_rose_faster_in_the_last_century(real_data):
+def test_sea_level_rose_faster_in_the_last_century_and_its_errors_are_overstated(real_data):
     df = me.datasets.sea_level()
-    fitted = me.fit(df["Age"], df["RSL"], error=df["AgeError"], y_sd=df["RSLError"])
+    with pytest.warns(me.FitWarning, match="^RSL is less scattered.*y_sd are not overstated"):
+        fitted = me.fit(df["Age"], df["RSL"], error=df["AgeError"], y_sd=df["RSLError"])
     assert 0.9 < 1000 * fitted.derivative(np.arange(0, 1801)).mean() < 1.5
     # The stated errors exceed the scatter, so the posterior under them smooths the recent rise.
     assert 1.4 < 1000 * fitted.derivative(np.arange(1900, 1976)).mean() < 4.2

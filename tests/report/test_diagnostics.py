@@ -1,5 +1,6 @@
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -44,12 +45,6 @@ def test_an_ordinary_fit_raises_no_warning(ordinary):
     assert ordinary[0].diagnostics().problems == ()
 
 
-def test_the_sea_levels_are_less_scattered_than_their_stated_errors(real_data):
-    df = me.datasets.sea_level()
-    said = fit_quietly(df.Age, df.RSL, df.AgeError, y_sd=df.RSLError, steps=None)[1]
-    assert said.startswith("RSL is less scattered") and "y_sd are not overstated" in said
-
-
 def test_diagnostics_carry_the_users_labels_and_the_reliability(ordinary):
     found = ordinary[0].diagnostics()
     assert list(found.rows.index) == INDEX
@@ -60,8 +55,10 @@ def test_diagnostics_carry_the_users_labels_and_the_reliability(ordinary):
 
 
 def test_berkson_and_multiplicative_errors_have_their_own_reliability():
-    berkson = fit_quietly(W, Y, me.errors.Berkson(0.5), steps=1)[0].diagnostics()
-    assert berkson.reliability.item() == pytest.approx(W.var() / (W.var() + 0.25), abs=2e-3)
+    berkson = fit_quietly(W, Y, me.errors.Berkson(0.5), steps=1, function="linear")[0]
+    assert berkson.diagnostics().reliability.item() == pytest.approx(
+        W.var() / (W.var() + 0.25), abs=2e-3
+    )
     rng = np.random.default_rng(1)
     x = rng.uniform(1, 5, 4000)
     w = x * rng.lognormal(0, 0.3, 4000)
@@ -115,13 +112,13 @@ def test_a_gross_count_is_named():
 
 
 def test_values_that_the_model_expects_are_not_outliers():
-    far = np.arange(N) == 0
-    assert "outlier" not in fit_quietly(W, Y + 30 * far, likelihood=me.likelihoods.StudentT(1))[1]
-    assert "outlier" not in fit_quietly(W, Y + 30 * far, y_sd=0.1 + 30 * far)[1]
-    assert "outlier" not in fit_quietly(W + 15 * far, Y, 0.4 + 10 * far)[1]
+    far, line = np.arange(N) == 0, partial(fit_quietly, function="linear")
+    assert "outlier" not in line(W, Y + 30 * far, likelihood=me.likelihoods.StudentT(1))[1]
+    assert "outlier" not in line(W, Y + 30 * far, y_sd=0.1 + 30 * far)[1]
+    assert "outlier" not in line(W + 15 * far, Y, 0.4 + 10 * far)[1]
     exposure = 1 + 500 * far
     counts = np.random.default_rng(1).poisson(exposure * np.exp(X / 2))
-    assert "outlier" not in fit_quietly(W, counts, exposure=exposure, likelihood="poisson")[1]
+    assert "outlier" not in line(W, counts, exposure=exposure, likelihood="poisson")[1]
 
 
 @pytest.mark.parametrize("n", [30, 200, 3000])
