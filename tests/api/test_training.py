@@ -5,8 +5,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import MCMC, NUTS, Predictive
-from pyro.infer.autoguide import AutoNormal, init_to_value
+from pyro.infer import Predictive
+from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroModule, PyroParam
 from torch import nn
 
@@ -63,34 +63,14 @@ def test_a_linear_model_with_priors_agrees_with_quadrature(trained_line):
         sd = (weight * (grid - mean) ** 2).sum().sqrt().item()
         assert ours.mean() == pytest.approx(mean, abs=0.2 * sd)
         assert ours.std() == pytest.approx(sd, rel=0.15)
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
-def test_a_linear_model_with_priors_agrees_with_nuts(trained_line):
-    result, data = trained_line, trained_line.data
-    start = {"x": data["w"], "a": torch.tensor(0.0), "b": torch.tensor(1.0)}
-    kernel = NUTS(
-        bayesian_line,
-        max_tree_depth=4,
-        init_strategy=init_to_value(values=start),
-        jit_compile=True,
-        ignore_jit_warnings=True,
-    )
-    mcmc = MCMC(kernel, num_samples=400, warmup_steps=80, disable_progbar=True)
-    with pyro.validation_enabled(False):
-        mcmc.run(**data)
-    exact = {name: value.double().numpy() for name, value in mcmc.get_samples().items()}
-    for name, ours in result.draws(4000).items():
-        # So short a chain has an error of its own, which is allowed for.
-        chain = exact[name]
-        slack = 2 / mcmc.diagnostics()[name]["n_eff"].sqrt().item()
-        assert slack < 0.4
-        assert ours.mean() == pytest.approx(chain.mean(), abs=(0.1 + slack) * chain.std())
-        assert ours.std() == pytest.approx(chain.std(), rel=0.2)
-    x = result.true_values("x")
-    assert np.abs(x.mean - exact["x"].mean(0)).mean() < 0.04
-    assert x.sd.mean() == pytest.approx(exact["x"].std(0).mean(), rel=0.05)
-    assert result.finished and result.converged
+    # Given the unknowns, x is normal.
+    variance = 1 / (5 + (b / sigma) ** 2)
+    means = variance * (1 + 4 * w + b * (y - a) / sigma**2)
+    mean, x = (weight * means).sum(0), trained_line.true_values("x")
+    sd = (weight * (variance + (means - mean) ** 2)).sum(0).sqrt()
+    assert np.abs(x.mean - mean.numpy()).mean() < 0.04
+    assert x.sd.mean() == pytest.approx(sd.mean().item(), rel=0.05)
+    assert trained_line.finished and trained_line.converged
 
 
 def test_a_misclassified_exposure_is_corrected():

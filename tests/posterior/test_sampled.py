@@ -65,9 +65,12 @@ def test_chains_agree_with_quadrature_over_the_unknowns_and_x(data, result):
     assert re.search("barely identify (top, )?rate", problem)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
 def test_chains_agree_with_nuts_on_the_same_model_with_one_latent_a_row(data, result):
-    nuts = MCMC(NUTS(saturating, max_tree_depth=3), 250, 50, disable_progbar=True)
-    nuts.run(**data)
+    kernel = NUTS(saturating, max_tree_depth=3, jit_compile=True, ignore_jit_warnings=True)
+    nuts = MCMC(kernel, 250, 50, disable_progbar=True)
+    with pyro.validation_enabled(False):
+        nuts.run(**data)
     for name, ours in result.draws().items():
         theirs = nuts.get_samples()[name].numpy()
         assert abs(ours.mean() - theirs.mean()) < 3 * arviz.mcse(theirs[None]) + 0.1 * ours.std()
@@ -85,8 +88,9 @@ def test_arviz_gets_the_chains_and_a_file_keeps_them(result, tmp_path):
 
 def test_workers_give_the_same_chains_and_short_ones_are_warned_of(data, monkeypatch):
     monkeypatch.setattr(sampled, "LONG", BRIEF)
-    with pytest.warns(me.FitWarning, match="have not mixed"):
+    with pytest.warns(me.FitWarning, match="have not mixed") as caught:
         alone, shared = (chains_of(data, steps=20, jobs=jobs) for jobs in (None, 2))
+    assert sampled.LOST not in [str(each.message) for each in caught]
     np.testing.assert_allclose(shared.draws()["top"], alone.draws()["top"], atol=1e-3)
 
 
@@ -110,20 +114,19 @@ def test_ctrl_c_keeps_the_draws_of_a_curve_and_its_hyperparameters(monkeypatch):
     assert lengths.std() > 0
 
 
-@pytest.mark.parametrize("strayed", [False, True])
-def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch, strayed):
+def test_a_chain_that_ends_far_from_the_data_is_warned_of(data, monkeypatch):
     run = sampling.run
 
     def straying(*arguments):
         record, finished = run(*arguments)
-        record.deviations[0, -1] -= 100.0 * strayed
+        record.deviations[0, -1] -= 100.0
         return record, finished
 
     monkeypatch.setattr(sampled, "LONG", BRIEF._replace(gradients=1))
     monkeypatch.setattr(sampling, "run", straying)
     with pytest.warns(me.FitWarning) as caught:
         chains_of(data, steps=20)
-    assert (sampled.LOST in [str(each.message) for each in caught]) == strayed
+    assert sampled.LOST in [str(each.message) for each in caught]
 
 
 def test_default_chains_that_stray_from_a_curve_are_dropped_with_a_warning(monkeypatch):
