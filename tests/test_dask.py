@@ -45,7 +45,7 @@ def on_the_cluster(client):
 
 
 def test_the_bootstrap_is_the_same_on_dask(client):
-    fit = me.fit(DATA.w, DATA.y, DATA.error, **TINY)
+    fit = me.fit(DATA.w, DATA.y, DATA.error, posterior="laplace", **TINY)
     with on_the_cluster(client):
         spread = fit.bootstrap(3, progress=False)
     assert (spread.curves(DATA.grid) == fit.bootstrap(3, progress=False).curves(DATA.grid)).all()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,8 +11,12 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pyro_me as me
+from pyro_me.api import fitting
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pyro_me.FitWarning"),
+    pytest.mark.usefixtures("unchecked"),
+]
 TINY = {"function": "linear", "prior": "student_t", "steps": 2, "particles": 2}
 Regressor, Classifier = me.MeasurementErrorRegressor, me.MeasurementErrorClassifier
 
@@ -27,8 +33,14 @@ def direct(w, y, error, **options):
     return me.fit(w, y, error, dtype="float64", progress=False, **TINY | options)
 
 
+@pytest.fixture
+def unsampled(monkeypatch):
+    """For tests that make many fits and read no interval."""
+    monkeypatch.setattr(fitting, "fit", partial(me.fit, posterior="laplace"))
+
+
 @parametrize_with_checks([Regressor(0.01, **TINY), Classifier(0.01, **TINY)])
-def test_scikit_learns_own_checks_pass(estimator, check):
+def test_scikit_learns_own_checks_pass(estimator, check, unsampled):
     check(estimator)
 
 
@@ -75,7 +87,7 @@ def test_errors_follow_their_rows_as_metadata_and_as_a_column(frame):
     )
 
 
-def test_a_grid_search_finds_the_curve_and_routes_errors_to_its_refit(frame):
+def test_a_grid_search_finds_the_curve_and_routes_errors_to_its_refit(frame, unsampled):
     y, sd = frame.w**2, frame.sd / 10
     with sklearn.config_context(enable_metadata_routing=True):
         search = GridSearchCV(Regressor(**TINY), {"function": ["linear", "radial"]}, cv=2)

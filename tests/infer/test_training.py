@@ -1,6 +1,7 @@
 """The estimator at work: in SVI, with Pyro's automatic guides, as a module, and under DDP."""
 
 import math
+import multiprocessing
 import os
 import pickle
 import subprocess
@@ -123,15 +124,8 @@ def worker(rank, folder):
 
 @pytest.mark.skipif(os.name != "posix", reason="names a POSIX loopback interface for gloo")
 def test_two_ddp_processes_get_the_gradients_of_one(tmp_path):
-    # A fresh interpreter for each rank, which runs this file.
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(rank), str(tmp_path)]) for rank in (0, 1)
-    ]
-    try:
-        assert [rank.wait(180) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    # A fresh interpreter runs this file, and forks the second rank.
+    subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=180)
     expected = gradients_of_three_steps(*problem())
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
@@ -154,4 +148,10 @@ def test_float32_stays_float32_whatever_the_default():
 
 
 if __name__ == "__main__":
-    worker(int(sys.argv[1]), sys.argv[2])
+    import torch._dynamo  # DDP needs it, and one import then serves both ranks
+
+    second = multiprocessing.get_context("fork").Process(target=worker, args=(1, sys.argv[1]))
+    second.start()
+    worker(0, sys.argv[1])
+    second.join()
+    sys.exit(second.exitcode)

@@ -53,7 +53,7 @@ def test_a_tight_pin_leaves_a_curve_the_units_of_y():
             true = me.true_value("x", w, prior=dist.Normal(0.0, 1.0), error=0.1)
             pyro.sample("y", dist.Normal(curve(true[..., None])[..., 0], 30.0), obs=y)
 
-    result = me.train(model, {"w": w, "y": y}, steps=40, progress=False)
+    result = me.train(model, {"w": w, "y": y}, steps=40, posterior="laplace", progress=False)
     assert float(curve.output_scale) == pytest.approx(y.std(), rel=0.05)
     at = np.array([-1.0, 0.0, 1.0])
     assert result.curve(curve, at) == pytest.approx(500 + 100 * np.sin(1.5 * at), abs=15)

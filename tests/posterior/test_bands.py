@@ -13,7 +13,10 @@ import pyro_me as me
 from pyro_me.core.tensors import moved
 from pyro_me.posterior.bands import upper_quantile
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training had not converged"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 GRID = np.linspace(-1.5, 1.5, 15)
 Z95 = 1.959964
@@ -27,7 +30,8 @@ def data():
 
 def quick(w, y, **options):
     prior = me.priors.GaussianMixture(components=1)
-    return me.fit(w, y, 0.2, **{"prior": prior, "steps": 50, "progress": False} | options)
+    usual = {"prior": prior, "steps": 50, "posterior": "laplace", "progress": False}
+    return me.fit(w, y, 0.2, **usual | options)
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +70,7 @@ def test_default_bands_cover_a_true_curve_and_its_slope():
     np.testing.assert_allclose(drawn.mean(0), fit.curve(GRID), atol=1e-4)
 
 
-def test_bands_hold_the_stated_share_of_the_posteriors_points_and_curves(data):
-    fit = quick(*data, posterior="laplace")
+def test_bands_hold_the_stated_share_of_the_posteriors_points_and_curves(fit):
     curves = under_draws(fit, partial(fit.curve, GRID), 1000)
     assert inside(fit.band(GRID, 0.9), curves).mean() == pytest.approx(0.9, abs=0.015)
     whole = inside(fit.band(GRID, 0.9, simultaneous=True), curves).all(1)

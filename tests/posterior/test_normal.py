@@ -9,7 +9,10 @@ import pyro_me as me
 from pyro_me.marginal.scores import scores
 from pyro_me.posterior import normal
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training had not converged"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 N = 400
 Z95 = 1.959964
@@ -82,7 +85,7 @@ def test_scores_are_the_gradients_of_the_marginal_likelihood(sample, function, l
     x, z, u, _ = (each[:100] for each in sample)
     y = np.random.default_rng(2).poisson(np.exp(1 + np.sin(x / 2) + z / 10))
     options = {"function": function, "likelihood": likelihood, "dtype": "float64"}
-    fit = line(x + 0.5 * u, y, 0.5, z=z, steps=10, **options)
+    fit = line(x + 0.5 * u, y, 0.5, z=z, steps=10, posterior="laplace", **options)
     model, rows, target = fit.model, fit._state.rows[:3], fit._state.solution.target
     with target.running(approximate=False):
         (particles,) = target.nodes(torch.arange(3), 1024)

@@ -8,7 +8,10 @@ from scipy import special, stats
 
 import pyro_me as me
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training had not converged"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 N, FRESH = 500, 700
 X, U, NOISE = np.random.default_rng(0).normal(size=(3, N + FRESH))
@@ -108,20 +111,27 @@ def test_intervals_cover_fresh_rows(case):
         {name: np.broadcast_to(value, len(y))[rows] for name, value in known.items()}
         for rows in (slice(N), slice(N, None))
     )
-    lower, upper = line(w[:N], y[:N], error, **options, **old).prediction_interval(
-        w[N:], level=0.8, **new
-    )
+    fit = line(w[:N], y[:N], error, posterior="laplace", **options, **old)
+    lower, upper = fit.prediction_interval(w[N:], level=0.8, **new)
     assert np.mean((lower <= y[N:]) & (y[N:] <= upper)) == pytest.approx(0.8, abs=0.05)
 
 
 def test_a_binary_interval_is_the_outcomes_that_are_plausible():
-    fit = line(W[:N], X[:N] + 0.3 * NOISE[:N] > 0, 0.6, likelihood="bernoulli")
+    y = X[:N] + 0.3 * NOISE[:N] > 0
+    fit = line(W[:N], y, 0.6, likelihood="bernoulli", posterior="laplace")
     lower, upper = fit.prediction_interval([-3.0, 0.0, 3.0])
     assert (lower.tolist(), upper.tolist()) == ([0, 0, 1], [0, 1, 1])
 
 
 def test_the_interval_is_that_of_y_before_censoring():
-    fit = line(W[:N], Y[:N].clip(8), 0.6, censored=-1.0 * (Y[:N] < 8), likelihood="censored")
+    fit = line(
+        W[:N],
+        Y[:N].clip(8),
+        0.6,
+        censored=-1.0 * (Y[:N] < 8),
+        posterior="laplace",
+        likelihood="censored",
+    )
     assert fit.prediction_interval(-1.0).lower < 5
 
 

@@ -36,10 +36,10 @@ def test_a_constant_column_or_three_columns_are_worked_out_in_full(coarse, point
 
 
 @pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
-def test_a_fits_answers_for_many_rows_are_those_for_few(monkeypatch):
+def test_a_fits_answers_for_many_rows_are_those_for_few(monkeypatch, unchecked):
     x, u, noise = np.random.default_rng(0).normal(size=(3, 8000))
     w, y = 50 + 10 * (x + 0.4 * u), np.sin(x) + 0.5 * noise
-    fit = me.fit(w, y, 4.0, steps=10, particles=8, progress=False)
+    fit = me.fit(w, y, 4.0, steps=10, particles=8, posterior="laplace", progress=False)
     in_full = fit.predict(w), *fit.true_values()
     monkeypatch.setattr(interpolation, "SIDE", {1: 400, 2: 60})
     found = fit.predict(w), *fit.true_values()

@@ -9,10 +9,15 @@ from scipy import special, stats
 
 import pyro_me as me
 
-pytestmark = pytest.mark.filterwarnings(
-    r"ignore:\s*ArviZ is undergoing", "ignore:Estimated shape parameter", "ignore:Training had not"
-)
-ERROR = 3.0
+pytestmark = [
+    pytest.mark.filterwarnings(
+        r"ignore:\s*ArviZ is undergoing",
+        "ignore:Estimated shape parameter",
+        "ignore:Training had not",
+    ),
+    pytest.mark.usefixtures("unchecked"),
+]
+ERROR, LAW = 3.0, dist.Normal(50.0, 10.0)
 GRID = np.linspace(15, 85, 281)
 
 
@@ -43,10 +48,11 @@ def loo(idata):
     return (found.elpd_loo, found.p_loo) if "elpd_loo" in dir(found) else (found.elpd, found.p)
 
 
-def on_grid(idata, frame, density):
+def on_grid(curve, sigma, frame):
     """p(x | w) p(y | x) on GRID under each draw, `(draws, rows, points)`, with no help from us."""
-    given_w = density * stats.norm.pdf(frame["age"].to_numpy()[:, None], GRID, ERROR)
-    curve, sigma = idata.posterior["curve"].values[0], idata.posterior["sigma"].values[0]
+    given_w = stats.norm.pdf(GRID, 50, 10) * stats.norm.pdf(
+        frame["age"].to_numpy()[:, None], GRID, ERROR
+    )
     y = frame["level"].to_numpy()[:, None]
     return (
         given_w
@@ -62,7 +68,7 @@ def curved():
 
 @pytest.fixture(scope="module")
 def fit(curved):
-    return quick(curved, prior=dist.Normal(50.0, 10.0))
+    return quick(curved, prior=LAW)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +80,7 @@ def idata(fit):
 
 @pytest.fixture(scope="module")
 def quadrature(idata, curved):
-    return on_grid(idata, curved, stats.norm.pdf(GRID, 50, 10))
+    return on_grid(idata.posterior["curve"].values[0], idata.posterior["sigma"].values[0], curved)
 
 
 def test_the_groups_carry_the_users_names_and_one_chain(idata, curved):
@@ -124,10 +130,9 @@ def test_the_curves_spread_as_the_band_does(idata, fit):
 def test_loo_agrees_with_refitting(idata, curved):
     folds, held_out = np.arange(len(curved)) % 5, 0.0
     for fold in range(5):
-        refit = quick(curved[folds != fold], prior=dist.Normal(50.0, 10.0), posterior="laplace")
-        with pytest.warns(me.FitWarning, match="leaves out"):
-            drawn = refit.to_arviz(draws=100, max_rows=1, grid=GRID)
-        terms = on_grid(drawn, curved[folds == fold], stats.norm.pdf(GRID, 50, 10))
+        refit = quick(curved[folds != fold], prior=LAW)
+        curves, sigmas = refit.curve_draws(GRID)[:100], refit.draws()["sigma"][:100]
+        terms = on_grid(curves, sigmas, curved[folds == fold])
         held_out += np.log(terms.sum(-1).mean(0)).sum()
     elpd, parameters = loo(idata)
     assert abs(elpd - held_out) < 4 < parameters
@@ -136,12 +141,13 @@ def test_loo_agrees_with_refitting(idata, curved):
 def test_compare_prefers_the_network_on_a_curve_and_not_on_a_line(idata, curved):
     import arviz as az
 
-    line = quick(curved, function="linear").to_arviz(draws=300)
+    line = quick(curved, function="linear", prior=LAW).to_arviz(draws=100)
     assert az.compare({"line": line, "network": idata}).index[0] == "network"
     assert loo(idata)[0] > loo(line)[0] + 30
     straight = patients(lambda t: t)
     line, network = (
-        quick(straight, function=f).to_arviz(draws=300) for f in ("linear", "gaussian_process")
+        quick(straight, function=f, prior=LAW).to_arviz(draws=150)
+        for f in ("linear", "gaussian_process")
     )
     assert abs(loo(network)[0] - loo(line)[0]) < 4  # the usual bound on a negligible difference
     assert float(line.posterior["slope"].mean()) == pytest.approx(4, abs=0.3)
@@ -166,7 +172,7 @@ def test_a_binary_fit_with_exact_entries_and_z_matches_its_closed_form():
     y = rng.random(150) < special.expit((w["sbp"] - 120) / 15 + (z["sex"] == "m"))
     error = np.where(np.arange(150)[:, None] < 50, 0.0, [5.0, 0.3])
     options = {"likelihood": "bernoulli", "function": "linear", "steps": 40, "progress": False}
-    fit = me.fit(w, y, error, z=z, **options)
+    fit = me.fit(w, y, error, z=z, posterior="laplace", **options)
     idata = fit.to_arviz(draws=200, grid=w[:50])
     posterior = idata.posterior
     np.testing.assert_array_equal(posterior["x"].sel(covariate="chol")[0, 0, :50], w["chol"][:50])
@@ -197,7 +203,8 @@ def test_censored_rows_of_a_berkson_fit_have_probabilities():
 def test_a_sample_of_rows_is_announced_and_is_the_same_for_every_fit(fit, idata, curved):
     with pytest.warns(me.FitWarning, match="random 30 of the 200 rows"):
         some, other = (
-            each.to_arviz(draws=50, max_rows=30) for each in (fit, quick(curved, steps=1, seed=5))
+            each.to_arviz(draws=50, max_rows=30)
+            for each in (fit, quick(curved, function="linear", steps=1, seed=5))
         )
     rows = some.posterior["row"].values
     assert rows.tolist() == other.posterior["row"].values.tolist() != curved.index[:30].tolist()

@@ -10,7 +10,10 @@ from torch.nn.utils import vector_to_parameters
 
 import pyro_me as me
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pyro_me.FitWarning"),
+    pytest.mark.usefixtures("unchecked"),
+]
 QUICK = {"posterior": "laplace", "progress": False}
 SHIFT = 2.0
 

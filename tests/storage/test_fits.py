@@ -26,6 +26,7 @@ Y, COUNTS = np.sin(X[:, 0]) + 0.3 * rng.normal(size=N), rng.poisson(3, N)
 Z = {"site": rng.choice(["north", "south", "west"], N), "age": rng.normal(50, 9, N)}
 REPLICATED = me.errors.from_replicates(W, np.where(SD[:, None] > 0.25, np.nan, X))
 QUICK = {"function": "linear", "prior": "student_t", "steps": 3, "progress": False}
+QUICK |= {"posterior": "laplace"}  # `rich` has the default
 
 CASES = {
     "adaptive": {"prior": "adaptive", "likelihood": "heteroscedastic", "z": Z, "dtype": "float64"},
@@ -115,8 +116,11 @@ def test_labels_categories_and_restarts_come_back(rich, tmp_path):
 
 
 EVERY_METHOD = """
+from unittest.mock import patch
 import numpy as np
 
+@patch("pyro_me.workflows.resampling.FEWEST_STEPS", 2)
+@patch.multiple("pyro_me.posterior.methods", BUDGET=0, LEAST_BUDGET=0)  # no chains for a refit
 def answers(fit):
     x, z = [4.0, 5.0, 6.0], {"site": "west", "age": 40}
     quiet = {"progress": False}

@@ -16,7 +16,10 @@ from pyro_me.training.modes import Search
 from pyro_me.workflows import resampling
 from pyro_me.workflows.bootstrapping import Bootstrap, _generator
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training had not converged"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 N = 300
 X, OTHER, U, NOISE = np.random.default_rng(0).normal(size=(4, N))
@@ -27,12 +30,13 @@ Y = 1 + 0.8 * X + 0.25 * Z + 0.4 * NOISE
 def line(w, y, error, **options):
     if not isinstance(error, me.errors.Berkson):
         options["prior"] = me.priors.GaussianMixture(np.size(w[0]), components=1)
-    return me.fit(w, y, error, **{"function": "linear", "steps": 2, "progress": False} | options)
+    usual = {"function": "linear", "steps": 2, "posterior": "laplace", "progress": False}
+    return me.fit(w, y, error, **usual | options)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return line(W, Y, 0.6, z=Z, steps=80)
+    return line(W, Y, 0.6, z=Z, steps=80, posterior="auto")
 
 
 @pytest.fixture
@@ -68,7 +72,7 @@ def test_replicates_move_all_the_way_and_scatter_as_laplace_says(fit):
 
 def test_replicates_of_a_curve_move_as_far_as_fresh_fits_to_their_data():
     # A line is solved in a step or two. A curve is not, and if it lags the band is too narrow.
-    options = {"function": "gaussian_process", "steps": None, "posterior": "laplace"}
+    options = {"function": "gaussian_process", "steps": None}
     x = np.linspace(-1.5, 1.5, 31)
     fit = line(X + 0.3 * U, np.sin(2 * X) + 0.3 * NOISE, 0.3, **options)
     state, moved, expected = fit._state, [], []
@@ -193,7 +197,7 @@ def test_each_likelihood_and_law_gives_a_band_as_wide_as_its_replicates_stray(
 def test_each_replicate_estimates_a_law_from_replicates_anew(monkeypatch):
     second = np.where(np.arange(N) < 20, X + 0.6 * OTHER, np.nan)
     w, error = me.errors.from_replicates(W, second)
-    fit, variances = line(w, Y, error), []
+    fit, variances = line(w, Y, error, posterior="auto"), []
 
     def record(program, guide, plan):
         law = program.model.measuring(program.data["error"])

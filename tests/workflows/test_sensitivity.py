@@ -8,7 +8,10 @@ import pyro_me as me
 from pyro_me.regression.restarts import refit
 from pyro_me.training.newton import Newton
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training had not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training had not converged"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 N = 300
 X, Z, U, NOISE = np.random.default_rng(0).normal(size=(4, N))
@@ -18,12 +21,14 @@ W, Y = X + 0.5 * U, 2 * X + 0.5 * Z + 1.5 * NOISE
 def line(w, y, error, **options):
     if not isinstance(error, me.errors.Berkson):
         options.setdefault("prior", me.priors.GaussianMixture(np.size(w) // N, components=1))
-    return me.fit(w, y, error, **{"function": "linear", "steps": 2, "progress": False} | options)
+    usual = {"function": "linear", "steps": 2, "posterior": "laplace", "progress": False}
+    return me.fit(w, y, error, **usual | options)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return line(pd.Series(W, name="dose"), Y, 0.5, z=pd.Series(Z, name="age"), steps=60)
+    w, z = pd.Series(W, name="dose"), pd.Series(Z, name="age")
+    return line(w, Y, 0.5, z=z, steps=60, posterior="auto")
 
 
 def test_each_multiple_gives_the_moment_estimate_for_that_error(fit):
