@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, Generic
 
 from pyro_me.checks.suite import R
+from pyro_me.core.progress import stage
 from pyro_me.core.results import warn_caller
 from pyro_me.report.base import Report
 from pyro_me.report.diagnostics import Diagnostics
@@ -30,7 +31,7 @@ class BaseResult(ABC, Generic[R]):
 
     def _warn(self, category: type[Warning]) -> None:
         """Warn the caller of `me.fit` or `me.train` of anything amiss."""
-        with self._evaluating():
+        with stage("Checking the fit", self._state.progress), self._evaluating():
             problems = self._report.problems_unless_interrupted()
         for problem in problems:
             warn_caller(problem, category)

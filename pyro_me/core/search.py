@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_me.core.progress import tick
+
 RECENT = 4  # evaluations, over which the pace is taken
 
 
@@ -33,6 +35,7 @@ def minimise(
 
     def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
+        tick()
         point = start.new_tensor(values).requires_grad_()
         with torch.enable_grad():
             value = function(point)

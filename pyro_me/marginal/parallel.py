@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import pyro
 import torch
-from tqdm import tqdm
 
 from pyro_me.core.isolation import isolated
 from pyro_me.core.part import unannounced
+from pyro_me.core.progress import bar
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.data import choose, whole_number
 
@@ -93,11 +93,11 @@ def run_each(
     streams = get_active_backend()[0].supports_return_generator
     parallel = Parallel(jobs, return_as="generator" if streams else "list")
     dtype = torch.get_default_dtype()
-    with tqdm(total=len(arguments), desc=label, leave=False, disable=not progress) as bar:
+    with bar(label, progress, len(arguments)) as line:
         for result, raised in parallel(delayed(_call)(function, each, dtype) for each in arguments):
             for text, category in raised:
                 warnings.warn(text, category, stacklevel=2)
-            bar.update()
+            line.update()
             yield result
 
 

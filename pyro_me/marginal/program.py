@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import pyro
 import pyro.distributions as dist
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook
 
 from pyro_me.core.membership import Membership
+from pyro_me.core.progress import tick
 from pyro_me.core.pyro_internals import private_store
 from pyro_me.data.model_arguments import gaps_in
 from pyro_me.errors.arguments import as_tensor
@@ -54,6 +55,10 @@ class _Batch(MarkReadings):
     def __init__(self, plate: str = "", count: int = 0, index: Tensor | None = None) -> None:
         super().__init__()
         self.plate, self.count, self.index = plate, count, index
+
+    def __enter__(self) -> Self:
+        tick()  # every run of a model passes through here
+        return super().__enter__()
 
     def _pyro_sample(self, site: Any) -> None:
         if site_is_subsample(site):

@@ -6,12 +6,13 @@ a normal and resampled, and then takes a few Metropolis steps that leave that no
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_me.core.progress import tick
 from pyro_me.marginal.curvature import inverse_root
 from pyro_me.posterior.importance import Component, ImportanceSample, moments
 from pyro_me.posterior.surrogate import ConditionalNormal, Surrogate
@@ -51,8 +52,13 @@ class KernelMixture(NamedTuple):
             return cls(here[None], surrogate.given(here[None]), None)
         size = max(1, IN_CACHE // len(surrogate.seen) ** 2)
 
+        def in_pieces(points: Tensor) -> Iterator[Tensor]:
+            for each in points.split(size):
+                tick()
+                yield each
+
         def evidence(points: Tensor) -> Tensor:
-            return torch.cat([surrogate.log_evidence(each) for each in points.split(size)])
+            return torch.cat([surrogate.log_evidence(each) for each in in_pieces(points)])
 
         if proposal is None:
             root = inverse_root(surrogate.hyperparameter_precision(here, CAUTION))
@@ -61,7 +67,7 @@ class KernelMixture(NamedTuple):
         mean, sds = surrogate.kernels.hyperparameter_moments()
         prior = Component(mean, sds.diag(), False, count // 4 * 2)
         points, proposal = _sample(evidence, proposal._replace(draws=count), prior)
-        pieces = [surrogate.given(each)[1:] for each in points.split(size)]
+        pieces = [surrogate.given(each)[1:] for each in in_pieces(points)]
         normals = ConditionalNormal(surrogate, *map(torch.cat, zip(*pieces, strict=True)))
         return cls(points, normals, proposal)
 

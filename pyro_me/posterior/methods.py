@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from pyro_me.core.progress import stage
 from pyro_me.data import choose
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.parallel import worker_count
@@ -93,7 +94,7 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
     )
     if sizes:
         return sampled.sample(
-            first, check, sizes, request.progress, request.jobs if sizes is sampled.LONG else 1
+            first, check, sizes, request.jobs if sizes is sampled.LONG else 1
         )
     if check is None:
         return first.posterior(f"not checked; {ASK}")
@@ -116,7 +117,7 @@ def find(
         integration: The rule that they rest on, likewise.
     """
     method, budget = request.method, min(max(BUDGET * target.work, LEAST_BUDGET), MOST_BUDGET)
-    with target.running():
+    with stage("Finding the posterior", request.progress), target.running():
         # A curve that is loaded without draws keeps its kernel, so its estimate stays its centre.
         one_kernel = target.unknowns.kernels and (method == "laplace" or integration is None)
         if one_kernel or not _has_density(target):

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from pyro.infer import NUTS
 from torch import Tensor
-from tqdm import tqdm
 
+from pyro_me.core.progress import bar
 from pyro_me.marginal.traced import LogDensity, Traced
 from pyro_me.posterior.metric import Metric
 from pyro_me.posterior.sampling import FEWEST, Verdict, mixing
@@ -177,8 +177,8 @@ def sample(
         return r_hat <= GOOD_R_HAT and ess >= enough
 
     def attempt() -> tuple[_SideBySide, Tensor, bool]:
-        with tqdm(total=steps, desc="NUTS", leave=False, disable=not progress, delay=1) as bar:
-            run = _SideBySide(density, start, widest, bar)
+        with bar("NUTS", progress, steps) as line:
+            run = _SideBySide(density, start, widest, line)
             run.warm_up(steps, alike)
             return run, *run.draws(steps, is_enough)
 

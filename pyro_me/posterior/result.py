@@ -34,6 +34,7 @@ class Result(ABC):
         notes: What went wrong at the start of training, or with the posterior.
         method: By which the posterior is found.
         saved: The posterior, if it was found with the fit or came in its file.
+        progress: Whether the call that made it shows its progress.
     """
 
     guide: Callable[..., Any]
@@ -43,6 +44,7 @@ class Result(ABC):
     notes: tuple[str, ...] = ()
     method: str = "auto"
     saved: Posterior | None = None
+    progress: bool = False
 
     @abstractmethod
     def _solution(self) -> Solution:
@@ -87,7 +89,7 @@ class Result(ABC):
 
     def settle(self, request: Request, run: Training) -> None:
         """Find the posterior after this run, and move the estimates to its centre."""
-        self.solution = Solution(run.target, self.seed)
+        self.solution, self.progress = Solution(run.target, self.seed), request.progress
         self.notes += tuple(self.solution.settle(request, replace(run, history=self.history)))
         self.method, self.saved = self.solution.method, self.solution.settled
 

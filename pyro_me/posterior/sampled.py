@@ -63,7 +63,7 @@ def _watched(first: Approximation, record: Record) -> Tensor:
 
 
 def sample(
-    first: Approximation, check: Weighing | None, sizes: ChainSizes, progress: bool, jobs: int = 1
+    first: Approximation, check: Weighing | None, sizes: ChainSizes, jobs: int = 1
 ) -> Posterior:
     """Chains that start from the approximation, or from the draws of its `check`."""
     surrogate, kernels = first.surrogate, first.surrogate.kernels
@@ -84,7 +84,7 @@ def sample(
     with kernels.without_priors():
         chains = Chains(first.gradients, mixture, noise)
         record, finished = sampling.run(
-            chains, sizes, refit, lambda each: _watched(first, each), progress, jobs
+            chains, sizes, refit, lambda each: _watched(first, each), jobs
         )
         levels = first.levels(torch.cat([0 * noise[:1], record.deviations[:, -1]]))
     t, drawn, diverging = (each.flatten(0, 1) for each in record)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
-from tqdm import tqdm
 
+from pyro_me.core.progress import stage
 from pyro_me.marginal.parallel import run_apart
 from pyro_me.posterior.chains import Chains
 from pyro_me.posterior.hamiltonian import Point
@@ -66,7 +66,7 @@ def _survivors(levels: Tensor) -> Tensor:
     return torch.arange(len(order)).to(order).where(kept, best)
 
 
-def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit, bar: Any) -> None:
+def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit) -> None:
     """Tune the chains' steps and their coordinates."""
     points, third = [], effort.warm_up // 3
     for number in range(1, 1 + effort.warm_up):
@@ -78,17 +78,14 @@ def _warm_up(chains: Chains, effort: ChainSizes, refit: Refit, bar: Any) -> None
             levels = torch.stack([each.level for each in recent]).mean(0)
             source = _survivors(levels) if number > third else torch.arange(effort.chains)
             chains.retune(refit(chains, source, recent, number > third), source)
-        bar.update()
 
 
-def _advance(chains: Chains, count: int, turns: int, kept: list[Record], bar: Any = None) -> None:
+def _advance(chains: Chains, count: int, turns: int, kept: list[Record]) -> None:
     for _ in range(count):
         diverged = chains.move_unknowns(turns)
         chains.move_kernels()
         state = chains.point.deviations, chains.mixture.firsts[chains.kernel], diverged
         kept.append(Record(*(each[:, None] for each in state)))
-        if bar is not None:
-            bar.update()
 
 
 def _joined(records: list[Record], axis: int) -> Record:
@@ -133,7 +130,6 @@ def run(
     effort: ChainSizes,
     refit: Refit,
     watched: Callable[[Record], Tensor],
-    progress: bool = False,
     jobs: int = 1,
 ) -> tuple[Record, bool]:
     """Draws until the `watched` values have mixed, and whether the run was left to finish.
@@ -141,18 +137,17 @@ def run(
     Ctrl-C keeps the draws so far, if there are enough to be of use.
     """
     kept, finished, turns = list[Record](), False, 1
-    with tqdm(desc="Sampling", leave=False, disable=not progress, delay=1) as bar:
-        _warm_up(chains, effort, refit, bar)
+    with stage("Sampling"):
+        _warm_up(chains, effort, refit)
         shares = torch.arange(effort.chains).tensor_split(min(jobs, effort.chains))
         groups = [chains.part(share) for share in shares]
         with suppress(KeyboardInterrupt):
             while not finished:
                 before = groups[0].gradients
                 if len(groups) == 1:
-                    _advance(groups[0], effort.block, turns, kept, bar)
+                    _advance(groups[0], effort.block, turns, kept)
                 else:
                     kept.append(_advance_apart(groups, effort.block, turns))
-                    bar.update(effort.block)
                 verdict = Verdict.of(record := _joined(kept, 1), watched(record), True)
                 blocks = (effort.gradients - groups[0].gradients) // (groups[0].gradients - before)
                 if verdict.r_hat > effort.r_hat and verdict.length >= PATIENCE:

@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from pyro_me.core.part import Part
+from pyro_me.core.progress import stage
 from pyro_me.core.tensors import assign, flatten, positions, seeded
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal import information
@@ -171,9 +171,8 @@ class Search:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Ctrl-C inside leaves the model at the best point so far."""
-        self._bar = tqdm(desc="Fitting", leave=False, disable=not self.progress, delay=1)
         try:
-            with self._bar, self.target.running():
+            with stage("Fitting", self.progress), self.target.running():
                 yield
         except KeyboardInterrupt:
             self._finished = False
@@ -361,7 +360,6 @@ class Search:
 
         def note(step: Ascent) -> None:
             self._losses.append(-step.level / self._size)
-            self._bar.update()
             if math.isinf(self._last.log_evidence):
                 self._last = replace(here, point=here.point + step.point)
 

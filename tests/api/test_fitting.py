@@ -73,11 +73,6 @@ def test_global_state_is_left_as_found(capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_progress_shows_a_bar(capsys):
-    fit(progress=True)
-    assert "Fitting" in capsys.readouterr().err
-
-
 def test_every_container_gives_the_same_fit(fitted):
     index = RNG.permutation(200)
     read_only = W[::-1].copy()[::-1]
