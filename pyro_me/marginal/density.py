@@ -1,10 +1,11 @@
 """The log posterior of a model's shared unknowns, with each row's latent values integrated out."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -14,13 +15,15 @@ from pyro_me.core.tensors import flatten, gradient, moved
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.batched import at_each
 from pyro_me.marginal.curvature import Pattern, times_hessian
-from pyro_me.marginal.parallel import run_apart
+from pyro_me.marginal.parallel import Packed
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
 
 AT_ONCE = 2**18  # densities in one run of the model, which then stays in the processor's cache
 RUN = 2**15  # what a run costs besides, in densities
 BATCHED = 3  # times that, for a run at several points
+RESIDENT = 2**24  # the most nodes that a worker keeps: joblib replaces one that grows by 300 MB
+Term = Callable[..., Tensor]
 
 
 class Integral(Protocol):
@@ -47,12 +50,32 @@ class Integral(Protocol):
         """The rows' log likelihood `(points,)` in float64, from the terms at several points."""
 
 
-class Deferred(NamedTuple):
-    """An `Integral` that is made anew each time, so that a large table's nodes are not held."""
+@dataclass(eq=False)
+class Deferred:
+    """An `Integral` that is made where it is needed, so that its nodes are never sent to a worker.
+
+    Unless it is `kept`, it is made anew each time, so that a large table's nodes are not held.
+    """
 
     make: Callable[[], Integral]
     size: int
     runs: int
+    kept: bool = False
+    _made: Integral | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_made": None}
+
+    def made(self, keep: bool) -> Integral:
+        integral = self._made or self.make()
+        if keep and self.kept:
+            self._made = integral
+        return integral
+
+
+def made(integral: Integral | Deferred, keep: bool = True) -> Integral:
+    """The integral, ready to run. Without `keep`, this call adds nothing to what is held."""
+    return integral.made(keep) if isinstance(integral, Deferred) else integral
 
 
 class Density:
@@ -66,7 +89,7 @@ class Density:
         integrals: Over the rows.
         tensors: The unknowns. Any others are held.
         scale: What the rows' log likelihood is multiplied by, where a sample stands for all.
-        jobs: How many workers share the integrals, for a gradient at one point.
+        workers: How many share the integrals in a pass of some cost. The answer is the same.
 
     Attributes:
         origin: No deviation.
@@ -80,19 +103,40 @@ class Density:
         integrals: Sequence[Integral | Deferred],
         tensors: list[Tensor],
         scale: float = 1.0,
-        jobs: int = 1,
+        workers: Callable[[int], int] | None = None,
     ) -> None:
         self.target, self.integrals, self.tensors, self.scale = target, integrals, tensors, scale
         self.origin = torch.zeros_like(flatten(tensors).detach())
         self.size = sum(each.size for each in integrals)
         self.epsilon = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
-        self._guarded, self._jobs = False, min(jobs, len(integrals))
+        self._guarded, self._workers = False, workers
+        self._packed: Packed[Density] | None = None
 
-    def _made(self, numbers: Iterable[int] | None = None) -> Iterator[tuple[Integral, bool]]:
-        """Each integral, and whether it is the first, which brings the prior with it."""
-        for number in range(len(self.integrals)) if numbers is None else numbers:
-            each = self.integrals[number]
-            yield each.make() if isinstance(each, Deferred) else each, number == 0
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_workers": None, "_packed": None}  # a worker has none under it
+
+    def _rows(
+        self, term: Term, given: tuple[Any, ...], numbers: list[int], guarded: bool, keep: bool
+    ) -> list[Tensor]:
+        self._guarded = guarded
+        return [term(self, made(self.integrals[k], keep), k == 0, *given) for k in numbers]
+
+    def _summed(self, cost: int, term: Term, *given: Any) -> Tensor:
+        """`term(self, integral, first, *given)` over the integrals. The first brings the prior."""
+        self.target.work += cost
+        numbers, pool = (
+            torch.arange(len(self.integrals)),
+            self._workers(cost) if self._workers else 1,
+        )
+        if (jobs := min(pool, len(numbers))) == 1:
+            rows = self._rows(term, given, numbers.tolist(), self._guarded, True)
+            return torch.stack(rows).sum(0)
+        # Placing the nodes costs half of one gradient, and little beside any larger pass.
+        keep = cost == self.cost(1) and self.size <= RESIDENT
+        tasks = [(term, given, k.tolist(), self._guarded, keep) for k in numbers.tensor_split(jobs)]
+        self._packed = self._packed or Packed(self, pool)
+        found = self._packed.run(Density._rows, tasks, keep)
+        return torch.stack([row for rows in found for row in rows]).sum(0)
 
     def _terms(self, integral: Integral, first: bool) -> tuple[Tensor, Tensor]:
         """One integral's and the log prior, at the tensors as they stand."""
@@ -119,7 +163,7 @@ class Density:
         if target.batches is None:
             target.batches = False
             with suppress(*MISMATCHES, TypeError):
-                self._shares(*next(self._made()), self.origin[None], True)
+                self._shares(made(self.integrals[0]), True, self.origin[None], True)
                 target.batches = True
         return target.batches
 
@@ -142,24 +186,17 @@ class Density:
         return second
 
     @torch.enable_grad()
-    def _sloped(self, point: Tensor, numbers: list[int]) -> Tensor:
-        """A row for each of these integrals: its share of the value, and then of the gradient."""
-        rows = []
-        for integral, first in self._made(numbers):
-            with moved(self.tensors, point):
-                share = self._share(integral, first)
-                rows.append(torch.cat([share.detach()[None], gradient(share, self.tensors)]))
-        return torch.stack(rows)
+    def _at_one(self, integral: Integral, first: bool, point: Tensor) -> Tensor:
+        """An integral's share of the value, and then of the gradient."""
+        with moved(self.tensors, point):
+            share = self._share(integral, first)
+            return torch.cat([share.detach()[None], gradient(share, self.tensors)])
 
     def gradient(self, point: Tensor) -> tuple[float, Tensor]:
         """The value at one point, and the gradient there."""
-        self.target.work += self.cost(1)
-        shares = torch.arange(len(self.integrals)).tensor_split(self._jobs)
-        tasks = [(point, each.tolist()) for each in shares]
 
         def summed() -> tuple[Tensor, Tensor]:
-            found = run_apart(self._sloped, tasks) if self._jobs > 1 else [self._sloped(*tasks[0])]
-            return (total := torch.cat(found).sum(0))[0], total[1:]
+            return (total := self._summed(self.cost(1), Density._at_one, point))[0], total[1:]
 
         try:
             level, slope = self._mended(summed)
@@ -169,18 +206,23 @@ class Density:
             return -math.inf, 0 * point
         return float(level), slope
 
+    def _at_each(
+        self, integral: Integral, first: bool, points: Tensor, sloped: bool, together: bool
+    ) -> Tensor:
+        """A row like `_at_one`'s for each point; unless `sloped`, with the value alone."""
+        rows = []
+        for some in points.split(max(1, AT_ONCE // integral.size)):
+            at = some.detach().requires_grad_(sloped)
+            with torch.set_grad_enabled(sloped):
+                shares = self._shares(integral, first, at, together)
+                slopes = torch.autograd.grad(shares.sum(), at) if sloped else ()
+            rows.append(torch.cat([shares.detach()[:, None], *slopes], 1))
+        return torch.cat(rows)
+
     def _at_many(self, points: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
-        self.target.work += self.cost(len(points))
-        levels, slopes, together = points.new_zeros(len(points)), 0 * points, self._together()
-        for integral, first in self._made():
-            for some in torch.arange(len(points)).split(max(1, AT_ONCE // integral.size)):
-                at = points[some].detach().requires_grad_(sloped)
-                with torch.set_grad_enabled(sloped):
-                    shares = self._shares(integral, first, at, together)
-                    if sloped:
-                        slopes[some] += torch.autograd.grad(shares.sum(), at)[0]
-                levels[some] += shares.detach()
-        return levels.nan_to_num(-math.inf, -math.inf, -math.inf), slopes
+        cost, together = self.cost(len(points)), self._together()
+        total = self._summed(cost, Density._at_each, points, sloped, together)
+        return total[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf), total[:, 1:]
 
     def levels(self, points: Tensor) -> Tensor:
         """The values at `(points, size)`."""
@@ -191,15 +233,18 @@ class Density:
         return self._mended(partial(self._at_many, points, True))
 
     @torch.enable_grad()
+    def _hessian(
+        self, integral: Integral, first: bool, point: Tensor, guess: Tensor, pattern: Pattern
+    ) -> Tensor:
+        with moved(self.tensors, point):
+            share, together = self._share(integral, first), AT_ONCE // integral.size
+            return pattern.hessian(times_hessian(-share, self.tensors, together), guess)
+
     def curvature(self, point: Tensor, guess: Tensor, pattern: Pattern) -> Tensor:
         """Minus the Hessian, given a rough precision. Without second derivatives, by `secants`."""
-        self.target.work += self.cost(1) * (1 + pattern.products // 2)
+        cost = self.cost(1) * (1 + pattern.products // 2)
         with suppress(RuntimeError):
-            total = torch.zeros_like(guess)
-            for integral, first in self._made():
-                with moved(self.tensors, point):
-                    share, together = self._share(integral, first), AT_ONCE // integral.size
-                    total += pattern.hessian(times_hessian(-share, self.tensors, together), guess)
+            total = self._summed(cost, Density._hessian, point, guess, pattern)
             if total.isfinite().all():
                 return total
         return self.secants(point, 100 * guess, pattern)

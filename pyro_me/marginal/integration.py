@@ -15,7 +15,7 @@ from pyro_me.guides import AutoEncoder
 from pyro_me.guides.sites import Values
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.curvature import inverse_root, positive
-from pyro_me.marginal.density import AT_ONCE, RUN, Deferred, Density, Integral
+from pyro_me.marginal.density import AT_ONCE, RUN, Deferred, Density, Integral, made
 from pyro_me.marginal.nodes import Nodes, parabola
 from pyro_me.marginal.program import Index
 from pyro_me.marginal.quadrature import Parabola
@@ -30,7 +30,7 @@ INTOLERABLE = 4.0  # times those
 MOST_NODES = 256  # for a row with one latent number; with more, each doubling gains less
 CURVE_NODES = 32  # the fewest under a flexible curve, whose starts are compared before any check
 HELD = 2**25  # the most nodes that are kept in memory
-SHARED = 2**21  # densities from which a worker saves more time than sending it the rows takes
+SHARED = 2**21  # densities in a pass, from which workers save more time than reaching them takes
 FREE = 2048  # densities that cost less than running the model does
 TOO_COARSE = (
     "The integral over the true values is too coarse even with {} particles a row, and may move "
@@ -101,14 +101,13 @@ class _WithOthers:
     runs: int
 
     @classmethod
-    def of(cls, parts: list[Integral | Deferred]) -> Integral | Deferred:
+    def of(cls, parts: list[Integral | Deferred]) -> Deferred:
         size, runs = sum(each.size for each in parts), sum(each.runs for each in parts)
-        made = partial(cls._made, parts, size, runs)
-        return Deferred(made, size, runs) if any(isinstance(e, Deferred) for e in parts) else made()
+        return Deferred(partial(cls._made, parts, size, runs), size, runs)
 
     @classmethod
     def _made(cls, parts: list[Integral | Deferred], size: int, runs: int) -> Integral:
-        return cls([e.make() if isinstance(e, Deferred) else e for e in parts], size, runs)
+        return cls([made(each) for each in parts], size, runs)
 
     def terms(self, shared: Values, guarded: bool) -> tuple[Tensor, Tensor]:
         (terms, outside), *others = (each.terms(shared, guarded) for each in self.parts)
@@ -216,8 +215,9 @@ class Integration:
         """That of a unit, in densities of a row with one latent number."""
         return self._work * self.points(rule)
 
-    def _is_shared(self, index: Tensor, rule: Rule) -> bool:
-        return self.jobs > 1 and rule.kind != "grid" and len(index) * self.cost(rule) > SHARED
+    def workers(self, cost: float) -> int:
+        """How many share a pass that costs so many densities."""
+        return self.jobs if cost > SHARED else 1
 
     @torch.no_grad()
     def _on_nodes(self, piece: Index, units: int, rule: Rule, number: int) -> Integral:
@@ -242,13 +242,15 @@ class Integration:
         if rule.kind == "grid":
             grid = self._grid(program.part(index)[0], rule.nodes)
             return [grid] if grid else []
-        size = min(self.batch_size, max(1, int(AT_ONCE / self.cost(rule))))
+        most = self.batch_size * program.rows // program.count  # pieces are measured in rows
+        size = min(most, max(1, int(AT_ONCE / self.cost(rule))))
         left = len(index) if program.divisible or program.own_batch else program.count
-        held = left * self.points(rule) * self._width <= HELD and not self._is_shared(index, rule)
+        held = left * self.points(rule) * self._width <= HELD
         for number, piece in enumerate(program.pieces(index, size)):
-            # The last piece may wrap around.
-            make = partial(self._on_nodes, piece, left, rule, number)
-            found.append(make() if held else Deferred(make, self._size(piece, rule), rule.runs))
+            # A view would be sent to a worker with the whole of `index`.
+            own = piece if isinstance(piece, slice) else piece.clone()
+            make = partial(self._on_nodes, own, left, rule, number)  # the last may wrap around
+            found.append(Deferred(make, self._size(piece, rule), rule.runs, held))
             left -= 0 if isinstance(piece, slice) else len(piece)
         return found
 
@@ -259,15 +261,14 @@ class Integration:
     def density(
         self, index: Tensor, tensors: list[Tensor], scale: float = 1.0, rule: Rule | None = None
     ) -> Density:
-        """That of these units, on nodes that suit the model as it stands."""
+        """That of these units, on nodes that suit the model as it stands. Leave it so meanwhile."""
         while not (integrals := self._integrals(index, rule or self.rule)):
             self._waiting = [each for each in self._waiting if each.kind != "grid"]
             self.rule = self._waiting[0]
         if self._others:  # whole and unscaled, as a prior is
             beside = [e for o in self._others for e in o._integrals(o._every(), rule or o.rule)]
             integrals[0] = _WithOthers.of([integrals[0], *beside])
-        jobs = self.jobs if self._is_shared(index, rule or self.rule) else 1
-        return Density(self.target, integrals, tensors, scale, jobs)
+        return Density(self.target, integrals, tensors, scale, self.workers)
 
     def _slopes(self, index: Tensor, tensors: list[Tensor], rule: Rule, at: Tensor) -> Tensor:
         """The gradients `(points, size)`, which are NaN if the rule cannot give them."""

@@ -23,6 +23,7 @@ from pyro_me.marginal.curvature import Pattern, inverse_root, positive
 from pyro_me.marginal.density import Density
 from pyro_me.marginal.integration import Integration, shifts_of
 from pyro_me.marginal.kernels import Kernels
+from pyro_me.marginal.parallel import starting
 from pyro_me.marginal.target import Target
 from pyro_me.training import warm_start
 from pyro_me.training.checkpoint import Journal
@@ -171,8 +172,9 @@ class Search:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Ctrl-C inside leaves the model at the best point so far."""
+        jobs = self.integration.workers(self.target.program.count * self.integration.cost())
         try:
-            with stage("Fitting", self.progress), self.target.running():
+            with stage("Fitting", self.progress), starting(jobs), self.target.running():
                 yield
         except KeyboardInterrupt:
             self._finished = False
@@ -320,9 +322,12 @@ class Search:
         return offsets
 
     def _curvature(self, density: Density, offsets: Tensor) -> Curvature:
-        """The Hessian, on the first sample of the rows."""
-        if self._size > self._first:
-            index, scale = self._order[: self._first], self._size / self._first
+        """The Hessian, on the first sample, or on as many rows as cost half a gradient on all.
+
+        A small sample misjudges the weak directions of a mixture, and the steps then wander.
+        """
+        if (rows := max(self._first, self._size // (2 * self._pattern.products))) < self._size:
+            index, scale = self._order[:rows], self._size / rows
             density = self.integration.density(index, self.target.solved, scale)
         pair = offsets[:: OFFSETS // 2]
 

@@ -14,7 +14,7 @@ from pyro_me.core.tensors import assign, flatten, gradient
 from pyro_me.guides.shared import prior_quantiles
 from pyro_me.guides.sites import support_of
 from pyro_me.marginal.curvature import Pattern
-from pyro_me.marginal.density import Density
+from pyro_me.marginal.density import Density, made
 from pyro_me.marginal.integration import Integration, Rule
 from pyro_me.marginal.program import MISMATCHES
 from pyro_me.marginal.target import Target
@@ -101,7 +101,10 @@ class Start:
         program = self.target.program
         whole = not (program.divisible or program.own_batch)
         scale = 1.0 if whole else program.count / len(self.index)
-        return self._integration.density(self.index, self.tensors, scale, RULE)
+        density = self._integration.density(self.index, self.tensors, scale, RULE)
+        for each in density.integrals:  # here, where a start that the model refuses is caught
+            made(each)
+        return density
 
     def _points(self) -> list[Tensor]:
         """The prior's median, where the entries stand, and the best of some draws from the prior.
