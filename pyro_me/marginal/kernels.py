@@ -11,17 +11,19 @@ from pyro_me.core.tensors import assign, flatten, positions
 from pyro_me.marginal.curvature import inverse_root, positive
 from pyro_me.networks.basis import Basis
 
-LARGEST_SCORE = 4.0  # in its sds
+MISSED = 3.0  # sds of a gradient
 
 
 def informed(information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of an information, raised where its gradient is too large.
+    """An estimated information's eigenvalues and eigenvectors, with one more row's worth in it.
 
-    It is estimated, and misses directions that only a row or two bear on. The normal would then
-    promise a wild curve a gain that the likelihood lacks.
+    Near a mode, a gradient of many sds comes of a row that the estimate has missed. That row shows
+    in dozens of directions, each of which would pass for a sign of a rougher curve.
     """
     sizes, axes = torch.linalg.eigh(information)
-    return sizes.maximum((gradient @ axes / LARGEST_SCORE).square()), axes
+    scores = gradient @ axes
+    excess = axes @ scores.where(scores.square() > MISSED**2 * sizes, 0.0)
+    return torch.linalg.eigh(axes * sizes.relu() @ axes.T + excess.outer(excess) / MISSED**2)
 
 
 class Kernels:

@@ -12,27 +12,14 @@ import torch
 from torch import Tensor
 
 from pyro_me.marginal.curvature import cholesky, inverse_root, positive
-from pyro_me.marginal.kernels import Kernels
+from pyro_me.marginal.kernels import Kernels, informed
 
 LEAST_INFORMATION = 0.01  # on any direction of a curve in standard units; it keeps roots finite
 NUDGE = 1e-3
-MISSED = 3.0  # sds of a gradient
 
 
 def _solved(root: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, right, upper=False)
-
-
-def _pooled(information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """An information's eigenvalues and eigenvectors, with one more row's worth in it.
-
-    At a mode, a gradient of many sds comes of a row that the estimated information has missed. That
-    row shows in dozens of directions, each of which would pass for a sign of a rougher curve.
-    """
-    sizes, axes = torch.linalg.eigh(information)
-    scores = gradient @ axes
-    excess = axes @ scores.where(scores.square() > MISSED**2 * sizes, 0.0)
-    return torch.linalg.eigh(axes * sizes.relu() @ axes.T + excess.outer(excess) / MISSED**2)
 
 
 class Surrogate:
@@ -54,7 +41,7 @@ class Surrogate:
         information = precision[own][:, own] + precision[own][:, rest] @ slopes
         gradient = natural[own] + natural[rest] @ slopes
         inverse = _solved(kernels.root, torch.eye(len(own)).to(natural))
-        sizes, axes = _pooled(inverse.T @ information @ inverse, gradient @ inverse)
+        sizes, axes = informed(inverse.T @ information @ inverse, gradient @ inverse)
         # The best informed directions come first, so that a change of h hardly moves them.
         sizes, axes = sizes.flip(0).clamp(min=LEAST_INFORMATION).sqrt(), axes.flip(1)
         # The data act like observations `seen` = factor.T @ u + N(0, I).
