@@ -16,6 +16,7 @@ HIGH_K = 0.7  # of Vehtari, Simpson, Gelman, Yao and Gabry (2024)
 ENOUGH = 800  # effective draws
 FIRST_WORK, BATCH_WORK = 2**19, 2**21  # densities behind the first look, and each further batch
 BATCHES, BATCH = 6, 512  # the most, and the fewest draws in each
+TRUST = 0.0, 1.0  # see `Component.fitted`: a skewed posterior's mass is not where its mode is
 
 
 class Weighing(ImportanceSample):
@@ -71,28 +72,23 @@ class Weighing(ImportanceSample):
     def _enlarged(self) -> bool:
         """Draw from wider laws until enough are effective, if that is cheaper than chains."""
         first = self.first
+        count = min(max(BATCH_WORK // first.density.size, BATCH), 2 * ENOUGH)
+        # Where a batch costs more than it should, half as many will do.
+        enough = ENOUGH // 2 if count * first.density.size > BATCH_WORK else ENOUGH
         if ridge := along_ridge(first, (self._limit - first.target.work) / 2):
-            each = max(4 * first.size, 2 * ENOUGH // len(ridge)) // 2 * 2
+            each = max(4 * first.size, 2 * enough // len(ridge)) // 2 * 2
             self.add([Component(*law, False, each) for law in ridge])
         for _ in range(BATCHES):
-            count = min(max(BATCH_WORK // first.density.size, BATCH), 2 * ENOUGH)
             if first.density.cost(count) > (self._limit - first.target.work) / 2:
                 break
-            # A skewed posterior's mass is not where its mode is.
             nearest, laws = first.nearest_peak(self.points), []
             for number, peak in enumerate(first.peaks):
                 own = nearest == number
                 weights = self.tempered(min(8 * first.size + 20, float(own.sum()) / 3), own)
-                mean, covariance = moments(self.points, weights)
-                doubt = weights @ weights * first.size  # few draws' moments are trusted in part
-                covariance = covariance.lerp(peak.root @ peak.root.T, doubt / (1 + doubt))
-                laws.append((mean, torch.linalg.cholesky(covariance)))
-            self.add([Component(*law, True, count // len(laws) // 2 * 2) for law in laws])
-            # Where a batch costs more than it should, half as many will do.
-            if (
-                self.ess >= ENOUGH / (1 + (count * first.density.size > BATCH_WORK))
-                and self.k < HIGH_K
-            ):
+                law = Component(peak.mean, peak.root, True, count // len(first.peaks) // 2 * 2)
+                laws.append(law.fitted(self.points, weights, TRUST))
+            self.add(laws)
+            if self.ess >= enough and self.k < HIGH_K:
                 break
         return self.ess >= ENOUGH / 2 and self.k < HIGH_K
 

@@ -54,6 +54,18 @@ class Component(NamedTuple):
         height += math.lgamma(power) - math.lgamma(FREEDOM / 2) - size / 2 * math.log(FREEDOM / 2)
         return height - power * (squares / FREEDOM).log1p()
 
+    def fitted(self, points: Tensor, weights: Tensor, trust: tuple[float, float]) -> "Component":
+        """Moved towards the moments of weighted points, as far as those can be trusted.
+
+        `trust` is the effective points a dimension that get half a say in the mean, and in the
+        covariance.
+        """
+        mean, covariance = moments(points, weights)
+        doubt = weights.square().sum() * len(mean)
+        mean = self.mean.lerp(mean, 1 / (1 + trust[0] * doubt))
+        covariance = (self.root @ self.root.T).lerp(covariance, 1 / (1 + trust[1] * doubt))
+        return self._replace(mean=mean, root=torch.linalg.cholesky(covariance))
+
 
 class ImportanceSample:
     """Weighted draws, each taken to come from the mixture of all the components so far.

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from pyro_me.core.progress import tick
 from pyro_me.marginal.curvature import inverse_root
-from pyro_me.posterior.importance import Component, ImportanceSample, moments
+from pyro_me.posterior.importance import Component, ImportanceSample
 from pyro_me.posterior.surrogate import ConditionalNormal, Surrogate
 
 MOVES, ACCEPTED = 4, 0.4
 CAUTION = 2.0  # the first normal trusts the Fisher information by so much less: the tails are long
-MEAN_TRUST, COVARIANCE_TRUST = 0.5, 4.0  # effective draws a dimension, for half a say in each
+TRUST = 0.5, 4.0  # see `Component.fitted`: the first normal is good, and the points are few
 IN_CACHE = 2**17  # entries of the covariances that are worked out together
 PRODUCTS = 80  # multiplications in a kernel's evidence that cost what a density does
 
@@ -88,13 +88,13 @@ def _sample(
 ) -> tuple[Tensor, Component]:
     """As many points as a normal `law` has draws, from a density near it; and a nearer one."""
     sample, count = ImportanceSample(density, [law, wide]), law.draws
-    sample.add([law := _fitted(law, sample.points, sample.tempered(count / 8))])
+    sample.add([law := law.fitted(sample.points, sample.tempered(count / 8), TRUST)])
     kept, angle = sample.resampled(sample.tempered(count / 4), count), math.pi / 2
     points, levels = sample.points[kept], sample.levels[kept]
     for _ in range(MOVES):
         # Repeats count as one, in how far the moments are trusted.
         distinct, repeats = points.unique(dim=0, return_counts=True)
-        law = _fitted(law, distinct, repeats.to(points) / count)
+        law = law.fitted(distinct, repeats.to(points) / count, TRUST)
         white = torch.linalg.solve_triangular(law.root.T, points - law.mean, upper=True, left=False)
         turned = math.cos(angle) * white + math.sin(angle) * torch.randn_like(white)
         tried_levels = density(tried := law.mean + turned @ law.root.T)
@@ -103,11 +103,3 @@ def _sample(
         points, levels = tried.where(taken[:, None], points), tried_levels.where(taken, levels)
         angle = min(angle * math.exp(2 * (float(taken.double().mean()) - ACCEPTED)), math.pi / 2)
     return points, law
-
-
-def _fitted(law: Component, points: Tensor, weights: Tensor) -> Component:
-    """A normal, moved towards the moments of weighted points as far as those can be trusted."""
-    (mean, covariance), doubt = moments(points, weights), weights.square().sum() * len(law.mean)
-    mean = law.mean.lerp(mean, 1 / (1 + MEAN_TRUST * doubt))
-    covariance = (law.root @ law.root.T).lerp(covariance, 1 / (1 + COVARIANCE_TRUST * doubt))
-    return law._replace(mean=mean, root=torch.linalg.cholesky(covariance))

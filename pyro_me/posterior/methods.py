@@ -93,9 +93,7 @@ def _checked(first: Approximation, request: Request, budget: float) -> Posterior
         else sampled.affordable(first, limit - target.work)
     )
     if sizes:
-        return sampled.sample(
-            first, check, sizes, request.jobs if sizes is sampled.LONG else 1
-        )
+        return sampled.sample(first, check, sizes, request.jobs if sizes is sampled.LONG else 1)
     if check is None:
         return first.posterior(f"not checked; {ASK}")
     if check.is_usable:
