@@ -100,7 +100,13 @@ def normal_quantile(level: float) -> float:
 
 def central(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
     """The ends of the equal-tailed interval of `(draws, ...)`, `(2, ...)`."""
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # As `np.quantile`, which takes several times as long as a partition about one place.
+    values, ends = np.moveaxis(draws, 0, -1).copy(), []
+    for place in (len(draws) - 1) * np.array([1 - level, 1 + level]) / 2:
+        values.partition(min((low := int(place)) + 1, len(draws) - 1))
+        below, above = values[..., : low + 1].max(-1), values[..., min(low + 1, len(draws) - 1)]
+        ends.append(np.where(below == above, below, below + (place - low) * (above - below)))
+    return np.where(np.isnan(values.max(-1)), np.nan, ends)
 
 
 def posterior_table(

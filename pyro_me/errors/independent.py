@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_me.core.quick import QuickNormal
 from pyro_me.errors.arguments import as_tensor, require
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.likelihoods.censoring import log_student_cdf
@@ -59,7 +60,7 @@ class Normal(ScaleLaw):
     """
 
     def _distribution(self, x: Tensor) -> dist.TorchDistribution:
-        return _joint(dist.Normal(x, self._derived["sd"], validate_args=False))
+        return _joint(QuickNormal(x, self._derived["sd"], validate_args=False))
 
 
 class Laplace(ScaleLaw):

@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.quick import QuickNegativeBinomial, QuickPoisson
 from pyro_me.likelihoods.base import Likelihood
 
 # A rate that overflows or underflows at one stray particle would make the whole gradient NaN.
@@ -88,7 +89,7 @@ class Poisson(_LogLinear):
     def forward(
         self, eta: Tensor, x: Tensor | None = None, *, exposure: Tensor | float | None = None
     ) -> dist.TorchDistribution:
-        return dist.Poisson(self._log_rate(eta, exposure).exp())
+        return QuickPoisson(self._log_rate(eta, exposure).exp())
 
 
 class NegativeBinomial(_LogLinear):
@@ -115,7 +116,7 @@ class NegativeBinomial(_LogLinear):
         self, eta: Tensor, x: Tensor | None = None, *, exposure: Tensor | float | None = None
     ) -> dist.TorchDistribution:
         logits = self._log_rate(eta, exposure) + self.log_dispersion
-        return dist.NegativeBinomial((-self.log_dispersion).exp(), logits=logits)
+        return QuickNegativeBinomial((-self.log_dispersion).exp(), logits=logits)
 
     @torch.no_grad()
     def prepare(self, y: Tensor, d: int, **known: Tensor) -> float:

@@ -15,7 +15,8 @@ from pyro_me.regression import curves
 from pyro_me.regression.state import State
 from pyro_me.regression.units import to_numpy
 
-_CELLS = 2048  # points times times, whose draws are held at once
+_CELLS = 2048  # points or times, whose draws are held at once
+_AT_ONCE = 64  # points times times, whose draws then stay in the processor's cache
 
 
 def hazard_of(state: State) -> Hazard:
@@ -58,6 +59,11 @@ def read_times(hazard: Hazard, times: Any, start: Any, unit: str | None) -> np.n
     return np.append(first, values)
 
 
+def _compact(draws: torch.Tensor) -> torch.Tensor:
+    """`(draws, m)` as `(m, draws)` in float32, small enough for a product of two to be finite."""
+    return draws.T.clamp(max=1e18).float().cpu().contiguous()
+
+
 @torch.no_grad()
 def survival(state: State, times: Any, x: Any, z: Any, start: Any, level: float | None) -> Survival:
     """The work of `Fit.survival`. With no `level` it needs no posterior, and the ends are NaN."""
@@ -82,9 +88,17 @@ def survival(state: State, times: Any, x: Any, z: Any, start: Any, level: float 
         if level is None:
             continue
         with isolated(0):
-            hazards = over_draws(model, state.deviations, since_start)[:, None]
-            for rows in torch.arange(len(x)).split(_CELLS // len(some)):
-                ratios = curves.predictor_draws(model, state.deviations, x[rows], z[rows]).exp()
-                drawn = to_numpy((-ratios[..., None] * hazards).exp())
-                found[1:, rows.numpy(), columns] = central(drawn, level)
+            hazards = _compact(over_draws(model, state.deviations, since_start))
+            for rows in torch.arange(len(x)).split(_CELLS):
+                drawn = curves.predictor_draws(model, state.deviations, x[rows], z[rows]).exp()
+                for part, ratio in zip(
+                    *(
+                        each.split(max(1, _AT_ONCE // len(some)))
+                        for each in (rows, _compact(drawn))
+                    ),
+                    strict=True,
+                ):
+                    # The chance falls as the cumulative hazard rises, so their ends correspond.
+                    ends = central((ratio[:, None] * hazards).movedim(-1, 0).numpy(), level)
+                    found[1:, part.numpy(), columns] = np.exp(-ends[::-1])
     return Survival(*found)
