@@ -12,6 +12,7 @@ import torch
 from pyro_me.checks.finding import Findings
 from pyro_me.checks.suite import Suite
 
+gc.set_threshold(50_000)  # a run of a model makes thousands of objects, and few cycles
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 

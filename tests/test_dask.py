@@ -18,8 +18,8 @@ TINY = {"steps": 5, "prior": "student_t", "progress": False}
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+        n_workers=1,  # each would import torch
+        threads_per_worker=2,
         host="127.0.0.1",
         dashboard_address=None,
         # The scheduler serves health pages regardless: keep them off its fixed port.
@@ -27,7 +27,7 @@ def client(tmp_path_factory):
         local_directory=tmp_path_factory.mktemp("dask"),
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
+        assert len({os.getpid(), *client.run(os.getpid).values()}) == 2
         yield client
 
 

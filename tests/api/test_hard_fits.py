@@ -10,7 +10,6 @@ import torch
 from scipy.optimize import curve_fit
 
 import pyro_me as me
-from pyro_me.marginal import integration
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
 QUIET = {"posterior": "laplace", "progress": False}
@@ -104,14 +103,6 @@ def test_a_curve_of_ones_own_is_found_far_from_zero():
     f, (x, u, noise) = me.networks.GaussianProcess(1), np.random.default_rng(1).normal(size=(3, 80))
     result = me.train(model, {"w": (x + 0.2 * u)[:, None], "y": 40_000 - x + 0.2 * noise}, **QUIET)
     np.testing.assert_allclose(result.curve(f, [0.0, 1.0]), [40_000, 39_999], atol=0.2, rtol=0)
-
-
-def test_workers_that_share_the_rows_give_the_same_fit(monkeypatch):
-    monkeypatch.setattr(integration, "SHARED", 2000)
-    x, u, noise = np.random.default_rng(0).normal(size=(3, 600))
-    options = {"function": "linear", "prior": "student_t", "batch_size": 300, **QUIET}
-    alone, shared = (me.fit(x + 0.3 * u, x + noise, 0.3, jobs=n, **options) for n in (None, 2))
-    np.testing.assert_allclose(shared.parameters, alone.parameters, atol=1e-6)
 
 
 def test_the_encoder_is_trained_when_asked_for_and_changes_no_result():

@@ -1,9 +1,12 @@
 import warnings
 
 import joblib
+import numpy as np
 import pytest
 import torch
 
+import pyro_me as me
+from pyro_me.marginal import integration
 from pyro_me.marginal.parallel import run_all
 
 
@@ -32,6 +35,15 @@ def test_the_callers_random_state_is_left_alone():
     before = torch.get_rng_state()
     run(torch.rand, [(3,)])
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_workers_that_share_the_rows_give_the_same_fit(monkeypatch, unchecked):
+    monkeypatch.setattr(integration, "SHARED", 2000)
+    x, u, noise = np.random.default_rng(0).normal(size=(3, 600))
+    options = {"function": "linear", "prior": "student_t", "batch_size": 300}
+    options |= {"posterior": "laplace", "progress": False}
+    alone, shared = (me.fit(x + 0.3 * u, x + noise, 0.3, jobs=n, **options) for n in (None, 2))
+    np.testing.assert_allclose(shared.parameters, alone.parameters, atol=1e-6)
 
 
 @pytest.mark.parametrize("jobs", [0, 1.5, "two", True])
