@@ -39,6 +39,7 @@ UNTIMED = (
     "checks faults",
     "checks million",
     "calibration",
+    "curve_nuts",
     "coverage auto",
     "coverage sampled --data-sets 10",
 )
