@@ -43,7 +43,7 @@ UNTIMED = (
     "coverage auto",
     "coverage sampled --data-sets 10",
 )
-TIMED = ("effective_draws", "speed", "scale", "formulas cost", "estimator_step")
+TIMED = ("peers", "speed", "scale", "formulas cost", "estimator_step")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

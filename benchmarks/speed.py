@@ -25,7 +25,7 @@ from benchmarks.methods import DEPTHS
 from benchmarks.report import ABSENT, markdown, score
 from pyro_me.core.isolation import isolated
 
-MAIN, EASIER, SURFACE = "Example 1, error 0.2", "Example 1, error 0.1", "Example 3-1, steeper"
+MAIN, SURFACE = "Example 1, error 0.2", "Example 3-1, steeper"
 LINE = "A line through 100 rows of Example 1"
 
 
@@ -38,8 +38,6 @@ class Problem(NamedTuple):
 
 PROBLEMS = {
     MAIN: Problem(Cell("example1", "uniform", 2000, 0.2, 0.1)),
-    # With the larger error a row's x has several modes, and NUTS sticks in them. Here it can mix.
-    EASIER: Problem(Cell("example1", "uniform", 2000, 0.1, 0.3)),
     SURFACE: Problem(Cell("example3_1_steep", "", 2000, 0.2)),
     LINE: Problem(Cell("example1", "uniform", 100, 0.1, 0.3), "linear"),
 }

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.interpolate import BSpline
 
 pytest.importorskip("resource", reason="the benchmarks of memory need POSIX")
 
@@ -28,19 +27,6 @@ def test_the_stock_program_answers_in_the_units_of_the_data(monkeypatch):
     x, noise = np.random.default_rng(0).normal(size=(2, 60))
     curve = plain.fit(100 + 10 * x, 5 + 3 * x + noise, 3.0, (1, 1), epochs=60)
     np.testing.assert_allclose(curve(np.array([90.0, 110.0])), [2, 8], atol=1)
-
-
-def test_the_samplers_spline_is_scipys():
-    pytest.importorskip("numpyro")
-    import jax
-
-    from benchmarks import nuts
-
-    coefficients = np.random.default_rng(0).normal(size=nuts.PIECES + 3)
-    x, ends = np.linspace(-2, 3, 201), (-1.0, 2.0)
-    expected = BSpline(nuts.knots(ends), coefficients, 3)(x.clip(*ends))
-    spline = jax.jit(nuts.spline, static_argnums=2)
-    np.testing.assert_allclose(spline(coefficients, x, ends), expected, atol=1e-4)
 
 
 def test_the_stock_programs_time_is_over_ours_on_the_same_problem():
