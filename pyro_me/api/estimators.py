@@ -40,7 +40,7 @@ class _Estimator(BaseEstimator):
     _: KW_ONLY
     exact: Any = None
     prior: Any = None
-    function: Any = "gaussian_process"
+    function: Any = "auto"
     z_inside: bool = False
     by: Any = None
     penalty: float | None = None

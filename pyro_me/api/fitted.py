@@ -19,6 +19,7 @@ from pyro_me.core.results import (
     Inversion,
     Moments,
     Survival,
+    central,
     coefficient_table,
     posterior_table,
 )
@@ -36,13 +37,14 @@ from pyro_me.regression import (
     population,
     survival,
 )
+from pyro_me.regression.average_effects import average_effects
 from pyro_me.regression.density import density
 from pyro_me.regression.groups import effects, new_rows
 from pyro_me.regression.state import State, by_column
 from pyro_me.regression.units import to_numpy
 from pyro_me.report.effect import Effect, effect
 from pyro_me.report.export import Options
-from pyro_me.report.of_fit import FitReport
+from pyro_me.report.of_fit import FitReport, columns_of
 from pyro_me.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ class Fit(BaseResult[State]):
 
     def __repr__(self) -> str:
         state = self._state
-        names = ", ".join(state.schema.w_names)
+        names = columns_of(state.schema)
         note = "" if self.finished else ", unfinished"
         return f"<Fit of {state.schema.y_name} on {names}: {state.size:,} rows{note}>"
 
@@ -167,7 +169,7 @@ class Fit(BaseResult[State]):
         choose("simultaneous", simultaneous, (True, False))
         choose("derivative", derivative, (True, False))
         models = [self.model, *state.restarts]
-        pieces = curves.band_pieces(models, state.deviations, *points, derivative)
+        pieces = curves.band_pieces(models, state.posterior, *points, derivative)
         ends = bands.band(pieces, level, simultaneous)
         if derivative:
             return Band(*map(state.slopes, ends))
@@ -220,6 +222,23 @@ class Fit(BaseResult[State]):
         """
         options = {"scale": scale, "step": step, "ratio": ratio, "at": at, "time": time}
         return effect(self._state, variable, values, reference, level, **options)
+
+    def average_effects(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """The slope of `curve` along each noisy column, averaged over the study's true values.
+
+        It has `estimate`, `se`, `lower` and `upper`, per unit of the column. A column whose effect
+        rises and then falls may have none on average: `effect` gives its whole curve.
+        """
+        state, level = self._state, fraction("level", level)
+        if self.model.further is not None:
+            raise ValueError(
+                "y has categories, and so no mean to take the slope of. Use effect(column) or "
+                "probabilities(x)."
+            )
+        estimate, drawn = average_effects(state, state.deviations)
+        table = posterior_table(state.schema.w_names, estimate, drawn)
+        table["lower"], table["upper"] = central(drawn, level)  # type: ignore[arg-type]
+        return table
 
     def quantiles(self, levels: Any, variable: str | None = None) -> np.ndarray:
         """Quantiles of the study's true values, which spread less than its readings do.
@@ -454,10 +473,10 @@ class Fit(BaseResult[State]):
         """Draw the fit on matplotlib axes, and return them.
 
         Args:
-            kind: `"curve"`, `"derivative"`, `"contrast"`, `"probabilities"`, `"survival"`,
-                `"density"`, `"true_values"`, `"residuals"`, `"training"` or `"weights"`. For a
-                formula also `"terms"`, a panel for each, which is what `"curve"` draws if there
-                are several.
+            kind: `"curve"`, `"derivative"`, `"contrast"`, `"effects"`, `"probabilities"`,
+                `"survival"`, `"density"`, `"true_values"`, `"residuals"`, `"training"` or
+                `"weights"`. For a formula also `"terms"`, a panel for each, which is what `"curve"`
+                draws if there are several.
             ax: The axes to draw on, or for panels an array of them. By default, new ones.
             **options: Those of that kind of plot, which the manual lists.
         """

@@ -20,10 +20,17 @@ from pyro_me.networks import Linear
 from pyro_me.networks.basis import Basis
 from pyro_me.networks.parametric import Parametric
 from pyro_me.posterior.methods import Request, require_no_network
-from pyro_me.regression.law_of_x import ignored_clustering, ignored_dependence
+from pyro_me.regression.law_of_x import ignored_clustering, ignored_dependence, too_few_factors
 from pyro_me.regression.reliability import require_room
 from pyro_me.regression.restarts import train_state
-from pyro_me.regression.settings import MAX_RESTARTS, assemble, in_units, make_plan, parameter_count
+from pyro_me.regression.settings import (
+    MAX_RESTARTS,
+    assemble,
+    chosen_function,
+    in_units,
+    make_plan,
+    parameter_count,
+)
 from pyro_me.regression.units import PRECISE, Units
 from pyro_me.regression.validation import admit
 
@@ -48,7 +55,7 @@ def fit(
     entry: Any = None,
     likelihood: str | Likelihood = "normal",
     prior: Any = None,
-    function: str | nn.Module = "gaussian_process",
+    function: str | nn.Module = "auto",
     z_inside: bool = False,
     penalty: float | None = None,
     missing: str = "raise",
@@ -70,7 +77,7 @@ def fit(
     The objects passed are copied, never changed.
 
     Args:
-        w: The measured covariates, `(n,)` or `(n, d)`.
+        w: The measured covariates, `(n,)` or `(n, d)`: up to 1,000, or 20 unless errors are normal.
         y: The response, `(n,)`.
         error: The sd of a normal error in w, as a number, `(d,)`, `(n,)` when d = 1, or `(n, d)`;
             or a law from `me.errors`; or a Pyro distribution of the error. An sd of 0 is exact.
@@ -99,16 +106,18 @@ def fit(
             `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, `"ordinal"`,
             `"categorical"`, `"weibull"`,
             `"proportional_hazards"`, or an object from `me.likelihoods`.
-        prior: The law of x: `"adaptive"` (the default), `"mixture"`, `"nice"`, `"spline"`,
-            `"gamma"`, `"student_t"`, an object from `me.priors`, or a Pyro distribution.
+        prior: The law of x: `"adaptive"` (the default for a few columns), `"low_rank"` (for many),
+            `"mixture"`, `"nice"`, `"spline"`, `"gamma"`, `"student_t"`, an object from
+            `me.priors`, or a Pyro distribution.
         function: `"gaussian_process"` (or `"radial"`), which takes its smoothness from the data;
-            `"linear"`; a formula of your own, as a `me.Parametric`; `"mlp"`; or a
-            `torch.nn.Module` from standardised inputs `(points, d)` to the standardised mean of y,
-            or its link, `(points, 1)`. Dropout and batch statistics act only while its starting
-            values are found.
+            `"mlp"`, a neural network; `"auto"`, the first for up to 4 columns or where another
+            argument needs it, and else the second; `"linear"`; a formula of your own, as a
+            `me.Parametric`; or a `torch.nn.Module` from standardised inputs `(points, d)` to the
+            standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act
+            only while its starting values are found.
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
-            by and taken from the log likelihood. The default is 0.1.
+            by and taken from the log likelihood. By default, held-out rows choose the penalty.
         missing: `"raise"`; `"model"` to keep the rows with gaps in w or z, as unknown values,
             which is right if the gaps depend only on what was observed; or `"drop"` to leave out
             incomplete rows, which is right only if the gaps do not depend on y.
@@ -155,6 +164,7 @@ def fit(
     }
     table, law = admit(w, y, error=error, parameters=parameter_count(function), **options)
     require_room(table, law)
+    function = chosen_function(function, table, law, posterior == "sampled" or by is not None)
     sigma = read_sigma(table.schema, sigma)
     units = Units.of(table, response.response, dtype, device).with_context(table, law)
     with isolated(seed):
@@ -195,6 +205,7 @@ def fit(
     state.settle(request, run)
     state.notes += ambiguous_flags(censored) + ignored_dependence(state.model.prior, table, law)
     state.notes += ignored_clustering(state.model.prior, table, units.context) + table.notes
+    state.notes += too_few_factors(state.model.prior)
     result = fit_of(state)
     result._warn(FitWarning)
     return result

@@ -18,6 +18,7 @@ from pyro_me.core.tensors import flatten
 from pyro_me.data.model_arguments import Labels, read_data, require_callable
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.program import Program, Tied
+from pyro_me.marginal.slopes import wide_guides
 from pyro_me.marginal.structure import examine, network_weights
 from pyro_me.marginal.target import Target
 from pyro_me.networks.base import DEEP
@@ -162,7 +163,8 @@ def _plan(request: Request, steps: Any, particles: Any, batch_size: Any, target:
     usual = Plan.for_newton(rows)
     if engine.needs_adam(target):
         functions = [*unknowns.bases, *unknowns.networks]
-        usual = Plan.for_adam(program.rows, functions, len(flatten(target.plain)))
+        wide = bool(wide_guides(target))
+        usual = Plan.for_adam(program.rows, functions, len(flatten(target.plain)), wide)
         usual = usual.for_units(program.ragged.members.sizes) if program.ragged else usual
     if unknowns.layers or not isinstance(target.guide, AutoEncoder):
         usual = replace(usual, easy=max(usual.easy, DEEP.steps))

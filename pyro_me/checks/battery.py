@@ -24,6 +24,7 @@ from pyro_me.posterior.responses import dependents
 from pyro_me.posterior.solution import Solution
 
 ROWS = 10_000  # the most that are checked; larger tables are sampled
+_MOST_COLUMNS = 20  # whose bends, products and noise are looked at
 _NO_RESPONSE = "no observed site has one ordered value a row"
 _ROWS_EACH = 10  # for each unknown, below which fitting has shrunk the residuals
 
@@ -73,6 +74,16 @@ def quantile_residuals(
         return found, found.residuals.randomised().where(~found.y.isnan(), torch.nan)
 
 
+def _leading_columns(real: Response, setting: Setting) -> tuple[Response, Setting]:
+    """With only those columns that the fitted value follows most, if there are many."""
+    if len(setting.columns) <= _MOST_COLUMNS:
+        return real, setting
+    x, centre = real.x - real.x.mean(0), real.centre - real.centre.mean()
+    kept = (centre.to(x) @ x / x.norm(dim=0)).abs().nan_to_num().topk(_MOST_COLUMNS).indices
+    columns = [setting.columns[j] for j in kept]
+    return replace(real, x=real.x[:, kept], sd=real.sd[:, kept]), replace(setting, columns=columns)
+
+
 def _of_response(
     target: Target, name: str, real: Response, index: Tensor, kind: str, setting: Setting
 ) -> Findings:
@@ -93,6 +104,7 @@ def _of_response(
         return found + Findings.without("residuals", "the rows of a unit cannot be simulated")
     many = _ROWS_EACH * len(flatten(target.plain)) > max(program.rows, 400)
     shrunk = many or bool(unknowns.networks or unknowns.layers)
+    real, setting = _leading_columns(real, setting)
     checks = response_checks(real, kind, setting, reference, shrunk)
     # Outliers widen the fitted noise, which makes the other rows look too tight.
     return found + Findings.of(

@@ -17,6 +17,7 @@ from pyro_me.core.membership import Membership
 from pyro_me.core.tensors import flatten, gradient, learned
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.scores import scores
+from pyro_me.marginal.slopes import wide_guides
 from pyro_me.marginal.target import Target
 from pyro_me.priors import Prior
 
@@ -65,8 +66,11 @@ class Reference(NamedTuple):
 def _estimated(target: Target) -> tuple[list[Tensor], list[Tensor]]:
     """The unknowns that are regressed out, and those of the law of x.
 
-    Flexible curves are in neither: a prior holds them back, and leaving them in is cautious.
+    Flexible curves are in neither: a prior holds them back, and leaving them in is cautious. Nor
+    is anything where x has many columns, as a few particles give biased scores there.
     """
+    if wide_guides(target):
+        return [], []
     unknowns = target.unknowns
     priors = [part for part in unknowns.nuisances if isinstance(part, Prior)]
     of_x = {t for part in priors for t in learned(part).values()}

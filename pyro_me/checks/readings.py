@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from pyro_me.checks.moments import KURTOSIS, LOCATION, SCALE, SKEWNESS, Referenc
 from pyro_me.checks.residuals import Residuals, Response
 from pyro_me.checks.terms import MomentCondition, Setting, arguments, checks_of
 from pyro_me.core.membership import Membership
+from pyro_me.guides.wide import WIDE
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.target import Target
 
+AT_ONCE = 2**16  # readings
 DRAWS, ROWS = 31, 5000  # simulated readings, among which a real one is ranked; and the most rows
 # Harmless sizes. The effect is less sensitive to the law of x than to that of y.
 _SHAPES = {
@@ -92,8 +95,8 @@ def _terms(
 
 def law_of_x(target: Target, index: Tensor, setting: Setting, studied: bool) -> Findings:
     """Compare each column's readings with those that the law of x and the error give."""
-    program = target.program
-    pieces = program.pieces(index[torch.randperm(len(index))[: program.worth(ROWS)]], ROWS)
+    program, size = target.program, max(1, min(ROWS, AT_ONCE // len(setting.columns)))
+    pieces = program.pieces(index[torch.randperm(len(index))[: program.worth(ROWS)]], size)
     rows, ranks, sd = map(torch.cat, zip(*map(_ranks, target.chunks(pieces)), strict=True))
     first = Membership.of(rows).first
     rows, ranks, found = rows[first], ranks[first], []
@@ -121,7 +124,20 @@ def law_of_x(target: Target, index: Tensor, setting: Setting, studied: bool) -> 
         each = each - each.mean(0)
         together = Membership.of(units[seen]).sum(each, 0).square().sum(0) / each.square().sum(0)
         found += checks_of(terms, tested._replace(z=tested.z / together.clamp(min=1).sqrt()))
-    return Findings.of(found)
+    return Findings.of(_worst(found) if len(setting.columns) > WIDE else found)
+
+
+def _worst(checks: list[Check]) -> list[Check]:
+    """One check for many columns, with Bonferroni's allowance for their number."""
+    checks = [replace(each, p=min(1.0, len(checks) * each.p)) for each in checks]
+    if not checks:
+        return []
+    worst, others = (
+        max(checks, key=lambda c: (c.failed, c.score)),
+        sum(c.failed for c in checks) - 1,
+    )
+    more = f" So it is with {others} other column{'s' * (others > 1)}." * (others > 0)
+    return [replace(worst, text=worst.text.replace(". ", f".{more} ", 1))]
 
 
 def repeated_readings(real: Response, setting: Setting) -> list[Check]:

@@ -94,6 +94,8 @@ def _of_covariates(state: State) -> dict[str, str]:
     law = "Leave prior out, to learn the law of x; and check the size and the law of the error."
     if isinstance(model.prior, priors.AdaptiveMixture | priors.GivenErrorSize):
         law = 'Check the size and the law of the error, or try prior="spline".'
+    if isinstance(model.prior, priors.LowRankMixture):
+        law = "Transform such columns to a more even shape, as by a root, with their errors."
     found = {
         "bend": f'Use function="gaussian_process", or a me.Parametric that bends. {_UNDERSTATED}',
         "square": square,

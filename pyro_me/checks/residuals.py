@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from pyro_me.checks import tails
+from pyro_me.guides.wide import WIDE
 from pyro_me.marginal.chunk import Chunk
 from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.target import Target
@@ -252,7 +253,8 @@ def _read(marginal: Nodes, name: str) -> Response:
 def particles_for(chunk: Chunk) -> int:
     """How many integrate a row's latent values well enough for a residual."""
     numbers = sum(chunk.sites[name]["value"].numel() for name in chunk.latent) // chunk.size
-    return _PARTICLES[min(numbers, len(_PARTICLES)) - 1]
+    # The guide of many columns is exact in all but the one direction that y tells of.
+    return _PARTICLES[0 if numbers > WIDE else min(numbers, len(_PARTICLES)) - 1]
 
 
 def response_of(target: Target, name: str, index: Tensor, particles: int) -> Response:

@@ -243,8 +243,21 @@ def without_gaps(law: ErrorLaw, absent: Tensor) -> ErrorLaw:
     return law.with_arguments(filled) if filled else law
 
 
-def moments_of(w: Tensor, law: ErrorLaw, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """What a law of x starts from: the rows' centres, error variances and z, if fully measured."""
+def variances_of(w: Tensor, law: ErrorLaw) -> Tensor:
+    """Those of the errors, `(1 or rows, d)`, which are infinite where there is no reading."""
+    variance = law.sd(w if law.per_row or not law.additive else w[:1]).square()
+    return variance if law.gaps is None else variance.masked_fill(law.gaps, math.inf)
+
+
+def moments_of(
+    w: Tensor, law: ErrorLaw, z: Tensor, gaps: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What a law of x starts from: the rows' centres, error variances and z.
+
+    Unless that law takes `gaps`, they are of the rows that have none.
+    """
+    if gaps:
+        return law.center(w), variances_of(w, law), z
     found = law.center(w), law.sd(w).square(), z
     if law.gaps is None or not (whole := ~law.gaps.any(1)).any():
         return found

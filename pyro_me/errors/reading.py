@@ -32,3 +32,9 @@ def as_law(error: Any) -> ErrorLaw:
             f"such as me.errors.Laplace(0.2), or a Pyro distribution, not {error!r:.60}."
         )
     return Normal(error)
+
+
+def is_normal(law: ErrorLaw) -> bool:
+    """Whether the errors are normal, known, and independent from column to column."""
+    own = law.complete
+    return type(getattr(own, "law", own) if own.berkson else own) is Normal

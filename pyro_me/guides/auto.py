@@ -44,7 +44,8 @@ class AutoEncoder(Part):
     A network maps each row's observed values, error sizes and per-row tensor arguments to a
     proposal for that row's latent values. For a `true_value` the proposal starts at the
     regression-calibration posterior, for other sites at their prior. The global latent values
-    share one full-covariance normal, in unconstrained space.
+    share one full-covariance normal, in unconstrained space. A true value with more than eight
+    columns and normal errors starts at p(x | w, z), and is moved in eight directions only.
 
     Called without a response that it was built with (`y=None`), the guide draws the latent values
     given the remaining data, so that `Predictive` predicts from w alone.
@@ -120,8 +121,7 @@ class AutoEncoder(Part):
     @property
     def is_trained(self) -> bool:
         """Whether the encoders have moved from their starts."""
-        networks = (self.encoder(plate).network for plate in self.layout.get("plates", ()))
-        return any([*each.parameters()][-2].any() for each in networks)
+        return any(self.encoder(plate).is_trained for plate in self.layout.get("plates", ()))
 
     def encoder(self, plate: Any) -> Any:
         """The `RowGuide` of a plate."""

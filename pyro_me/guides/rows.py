@@ -15,6 +15,7 @@ from pyro_me.guides.enumeration import is_summed, summed_proposal
 from pyro_me.guides.mixture import Mixture
 from pyro_me.guides.proposal import Proposal, Sampling, transformed
 from pyro_me.guides.sites import Site, is_discrete, start_of, support_of, transform_of
+from pyro_me.guides.wide import WideGuide, is_wide
 from pyro_me.infer.sites import core
 from pyro_me.networks.mlp import MLP
 
@@ -57,7 +58,8 @@ class Inputs(nn.Module):
                     f"The {name} has {inputs[name].shape[1]} columns, but had {width} when the "
                     "guide was built. Make a new guide for data of another shape."
                 )
-        return torch.cat([inputs[name].to(self.units) for name in self.widths], -1)
+        none = next(iter(inputs.values()))[:, :0].to(self.units)
+        return torch.cat([none, *(inputs[name].to(self.units) for name in self.widths)], -1)
 
     def forward(self, inputs: dict[str, Tensor]) -> Tensor:
         origin, knee, loc, factor = self.units
@@ -68,12 +70,20 @@ class Inputs(nn.Module):
 def layout_of(sites: dict[str, Site], inputs: dict[str, Tensor]) -> Layout:
     """The sizes that a `RowGuide` is made from, as JSON values. Repeated inputs are left out."""
     kept: dict[str, Tensor] = {}
+    wide = {name: site["infer"]["measurement"] for name, site in sites.items() if is_wide(site)}
+    widths = {seen.w.shape[1] for seen in wide.values()} - {1}
     for name, value in inputs.items():
+        if value.shape[1] in widths:  # the start has taken in what is known of each column
+            continue
         if not any(torch.equal(value.double(), other.double()) for other in kept.values()):
             kept[name] = value
     layout: Layout = {"inputs": {name: value.shape[1] for name, value in kept.items()}}
     layout |= {"discrete": {}, "continuous": {}, "context": {}}
+    if wide:
+        layout["wide"] = {n: [s.w.shape[1], WideGuide.context_of(s)] for n, s in wide.items()}
     for name, site in sites.items():
+        if name in wide:
+            continue
         if is_discrete(site):
             layout["discrete"][name] = core(site["fn"]).logits[0].numel()
             continue
@@ -87,7 +97,8 @@ class RowGuide(nn.Module):
     """An encoder from a row's inputs to a shift and a change of shape of a starting proposal.
 
     Both are in units of the start's sd. A true value starts at the regression-calibration
-    posterior, and any other site at its prior, in unconstrained space.
+    posterior, and any other site at its prior, in unconstrained space. A true value with many
+    columns has a `WideGuide`.
 
     Args:
         layout: From `layout_of`.
@@ -109,7 +120,11 @@ class RowGuide(nn.Module):
             "full": [size, size * size, 0],
             "mixture": [components * size, components * size, components],
         }[proposal] + list(self.discrete.values())
-        self.network = MLP(self.inputs.units.shape[1], (hidden, hidden), outputs=sum(self.widths))
+        known, wide = self.inputs.units.shape[1], layout.get("wide", {})
+        self.wide_guides = nn.ModuleList(WideGuide(*each, known, hidden) for each in wide.values())
+        if not (size or self.discrete):
+            return
+        self.network = MLP(known, (hidden, hidden), outputs=sum(self.widths))
         first, *_, bias = (each.data for each in self.network.zeroed().parameters())
         first *= 2  # livelier first features
         if proposal == "mixture" and size:
@@ -118,10 +133,24 @@ class RowGuide(nn.Module):
             shift.copy_(torch.linspace(-1, 1, components)[torch.rand(components, size).argsort(0)])
             log_scale.fill_(-0.4)
 
+    @property
+    def wide(self) -> dict[str, Any]:
+        """The `WideGuide` of each site that has one."""
+        return dict(
+            zip(self.layout.get("wide", ()), self._modules.get("wide_guides") or (), strict=True)
+        )
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether any network has moved from its start, where its last layer is zero."""
+        return any(m.layers[-1].weight.any() for m in self.modules() if isinstance(m, MLP))  # type: ignore[operator]
+
     def calibrate(self, surveyed: list[dict[str, Site]]) -> None:
         """Fit the starts to the sites of one or more runs of the model."""
         for name, calibration in zip(self.calibrated, self.calibrations, strict=True):
             calibration.prepare([run[name]["infer"]["measurement"] for run in surveyed])  # type: ignore[operator]
+        for name, guide in self.wide.items():
+            guide.prepare([run[name]["infer"]["measurement"] for run in surveyed])
 
     def forward(
         self,
@@ -134,13 +163,20 @@ class RowGuide(nn.Module):
 
         With no inputs they come from their starts, and with None those ignore the response.
         """
+        values, known = dict[str, Tensor](), self.inputs(inputs) if inputs else None
+        for name, guide in self.wide.items():
+            values[name] = pyro.sample(
+                name, guide(sites[name]["infer"]["measurement"], known, sampling)
+            )
+        if not (self.continuous or self.discrete):
+            return values
         if not inputs:
             rows = sites[next(iter(self.continuous | self.discrete))]["fn"].batch_shape[-1]
             outputs = self.inputs.units.new_zeros(rows, sum(self.widths))
         else:
-            outputs = REACH * (self.network(self.inputs(inputs)) / REACH).tanh()
+            outputs = REACH * (self.network(known) / REACH).tanh()
         shift, form, logits, *tilts = outputs.split(self.widths, -1)
-        values, possible = {}, list[Tensor]()
+        possible = list[Tensor]()
         for name, tilt in zip(self.discrete, tilts, strict=True):
             if is_summed(sites[name]):
                 law = summed_proposal(sites[name], tilt, possible, sampling)

@@ -129,7 +129,7 @@ class Chunk:
     def _broadcasts(self) -> bool:
         """Shapes cannot tell: `x[:, 0]` in place of `x[..., 0]` often still broadcasts."""
         values, alone, *_ = self.run({}, {}, 3)
-        together = self._together({}, values, 3).terms
+        together = self._read(self._together({}, values, 3), 3).terms
         return all(torch.allclose(together[n], alone[n], 1e-2, 1e-2, True) for n in alone)
 
     def as_sampled(self, name: str, value: Tensor) -> Tensor:
@@ -142,10 +142,16 @@ class Chunk:
         fn = self.sites[name]["fn"]
         return value.movedim(-1 - fn.event_dim, -len(fn.shape()))
 
-    def _read(self, sites: dict[str, Site], count: int, log_q: Tensor | None = None) -> Run:
+    def _read(
+        self,
+        sites: dict[str, Site],
+        count: int,
+        log_q: Tensor | None = None,
+        skipped: Collection[str] = (),
+    ) -> Run:
         values, terms, outside = {}, {}, torch.zeros((), dtype=torch.float64)
         for name, site in sites.items():
-            if name in self.program.apart:
+            if name in self.program.apart or name in skipped:
                 continue
             if name not in self.sites:
                 outside = outside + log_density(site, scaled=True).double().sum() / count
@@ -169,15 +175,13 @@ class Chunk:
             terms[name] = sites[name]["fn"].given(sites[name]["value"], others)
         return Run(values, terms, outside, (sites,))
 
-    def _together(
-        self, shared: Values, local: Values, count: int, log_q: Tensor | None = None
-    ) -> Run:
+    def _together(self, shared: Values, local: Values, count: int) -> dict[str, Site]:
         def choose(site: Site) -> Tensor | None:
             if (name := site["name"]) in local:
                 return self.as_sampled(name, local[name]).reshape(site["fn"].shape())
             return shared.get(name, self.shared.get(name, self._apart.get(name)))
 
-        return self._read(self.survey.again(self._handler(self.model), count, choose), count, log_q)
+        return self.survey.again(self._handler(self.model), count, choose)
 
     def _given(self, shared: Values, local: Values) -> Survey:
         given = (
@@ -188,13 +192,21 @@ class Chunk:
         )
         return Survey(lambda site: given.get(site["name"]), self.survey.indices)
 
-    def run(self, shared: Values, local: Values, count: int, log_q: Tensor | None = None) -> Run:
+    def run(
+        self,
+        shared: Values,
+        local: Values,
+        count: int,
+        log_q: Tensor | None = None,
+        skipped: Collection[str] = (),
+    ) -> Run:
         """The model on `count` particles. The sites that `local` lacks are drawn from it.
 
         A response with `clusters` has a term only given the particles' log density, `log_q`.
+        The sites that are `skipped` need have no term.
         """
         if self.program.vectorized:
-            return self._together(shared, local, count, log_q)
+            return self._read(self._together(shared, local, count), count, log_q, skipped)
         runs = []
         for k in range(count):
             survey = self._given(shared, {name: value[k] for name, value in local.items()})

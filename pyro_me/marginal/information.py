@@ -20,9 +20,8 @@ from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import outside_curvature, used_outside
 from pyro_me.marginal.scores import scores
 from pyro_me.marginal.target import Target
-from pyro_me.networks.mlp import WEIGHT_PENALTY
+from pyro_me.networks.penalty import WEIGHT_PENALTY, ridge_only
 
-POINTS = 2**16  # densities in one run of the model
 TOGETHER = 256  # products with a prior's Hessian in one pass
 SCORES_COST = 4  # in gradients
 _VAGUE = 0.01  # the least prior precision of a prior's or a likelihood's parameters
@@ -41,7 +40,7 @@ def outer_product(target: Target, pieces: Iterable[Nodes], tensors: list[Tensor]
 def _information(
     target: Target, tensors: list[Tensor], index: Tensor, rows: int, particles: int, observed: float
 ) -> Tensor:
-    program, guide, size = target.program, target.guide, max(1, POINTS // particles)
+    program, guide, size = target.program, target.guide, max(1, 2 * target.points // particles)
     wanted = program.worth(rows, 4 * len(flatten(tensors)))
     real = index[: round(observed * wanted)]
 
@@ -62,7 +61,8 @@ def prior_precision(target: Target, tensors: list[Tensor], scale: Tensor) -> Ten
     """The Hessian of minus the log prior. `scale` is a rough sd of each entry."""
     nodes = few_rows(target)
     # An interpolated function has no second derivative.
-    with target.running(approximate=not used_outside(target, nodes)):
+    approximate = not used_outside(target, nodes)
+    with target.running(approximate), ridge_only(target.unknowns.networks):
         return _prior_precision(target, nodes, tensors, scale.detach())
 
 

@@ -176,6 +176,14 @@ class Nodes:
         each = log_total(self.log_weights(run)) - math.log(len(self.log_q))
         return self.chunk.by_unit(self.chunk.weighted(each))
 
+    def of_response(self, shared: Values) -> tuple[Tensor, Tensor]:
+        """Each unit's log density of its response at the first node; and `Run.outside`."""
+        chunk = self.chunk
+        skipped = () if chunk.clusters else chunk.sites.keys() - {*chunk.response}
+        run = chunk.run(shared, self.values, len(self.log_q), self.log_q, skipped)
+        rows = reduce(add, (run.terms[name][0] for name in chunk.response), 0 * self.log_q[0])
+        return chunk.by_unit(chunk.weighted(rows)), run.outside
+
     def weights(self, shared: Values, response: Collection[str]) -> Weights:
         """The weights with and without these observed sites."""
         terms = self.chunk.run(shared, self.values, len(self.log_q), self.log_q).terms

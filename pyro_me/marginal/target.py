@@ -21,6 +21,7 @@ from pyro_me.marginal.unknowns import Unknowns
 PLAIN_RATE = 0.03  # Adam's, for what has farther to go than a network's weights
 REPEATED = 500
 POINTS = 2**15  # particles times rows, in one run of the model
+NUMBERS = 2**20  # and those times a row's latent numbers
 
 
 class Target:
@@ -36,6 +37,7 @@ class Target:
         tensors: The parameters, then that `origin`.
         solved: Those of them that take Newton steps.
         plain: Those of these that are neither a basis's nor a law of x's, and so have no units.
+        points: The most particles times rows in one run of the model.
         work: The densities worked out so far, or their worth.
         pointwise: Whether a module's scores can be read off its output, as far as is known.
         batches: Whether the model runs on many values of its tensors at once; None until known.
@@ -67,6 +69,8 @@ class Target:
         held = {*self.unknowns.rates}
         self.solved = [tensor for tensor in self.tensors if tensor not in held]
         self.work, program.smooth = 0, not (self.unknowns.kernels or self.unknowns.networks)
+        width = sum(latent[n]["value"][0].numel() for n in self.local if latent[n]["value"].dim())
+        self.points = min(POINTS, NUMBERS // max(width, 1))
         self.pointwise: dict[nn.Module, bool] = {}
         self.batches: bool | None = None
         self.used_outside: list[Tensor] | None = None
@@ -142,5 +146,5 @@ class Target:
         self, index: Tensor, particles: int, sampling: Sampling = "stratified", blind: bool = False
     ) -> Iterator[Nodes]:
         """The marginal likelihood of the rows `index`, piece by piece. See `Nodes.of`."""
-        for chunk in self.chunks(self.program.pieces(index, max(1, POINTS // particles))):
+        for chunk in self.chunks(self.program.pieces(index, max(1, self.points // particles))):
             yield Nodes.of(chunk, self.guide, particles, sampling, blind)

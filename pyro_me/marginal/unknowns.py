@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from pyro_me.guides.survey import Survey, log_density
 from pyro_me.likelihoods import Likelihood
 from pyro_me.networks.base import Network
 from pyro_me.networks.basis import Basis
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.priors import Prior
 
 NETWORK_RATE = 0.01
@@ -118,7 +120,15 @@ class Unknowns:
 
     def penalty(self) -> Tensor:
         """Minus the log prior of the parameters, up to a constant."""
-        return sum((part.penalty() for part in self.parts), torch.zeros(()))
+        total = sum((part.penalty() for part in self.parts), torch.zeros(()))
+        for network in self.foreign:
+            total = total + (WeightPenalty.of(network) or WeightPenalty(0.0))(network)
+        return total
+
+    @cached_property
+    def foreign(self) -> list[nn.Module]:
+        """The networks that are no part of ours, and are held by none."""
+        return [each for each in self.networks if not any(each in p.modules() for p in self.parts)]
 
     def buffers(self) -> list[Tensor]:
         """What else training may change, such as a kernel or a batch norm's statistics."""

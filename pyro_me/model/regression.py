@@ -15,22 +15,25 @@ from torch import Tensor, nn
 
 from pyro_me.core.membership import Membership
 from pyro_me.core.part import Part, announcing
+from pyro_me.core.tensors import learned
 from pyro_me.errors.base import ErrorLaw, ErrorUnknowns
 from pyro_me.errors.incomplete import moments_of
+from pyro_me.errors.reading import is_normal
 from pyro_me.infer.nesting import Nested
-from pyro_me.likelihoods import Bernoulli, Categorical, Likelihood, Normal
+from pyro_me.likelihoods import NAMED, Bernoulli, Categorical, Heteroscedastic, Likelihood, Normal
 from pyro_me.likelihoods.grouped import RandomIntercept
 from pyro_me.model import covariates, unscented
 from pyro_me.model.grid import Grid
+from pyro_me.model.index import IndexIntegral
 from pyro_me.model.restricted import Restricted, filled
 from pyro_me.model.rows import Rows
 from pyro_me.model.terms import EFFECTS, ModelTerm, partially_linear
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 from pyro_me.networks.linear import Linear, UncentredEffects
-from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
 from pyro_me.networks.varying import VaryingLine
-from pyro_me.priors import GivenErrorSize, Prior
+from pyro_me.priors import GivenErrorSize, LowRankMixture, Prior
 from pyro_me.priors.exposures import WithExposures
 
 PLATE, SUBJECTS = "rows", "subjects"
@@ -65,8 +68,8 @@ class RegressionModel(Part):
         likelihood: The law of y.
         context: The number of columns of z.
         z_inside: Whether z is an input of the network, after x, rather than a linear term.
-        weight_penalty: What a function's sum of squared weights is multiplied by, unless it is
-            a `Basis` or `Parametric`, which have priors of their own.
+        weight_penalty: What a function's sum of squared weights is multiplied by, unless it has
+            a prior of its own, as a `Basis`, a `Parametric` and a trained network do.
         known: The names of the per-row quantities that the likelihood is given.
         by: The columns of z that are inputs of the network, after x, and linear terms as well.
 
@@ -311,9 +314,11 @@ class RegressionModel(Part):
         if self.prior is not None:
             self.prior.restart_in_standard_units()
             own = rows.measured()
+            if own.weights is not None and not learned(self.prior):  # no likelihood will weigh it
+                own = own.representative(len(own))
             given = self.given(own.w, own.z, own.error)
-            moments = moments_of(own.w, own.error, own.z if given is None else given)
-            self.prior.prepare(*moments, loc, scale)
+            z = own.z if given is None else given
+            self.prior.prepare(*moments_of(own.w, own.error, z, self.prior.takes_gaps), loc, scale)
         if self.imputation is not None:
             self.imputation.begin(rows.z, rows.z_absent)
         self.repeat_terms()
@@ -399,8 +404,16 @@ class RegressionModel(Part):
 
     def grid(
         self, fineness: int, w: Tensor, y: Tensor, *, error: ErrorLaw, z: Tensor, **known: Tensor
-    ) -> Grid | None:
-        """The rows' likelihood on a `Grid`, if they differ only in w, y and error."""
+    ) -> Grid | IndexIntegral | None:
+        """The rows' likelihood on nodes in one dimension, if it has that form.
+
+        A curve's rows must differ only in w, y and error. A line may have many columns.
+        """
+        if type(self.network) is Linear and isinstance(self.prior, LowRankMixture):
+            plain = self.further is None and self.imputation is None and "context" not in known
+            exact = is_normal(error) and error.limits is None
+            if plain and exact and type(self.likelihood) in set(NAMED.values()) - {Heteroscedastic}:
+                return IndexIntegral(self, fineness, w, y, error, z, **known)
         kernel = isinstance(self.network, Basis) and self.network.has_kernel
         if not kernel or len(self.terms) > 1 or w.shape[1] > 1 or self.context or known:
             return None
@@ -497,8 +510,7 @@ class RegressionModel(Part):
 
     def _penalty_of(self, term: ModelTerm, function: Any) -> Tensor:
         if not isinstance(function, Basis | Parametric | UncentredEffects):
-            squares = (each.square().sum() for each in function.parameters())
-            return self.weight_penalty * sum(squares, self.offset.new_zeros(()))
+            return (WeightPenalty.of(function) or WeightPenalty(self.weight_penalty))(function)
         if self.likelihood.ratio == "odds ratio" and (slopes := self.slopes(term)) is not None:
             return function.penalty() + (slopes / LOG_ODDS_SCALE).square().log1p().sum()
         return function.penalty()

@@ -12,9 +12,17 @@ from pyro_me.networks.linear import Linear
 from pyro_me.networks.mlp import MLP
 from pyro_me.networks.monotone import Monotone
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.networks.varying import VaryingGaussianProcess
 
-__all__ = ["MLP", "GaussianProcess", "Linear", "Monotone", "VaryingGaussianProcess"]
+__all__ = [
+    "MLP",
+    "GaussianProcess",
+    "Linear",
+    "Monotone",
+    "VaryingGaussianProcess",
+    "WeightPenalty",
+]
 
 NAMED: dict[str, Callable[[int], nn.Module]] = {
     "gaussian_process": GaussianProcess,

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from pyro_me.core.checks import count, look_up
 from pyro_me.core.part import standardised, units_of
 from pyro_me.networks.base import Network
+from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
 
-WEIGHT_PENALTY = 0.1  # what multiplies the sum of the squared weights, in standard units
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
     "relu": torch.relu,
@@ -31,7 +31,7 @@ class MLP(Network):
     """A fully connected network with a linear last layer.
 
     In your own model it takes and gives values in your units: `me.train` standardises both ends of
-    one that is still as it was made, and penalises its weights as `me.fit` does.
+    one that is still as it was made, and chooses its penalty as `me.fit` does.
 
     Args:
         inputs: The number of columns of x.
@@ -83,9 +83,8 @@ class MLP(Network):
 
     def penalty(self) -> Tensor:
         # Without units of its own, nothing says how large a weight should be.
-        return (
-            super().penalty() if self.output_units is None else WEIGHT_PENALTY * squared_norm(self)
-        )
+        usual = WeightPenalty(0.0 if self.output_units is None else WEIGHT_PENALTY)
+        return (WeightPenalty.of(self) or usual)(self)
 
     def zeroed(self) -> Self:
         """Zero the last layer, so that a network which learns a correction starts at none."""

@@ -80,4 +80,5 @@ def module_pieces(solution: Solution, module: nn.Module, x: Tensor) -> Iterator[
         picks = torch.eye(estimate.shape[1]).to(at)[:, None, None].expand(-1, 1, len(at), -1)
         slopes = torch.stack([function_gradients(module, at[None], pick) for pick in picks], 1)
         missed = module.missed_variance(at)[:, None] if isinstance(module, Basis) else 0.0
+        missed += solution.posterior.unlearned * (module in unknowns.networks)
         yield Piece(estimate + torch.einsum("sp,mop->smo", deviations, slopes.double()), missed)

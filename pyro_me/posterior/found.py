@@ -38,6 +38,7 @@ class Posterior:
         diverging: `(draws,)`, for such chains.
         earlier: Whether they came in a file of format 3 or before, which gives the numbers that it
             gave: a model's estimates are means, and prediction intervals hold sigma.
+        unlearned: A variance of the network's output that the draws leave out, and bands add.
     """
 
     deviations: Tensor
@@ -47,6 +48,7 @@ class Posterior:
     hyperparameters: dict[str, Tensor] = field(default_factory=dict)
     diverging: Tensor | None = None
     earlier: bool = False
+    unlearned: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "deviations", self.deviations.float().double())

@@ -13,6 +13,7 @@ from pyro_me.marginal.curvature import inverse_root, positive
 from pyro_me.marginal.density import Density
 from pyro_me.marginal.integration import OnNodes
 from pyro_me.marginal.scores import is_pointwise
+from pyro_me.marginal.slopes import wide_guides
 from pyro_me.marginal.target import Target
 from pyro_me.networks.mlp import MLP
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
@@ -22,6 +23,7 @@ METHOD = "normal (Laplace); not checked"
 LINEARISED = "normal, with the network linear in its weights; not checked"
 MOST_PARAMETERS = 6000
 PARTICLES, FEWEST_ROWS, ROWS_EACH, MOST_ROWS = 64, 4000, 32, 50_000
+WIDE_PARTICLES = 16  # where each costs many columns
 OBSERVED = 0.2  # the most of those that are real, under a kernel: see `training.modes.FINE`
 
 
@@ -61,7 +63,9 @@ def precision(target: Target) -> Tensor:
     count = target.program.count
     rows = max(FEWEST_ROWS, ROWS_EACH * len(flatten(target.plain)), min(count, MOST_ROWS))
     observed = OBSERVED if target.unknowns.kernels else 0.0
-    found = information.precision(target, tensors, torch.randperm(count), rows, PARTICLES, observed)
+    wide = wide_guides(target) and target.unknowns.networks
+    sizes = (FEWEST_ROWS, WIDE_PARTICLES) if wide else (rows, PARTICLES)
+    found = information.precision(target, tensors, torch.randperm(count), *sizes, observed)
     return padded(target, tensors, found)
 
 

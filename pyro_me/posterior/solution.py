@@ -12,7 +12,10 @@ from pyro_me.marginal.target import Target
 from pyro_me.posterior import methods, normal, sandwich
 from pyro_me.posterior.draws import Draws
 from pyro_me.posterior.found import Posterior, draw_count, standard_normals
+from pyro_me.posterior.held_law import widened
+from pyro_me.posterior.layers import dense_size, with_large_layers
 from pyro_me.posterior.methods import Request
+from pyro_me.posterior.remainder import unlearned_variance
 from pyro_me.training.engine import Training
 from pyro_me.training.modes import Mode
 
@@ -49,10 +52,15 @@ class Solution:
         modes, point = run.modes if run else [], flatten(self.target.tensors).detach()
         if not run and self._is_plain and self.precision is not None:
             modes = [Mode(point, point[:0], self.precision, averaged=bool(self.target.sites))]
+
+        def find(target: Target) -> Posterior:
+            if target.program.clusters is not None:
+                return sandwich.posterior(target, modes)
+            return methods.find(target, request, modes, run.integration if run else None)
+
         with isolated(self.seed):
-            if self.target.program.clusters is not None:
-                return sandwich.posterior(self.target, modes)
-            return methods.find(self.target, request, modes, run.integration if run else None)
+            found = widened(self.target, with_large_layers(self.target, find))
+            return replace(found, unlearned=unlearned_variance(self.target))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -121,7 +129,7 @@ class Solution:
         """The `posterior`; or where there can be none, the guide's, with the parameters held."""
         target, size = self.target, len(flatten(self.target.unknowns.tensors))
         is_plain = self._is_plain
-        too_large = len(flatten(target.tensors)) > normal.MOST_PARAMETERS and not is_plain
+        too_large = dense_size(target) > normal.MOST_PARAMETERS and not is_plain
         if not (self.hold_parameters or too_large or not (size or is_plain)):
             return self.posterior
         root = target.sites.tril().detach().double() if target.sites else torch.zeros(0, 0).double()

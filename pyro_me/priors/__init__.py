@@ -13,6 +13,7 @@ from pyro_me.priors.fixed import Fixed
 from pyro_me.priors.flows import NICE, SplineFlow
 from pyro_me.priors.gamma import GammaMixture
 from pyro_me.priors.location_scale import StudentT
+from pyro_me.priors.low_rank import LowRankMixture
 from pyro_me.priors.mixture import GaussianMixture
 from pyro_me.priors.skewed import SkewedMixture
 
@@ -22,6 +23,7 @@ __all__ = [
     "GammaMixture",
     "GaussianMixture",
     "GivenErrorSize",
+    "LowRankMixture",
     "Prior",
     "SkewedMixture",
     "SplineFlow",
@@ -30,6 +32,7 @@ __all__ = [
 
 NAMED: dict[str, Callable[[int], Prior]] = {
     "adaptive": AdaptiveMixture,
+    "low_rank": LowRankMixture,
     "mixture": GaussianMixture,
     "nice": lambda dim: NICE(dim) if dim > 1 else SplineFlow(dim),
     "spline": SplineFlow,

@@ -54,7 +54,12 @@ class Prior(Part):
     Args:
         dim: The number of columns of x.
         context: The number of columns of z. `me.fit` sets it.
+
+    Attributes:
+        takes_gaps: Whether it starts from rows with gaps too, whose error variance is infinite.
     """
+
+    takes_gaps = False
 
     def __init__(self, dim: int = 1, context: int = 0) -> None:
         super().__init__()

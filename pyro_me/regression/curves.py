@@ -16,6 +16,7 @@ from pyro_me.model.regression import RegressionModel
 from pyro_me.model.terms import ModelTerm
 from pyro_me.networks.basis import Basis
 from pyro_me.posterior import bands
+from pyro_me.posterior.found import Posterior
 
 CHUNK = 4096
 
@@ -25,14 +26,14 @@ def _term_gradients(
 ) -> Tensor:
     inputs, factors = term.inputs(x, z), factors * term.multiplier(x, z)
     if not term.noisy:
-        inputs, factors = inputs[None], factors.sum(0)[None]
+        inputs, factors = (inputs, factors) if z.dim() > 2 else (inputs[None], factors.sum(0)[None])
     return function_gradients(model.functions[term], inputs, factors)
 
 
 def predictor_gradients(model: RegressionModel, x: Tensor, z: Tensor, factors: Tensor) -> Tensor:
     """Σₖ factors[k] ∂ predictor(x[k]) / ∂ (the parameters of each term in turn).
 
-    x is `(k, rows, d)` and `factors` is `(k, rows)`.
+    x is `(k, rows, d)` and `factors` is `(k, rows)`. z is `(rows, q)` or `(k, rows, q)`.
     """
     return torch.cat([_term_gradients(model, term, x, z, factors) for term in model.terms], 1)
 
@@ -141,7 +142,7 @@ def derivative_draws(model: RegressionModel, deviations: Tensor, x: Tensor, z: T
 
 
 def band_pieces(
-    models: Sequence[RegressionModel], deviations: Tensor, x: Tensor, z: Tensor, slope: bool
+    models: Sequence[RegressionModel], posterior: Posterior, x: Tensor, z: Tensor, slope: bool
 ) -> Iterator[bands.Piece]:
     """Those of the curve or its slope. The spread of any restarts after the first counts too."""
     best, *others = models
@@ -150,5 +151,5 @@ def band_pieces(
         missed: Any = sum((value(m, at, given) - value(best, at, given)).square() for m in others)
         missed /= len(models)
         if not slope:
-            missed += best.missed_variance(at, given)
-        yield bands.Piece(draws(best, deviations, at, given), missed)
+            missed += best.missed_variance(at, given) + posterior.unlearned
+        yield bands.Piece(draws(best, posterior.deviations, at, given), missed)

@@ -43,7 +43,7 @@ def _changes_of_mean(
     loadings = slopes @ root[: slopes.shape[1]]
     # ∂ E[η | w] = Cov(η, ∂ log p(x, w) | w), and the prior's parameters come last.
     factors = weights * (eta - (weights * eta).sum(0))
-    if model.prior is not None and not error.berkson:
+    if model.prior is not None and learned(model.prior) and not error.berkson:
         by_prior = prior_gradients(model.prior, x, model.given(w, context, error), factors).double()
         loadings += by_prior @ root[len(root) - by_prior.shape[1] :]
     law = model.measuring(error)

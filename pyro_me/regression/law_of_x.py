@@ -7,9 +7,12 @@ from torch import Tensor
 
 from pyro_me import priors
 from pyro_me.data import Scaling, Table, listed
+from pyro_me.data.options import FEW_COLUMNS, MAX_WITH_ANY_ERROR
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.reading import is_normal
+from pyro_me.guides.wide import WIDE
 from pyro_me.model.rows import Rows
-from pyro_me.priors import Fixed, GivenErrorSize, Prior
+from pyro_me.priors import Fixed, GivenErrorSize, LowRankMixture, Prior
 from pyro_me.priors.error_size import tells_of_x
 from pyro_me.priors.exposures import WithExposures
 from pyro_me.priors.skewed import SkewedMixture
@@ -32,8 +35,8 @@ def telling_columns(table: Table, law: ErrorLaw) -> list[str]:
     return [name for name, values, bars in columns if tells_of_x(values, bars, z)]
 
 
-def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
-    """The law of x, from the `prior` of `me.fit`."""
+def choose_prior(prior: Any, table: Table, law: ErrorLaw, network: bool = False) -> Prior | None:
+    """The law of x, from the `prior` of `me.fit`, for a `network` or another function."""
     d, default = table.w.shape[1], prior is None or (isinstance(prior, str) and prior == "adaptive")
     if law.berkson:
         if prior is not None:
@@ -50,8 +53,10 @@ def choose_prior(prior: Any, table: Table, law: ErrorLaw) -> Prior | None:
             "prior=GivenErrorSize() needs error bars that came with the readings, and this error "
             "is estimated or multiplicative. Leave prior out."
         )
-    if default and possible and telling_columns(table, law):
+    if default and possible and d <= MAX_WITH_ANY_ERROR and telling_columns(table, law):
         return GivenErrorSize(d)
+    if prior is None and d > (FEW_COLUMNS if network else WIDE) and is_normal(law):
+        return LowRankMixture(d)
 
     def resolved(columns: int) -> Prior:
         if default and law.complete.grows:
@@ -79,9 +84,26 @@ def ignored_dependence(prior: Prior | None, table: Table, law: ErrorLaw) -> tupl
             "That cannot be allowed for beside missing or misclassified readings: compare with a "
             "fit that has none."
         )
+    if table.w.shape[1] > MAX_WITH_ANY_ERROR:
+        remedy = (
+            "With so many columns that cannot be allowed for. Transform w so that its bars do not "
+            "follow it, as by a root or a logarithm."
+        )
     return (
         f"The error bars of {listed(names)} depend on the true value, but the law of x is the "
         f"same for every size of bar, which can bias the effect either way. {remedy}",
+    )
+
+
+def too_few_factors(prior: Prior | None) -> tuple[str, ...]:
+    """A warning if a low-rank law of x has left much of the columns' correlation out."""
+    if not (isinstance(prior, LowRankMixture) and prior.is_truncated):
+        return ()
+    return (
+        f"The columns of w are correlated in more ways than {prior.rank} factors can hold, so the "
+        "error may be corrected too much along some directions of x, and too little along others. "
+        f"Pass prior=me.priors.LowRankMixture({prior.dim}, rank={min(4 * prior.rank, prior.dim)}), "
+        "at more cost.",
     )
 
 

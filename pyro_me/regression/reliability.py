@@ -6,7 +6,7 @@ can leave less of w than its error: that bound needs no model of x or of y.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from pyro_me.data import Table
 from pyro_me.errors import LogNormal, MultivariateNormal, Normal
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.by_column import ByColumn
+from pyro_me.errors.incomplete import variances_of
+from pyro_me.errors.reading import is_normal
 from pyro_me.errors.validated import Validated
 from pyro_me.regression.subjects import mean_z
 
@@ -90,11 +92,17 @@ def _freedom(law: ErrorLaw) -> float:
 
 
 def _readings(table: Table, law: ErrorLaw) -> tuple[np.ndarray, ...]:
-    """The positions of the rows that are used, their readings, and their errors' covariances."""
+    """The positions of the rows that are used, their readings, and their errors' covariances.
+
+    Those are `(1 or rows, d, d)`, or for normal errors their diagonals.
+    """
     rows = table.subjects.first if table.subjects else np.arange(len(table.y))
     rows = rows if law.absent is None else rows[~law.absent.numpy()[rows].any(1)]
     if len(rows) > _ROWS:
         rows = np.random.default_rng(0).choice(rows, _ROWS, replace=False)
+    if is_normal(law):
+        w = torch.from_numpy(table.w[rows])
+        return rows, w.numpy(), variances_of(w, law.complete[rows]).detach().numpy()
     values, covariance = law.complete[rows].as_additive(torch.from_numpy(table.w[rows]))
     if not (finite := values.isfinite().all(1).numpy()).all():  # a percentage error's exact zeros
         rows = rows[finite]
@@ -102,49 +110,67 @@ def _readings(table: Table, law: ErrorLaw) -> tuple[np.ndarray, ...]:
     return rows, values.numpy(), covariance.detach().numpy()
 
 
+def _regressions(w: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> tuple[Any, Any, int]:
+    """Of each column on all the others, on `exact` and on a constant, by one factorisation.
+
+    Returns:
+        The combinations of w that are their residuals, `(d, d)`; their sums of squares; and the
+        rank of the design.
+    """
+
+    def weighted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = values - np.average(values, 0, weights**2)
+        scale = np.maximum(np.linalg.norm(values * weights[:, None], axis=0), 1e-300)
+        return values / scale * weights[:, None], scale
+
+    (values, scale), exact = weighted(w), weighted(exact)[0]
+    slopes, _, rank, _ = np.linalg.lstsq(exact, values, rcond=1e-9)
+    values = values - exact @ slopes
+    sizes, axes = np.linalg.eigh(values.T @ values)
+    precision = axes / sizes.clip(1e-14) @ axes.T
+    directions = precision / precision.diagonal() * scale / scale[:, None]
+    return directions, scale**2 / precision.diagonal(), rank + int((sizes > 1e-14).sum())
+
+
 def leftovers(table: Table, law: ErrorLaw, more: np.ndarray | None = None) -> Iterator[Leftover]:
     """Of each column with a classical error, given z, the other columns and `more`, `(n, k)`."""
     if law.berkson or (law.absent is not None and law.absent.any(1).all()):
         return
     rows, w, covariance = _readings(table, law)
-    # The other columns' errors explain some of a column's own, if they are correlated.
-    sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-    unit = np.where(sd > 0, sd, 1.0)
-    correlation = covariance / (unit[:, :, None] * unit[:, None]) + (sd == 0)[:, None] * np.eye(
-        w.shape[1]
-    )
-    apart = sd**2 / np.linalg.inv(correlation).diagonal(axis1=1, axis2=2)
-    covariance = np.broadcast_to(covariance, (len(w), *covariance.shape[-2:]))
-    exact = [np.ones((len(w), 1)), mean_z(table)[rows], *([] if more is None else [more[rows]])]
-    variances, d = covariance.diagonal(axis1=1, axis2=2), w.shape[1]
-    noisy = [j for j in range(d) if j not in law.binary and variances[:, j].any()]
+    variances = apart = covariance if covariance.ndim == 2 else covariance.diagonal(0, 1, 2)
+    noisy = [j for j in range(w.shape[1]) if j not in law.binary and variances[:, j].any()]
+    if not noisy:
+        return
+    # The root mean square of a few small bars must not decide it, so they count as larger.
+    floors = [np.quantile(each[each > 0], 0.25) for each in variances.T[noisy]]
+    weights = np.maximum(variances[:, noisy] / floors, 1).mean(1) ** -0.5 * np.ones(len(w))
+    exact = np.hstack([mean_z(table)[rows], *([] if more is None else [more[rows]])])
+    directions, squares, rank = _regressions(w, exact, weights)
+    if (freedom := len(w) - rank) < 1:
+        return
+    directions = directions * np.isin(np.arange(w.shape[1]), noisy)[:, None]
+    if covariance.ndim == 2:
+        errors = variances @ directions**2
+    else:  # the other columns' errors explain some of a column's own
+        unit = np.sqrt(np.where(variances > 0, variances, 1.0))
+        correlation = covariance / (unit[:, :, None] * unit[:, None])
+        correlation += (variances == 0)[:, None] * np.eye(w.shape[1])
+        apart = variances / np.linalg.inv(correlation).diagonal(0, 1, 2)
+        errors = ((covariance @ directions) * directions).sum(1)
+    typical, whole = 1 / np.mean(weights**2), law.complete[rows]
+    fair = bool(variances[:, noisy].all()) and law.limits is None
+    fair, readings = fair and (law.absent is None or len(noisy) == 1), table.w[rows]
     for j in noisy:
-        variance, others = variances[:, j], np.arange(d) != j
-        # The root mean square of a few small bars must not decide it, so they count as larger.
-        weights = np.maximum(variance, np.quantile(variance[variance > 0], 0.25)) ** -0.5
-        design = np.hstack([w[:, others], *exact])
-        centre = design.mean(0) * (np.arange(design.shape[1]) != d - 1)
-        scale = np.maximum(np.abs(design - centre).max(0), 1e-300)
-        design, values = (design - centre) / scale * weights[:, None], w[:, j] * weights
-        slopes, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-9)
-        if (freedom := len(values) - rank) < 1:
-            continue
-        direction = np.insert(-(slopes / scale)[: d - 1], j, 1.0) * np.isin(np.arange(d), noisy)
-        errors = np.einsum("j,rjk,k->r", direction, covariance, direction) * weights**2
-        own = law.complete.of_columns([j])
-        shown, tails = _robust(law.complete[rows], table.w[rows], j)
-        typical = 1 / np.mean(weights**2)
+        error, (shown, tails) = errors[:, j] * weights**2, _robust(whole, readings, j)
         yield Leftover(
             j,
-            math.sqrt(typical * np.square(values - design @ slopes).sum() / freedom),
-            shown * math.sqrt(typical * errors.mean()),
+            math.sqrt(typical * squares[j] / freedom),
+            shown * math.sqrt(typical * error.mean()),
             math.sqrt(typical * np.mean(apart[:, j] * weights**2)),
-            freedom * tails * errors.mean() ** 2 / np.square(errors).mean(),
-            _freedom(own),
+            freedom * tails * error.mean() ** 2 / np.square(error).mean(),
+            _freedom(law.complete.of_columns([j])),
             len(noisy),
-            bool(variances[:, noisy].all())
-            and (law.absent is None or len(noisy) == 1)
-            and law.limits is None,
+            fair,
         )
 
 

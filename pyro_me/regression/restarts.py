@@ -20,6 +20,7 @@ from pyro_me.errors.replicated import ReplicateCovariance
 from pyro_me.errors.varying import VaryingError
 from pyro_me.guides import AutoEncoder
 from pyro_me.model.regression import RegressionModel
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.posterior.methods import Request
 from pyro_me.posterior.solution import INTERRUPTED
 from pyro_me.priors import Fixed
@@ -84,7 +85,7 @@ def train_state(
         with isolated(seed + 7919 * number):
             model = deepcopy(template)
             if number and type(model.network) is networks.MLP:  # with starting weights of its own
-                model.network = networks.MLP(**model.network.options())
+                model.network.load_state_dict(networks.MLP(**model.network.options()).state_dict())
             model.learn(_unknowns_of_error(table, law, model))
             model.prepare(rows, torch.from_numpy(units.w.loc), torch.from_numpy(units.w.scale))
             path = f"{os.fspath(checkpoint)}.{number}" if number and checkpoint else checkpoint
@@ -154,7 +155,9 @@ def refit(state: State, multiple: float) -> State:
         if template.prior is not None:
             # The prior has no say in the curve now, but w may lie outside the user's one.
             with isolated(state.seed):
-                template.prior = choose_prior(None, table, law)
+                template.prior = choose_prior(
+                    None, table, law, bool(WeightPenalty.of(template.network))
+                )
     result, run = train_state(template, table, law, state.units, plan, state.seed)
     if not result.history.finished:
         raise KeyboardInterrupt

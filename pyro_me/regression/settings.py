@@ -15,13 +15,16 @@ from pyro_me.core.checks import positive
 from pyro_me.core.part import Part
 from pyro_me.data import Schema, Table, choose, listed, whole_number
 from pyro_me.data.formula import Formula
+from pyro_me.data.options import FEW_COLUMNS, MAX_WITH_ANY_ERROR
 from pyro_me.errors.base import ErrorLaw
+from pyro_me.errors.reading import is_normal
+from pyro_me.guides.wide import WIDE
 from pyro_me.likelihoods import Heteroscedastic, Likelihood, Normal, StudentT
 from pyro_me.model.formula import FormulaModel
 from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
-from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.priors.imputation import Imputation
 from pyro_me.regression import additive, parametric
@@ -44,6 +47,20 @@ def parameter_count(function: Any) -> Callable[[int], int] | None:
         function == "linear" if isinstance(function, str) else type(function) is networks.Linear
     )
     return (lambda d: d + 1) if is_line else None
+
+
+def chosen_function(function: Any, table: Table, law: ErrorLaw, needs_kernel: bool) -> Any:
+    """The function itself, or the name of the one that `"auto"` stands for."""
+    d = table.w.shape[1]
+    if d > MAX_WITH_ANY_ERROR and not is_normal(law):
+        raise ValueError(
+            f"w has {d:,} columns, and beyond {MAX_WITH_ANY_ERROR} the errors must be normal, "
+            f"known and independent, but error is a {type(law.complete).__name__}. Give their sd, "
+            "by column or by entry; for a percentage error, take logarithms of w first."
+        )
+    if not (isinstance(function, str) and function == "auto"):
+        return function
+    return "gaussian_process" if d <= FEW_COLUMNS or needs_kernel or law.binary else "mlp"
 
 
 def assemble(
@@ -85,9 +102,11 @@ def assemble(
             "penalty applies to function='mlp' or your own module. This function sets its own "
             "smoothness: leave penalty out."
         )
-    of_x = choose_prior(prior, table, law)
-    penalty = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
-    model = RegressionModel(network, of_x, likelihood, q, z_inside, penalty, known, columns)
+    of_x = choose_prior(prior, table, law, not isinstance(network, Basis | Parametric))
+    ridge = WEIGHT_PENALTY if penalty is None else positive("penalty", penalty)
+    if penalty is not None:
+        WeightPenalty(ridge).attach(network)
+    model = RegressionModel(network, of_x, likelihood, q, z_inside, ridge, known, columns)
     return for_table(model, table)
 
 
@@ -109,10 +128,10 @@ def for_table(model: RegressionModel, table: Table) -> RegressionModel:
 
 def _require_repeatable(model: RegressionModel, table: Table) -> None:
     """Refuse what cannot be had once for each category of y."""
-    if not isinstance(model, FormulaModel) and not isinstance(model.network, Basis):
+    if not isinstance(model, FormulaModel) and model.is_parametric:
         raise ValueError(
-            'likelihood="categorical" takes function="linear", the Gaussian process or a formula '
-            "of me.regress. For any other, write the model yourself, for me.train."
+            'likelihood="categorical" takes no me.Parametric, whose parameters have one value '
+            "each. Write the model yourself, for me.train."
         )
     if table.groups or table.subjects:
         raise ValueError(
@@ -227,7 +246,7 @@ def make_plan(
     parts = (part for part in model.modules() if isinstance(part, Part))
     plan = Plan.for_newton(table.count)
     if not isinstance(model.network, Basis | Parametric) or any(p.learning_rates() for p in parts):
-        plan = Plan.for_adam(n, [model.network])
+        plan = Plan.for_adam(n, [model.network], wide=d > WIDE)
         if table.units:
             plan = plan.for_units(torch.from_numpy(np.bincount(table.units.codes)))
     plan = plan.given(table.count, steps, particles, batch_size)

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from pyro_me.checks.chi_square import chi_square
 from pyro_me.checks.of_fit import FitSuite
+from pyro_me.data import Schema
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.by_column import ByColumn
 from pyro_me.likelihoods import Heteroscedastic, NegativeBinomial, StudentT
-from pyro_me.networks import GaussianProcess
-from pyro_me.priors import Fixed
+from pyro_me.networks import MLP, GaussianProcess, WeightPenalty
+from pyro_me.priors import Fixed, LowRankMixture
 from pyro_me.regression import parameters
 from pyro_me.regression.reliability import conditional_reliability
 from pyro_me.regression.state import Fitted, State
@@ -21,9 +22,19 @@ from pyro_me.report import tables
 from pyro_me.report.base import Named, Report, Tables
 from pyro_me.report.naive import naive_fit
 from pyro_me.report.smooths import smooths
-from pyro_me.report.summary import number
+from pyro_me.report.summary import SHOWN, number
 
 _MEAN_SLOPE = "Mean slope of the curve over the true values"
+
+
+def columns_of(schema: Schema) -> str:
+    """The names of the noisy columns; of many, the first and the last."""
+    names = schema.w_names
+    return (
+        ", ".join(names)
+        if len(names) <= SHOWN
+        else f"{names[0]} to {names[-1]} ({len(names):,} columns)"
+    )
 
 
 def _readings(state: State) -> np.ndarray:
@@ -145,6 +156,9 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if model.groups is not None:
         facts["Intercepts"] = "random: curves are of a typical group, predictions of a new one"
     facts["Function"] = type(model.network).__name__
+    if type(model.network) is MLP:
+        widths = ", ".join(map(str, model.network.hidden))
+        facts["Function"] += f", a neural network (hidden layers: {widths})"
     if model.by:
         facts["Function"] = "Linear" if model.is_line else "GaussianProcess"
     if model.by:
@@ -155,6 +169,8 @@ def _facts(fit: Fitted) -> dict[str, str]:
     if state.formula:
         del facts["Function"]
         facts["Formula"] = " ".join(state.formula.text.split())
+    if penalty := WeightPenalty.of(model.network):
+        facts["Penalty"] = str(penalty)
     facts["Likelihood"] = type(model.likelihood).__name__
     if state.schema.labels is not None:
         other, event = state.schema.labels
@@ -163,6 +179,8 @@ def _facts(fit: Fitted) -> dict[str, str]:
         facts["Categories"] = ", ".join(map(str, state.schema.y_levels))
     if model.prior is not None:
         facts["Law of x"] = type(model.prior).__name__ + " given z" * bool(model.context)
+        if isinstance(law := model.prior, LowRankMixture):
+            facts["Law of x"] += f" (components: {len(law.loc)}, factors: {len(law.stretch)})"
         if (
             state.units.context
             and len(state.units.context.share)
@@ -218,7 +236,7 @@ class FitReport(Report[State]):
 
     def title(self) -> str:
         schema = self.result.schema
-        return f"{schema.y_name} on {', '.join(schema.w_names)}, corrected for measurement error"
+        return f"{schema.y_name} on {columns_of(schema)}, corrected for measurement error"
 
     def facts(self) -> dict[str, str]:
         return _facts(self.fit)

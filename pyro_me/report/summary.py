@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 ENDS = {"lower": "2.5%", "upper": "97.5%"}  # as a summary heads them
 _WIDTH = 88
+SHOWN = 20  # the rows that are printed of a table that has over three times as many
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,7 @@ class Summary:
 
     def _shown(self) -> list[tuple[str, "pd.DataFrame"]]:
         captions = {key: key for key in self.tables} if self.captions is None else self.captions
-        return [(caption, _as_text(self.tables[key])) for key, caption in captions.items()]
+        return [_printed(caption, key, self.tables[key]) for key, caption in captions.items()]
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts))
@@ -72,6 +73,18 @@ def number(value: float, se: float = math.nan) -> str:
         )
     whole = 10.0 ** max(4, digits - 1) <= abs(value) < 1e9
     return f"{value:,.0f}" if whole else f"{value:.{digits}g}"
+
+
+def _printed(caption: str, key: str, table: "pd.DataFrame") -> tuple[str, "pd.DataFrame"]:
+    """Of a long table, the estimates that lie the most standard errors from 0, or else the first."""
+    if len(table) <= 3 * SHOWN:
+        return caption, _as_text(table)
+    which, rows = "first", list(range(SHOWN))
+    if "se" in table and table["se"].notna().all():
+        scores = (table["estimate"] / table["se"]).abs().fillna(0).to_numpy()
+        which, rows = "clearest", sorted((-scores).argsort()[:SHOWN])
+    rest = f"the {SHOWN} {which} of {len(table):,}; all are in .tables[{key!r}]"
+    return f"{caption} ({rest})", _as_text(table.iloc[rows])
 
 
 def _as_text(table: "pd.DataFrame") -> "pd.DataFrame":

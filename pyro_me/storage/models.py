@@ -30,6 +30,7 @@ from pyro_me.marginal.joint import JointTarget
 from pyro_me.marginal.program import Program
 from pyro_me.marginal.structure import mark_readings, with_plates
 from pyro_me.marginal.target import Target
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.posterior.joint import JointResult
 from pyro_me.posterior.result import ModelResult
 from pyro_me.priors.base import Conditional
@@ -85,6 +86,7 @@ def pack(result: ModelResult) -> tuple[dict[str, Any], Tensors]:
         details["indexes"][rows], tensors[f"index.{rows}"] = pack_labels(np.asarray(index))
     if solution.precision is not None:
         tensors["precision"] = solution.precision
+    details["penalties"] = [WeightPenalty.of(each) for each in target.unknowns.networks]
     shared = target.typical()
     tensors |= _loose(target) | prefixed("site.", shared)
     return details, tensors | {"answers": _answers(target, shared)}
@@ -230,5 +232,10 @@ def _restore(
         tensor.data.copy_(tensors[name].view_as(tensor))
     if not agree(_answers(target, under("site.", tensors)), tensors["answers"].cpu()):
         raise ValueError("it takes the saved weights, but gives other densities")
+    for network, penalty in zip(
+        target.unknowns.networks, details.get("penalties", ()), strict=False
+    ):
+        if penalty:
+            WeightPenalty(*penalty).attach(network)
     parts.mark_started(*modules)
     return target

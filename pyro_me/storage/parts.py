@@ -27,7 +27,9 @@ from pyro_me.likelihoods.grouped import RandomIntercept
 from pyro_me.model.formula import Design, FormulaModel
 from pyro_me.model.regression import PLATE, RegressionModel
 from pyro_me.model.rows import Rows
+from pyro_me.networks.basis import Basis
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.priors.exposures import WithExposures
 from pyro_me.priors.imputation import Imputation
@@ -126,6 +128,8 @@ class Serialiser:
             if part is not None:
                 saved[role], inner = packer._pack_part(role, part)
                 tensors |= prefixed(f"{role}.", inner)
+        if penalty := WeightPenalty.of(model.network):
+            saved["penalty"] = list(penalty)
         if model.plate != PLATE:
             saved["plate"] = model.plate
         if model.groups is not None:
@@ -163,6 +167,8 @@ class Serialiser:
             else RegressionModel(*parts, *options)  # type: ignore[call-arg]
         )
         model.plate = saved.get("plate", PLATE)
+        if not isinstance(model.network, Basis | Parametric):
+            WeightPenalty(*saved.get("penalty", [saved["weight_penalty"]])).attach(model.network)
         if "groups" in saved:
             model.groups = RandomIntercept(**saved["groups"]).to(self.units.dtype)
             model.groups.load_state_dict(under("groups.", tensors))
@@ -256,7 +262,7 @@ class Serialiser:
             return likelihood
         prior = priors.resolve(given, d).to(rows.w)
         rows = rows.measured()
-        measured = moments_of(rows.w, rows.error, self._bent(rows.z))
+        measured = moments_of(rows.w, rows.error, self._bent(rows.z), prior.takes_gaps)
         prior.prepare(*measured, torch.tensor(units.w.loc), torch.tensor(units.w.scale))
         return prior
 

@@ -63,7 +63,7 @@ def pack_posterior(method: str, found: Posterior | None) -> tuple[dict[str, Any]
     if found.diverging is not None:
         tensors["diverging"] = found.diverging
     saved = {"method": found.method, "problems": found.problems, "chains": found.chains}
-    saved["earlier"] = found.earlier
+    saved |= {"earlier": found.earlier, "unlearned": found.unlearned}
     return {"method": method, "posterior": saved}, prefixed("posterior.", tensors)
 
 
@@ -72,5 +72,5 @@ def _unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> P
         return None
     own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
     words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
-    diverging = own.get("diverging")
-    return Posterior(own["deviations"], *words, saved["chains"], drawn, diverging, saved["earlier"])
+    rest = own.get("diverging"), saved["earlier"], saved.get("unlearned", 0.0)
+    return Posterior(own["deviations"], *words, saved["chains"], drawn, *rest)

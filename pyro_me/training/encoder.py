@@ -7,6 +7,7 @@ from pyro_me.core.tensors import learned
 from pyro_me.guides import AutoEncoder
 from pyro_me.guides.shared import path_gradients
 from pyro_me.infer import TraceGraph_DReG
+from pyro_me.marginal.slopes import orient_encoder
 from pyro_me.marginal.target import Target
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
@@ -25,6 +26,7 @@ def train_encoder(target: Target) -> None:
     batches = Batches(program.count, program.size_near(program.worth(BATCH_SIZE)))
     with target.running(), path_gradients(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Encountered NaN")  # Adam skips such a step
+        orient_encoder(target)
         for step in range(STEPS):
             data, handler = program.part(batches.take(step), scaled=True)
             with handler:

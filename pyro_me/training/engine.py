@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from pyro_me.core.archive import PathLike
 from pyro_me.core.part import Part, unannounced
 from pyro_me.core.systematic import systematic
+from pyro_me.core.tensors import learned
 from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import moments_of
 from pyro_me.guides import AutoEncoder
@@ -20,14 +21,18 @@ from pyro_me.guides.readings import MarkReadings
 from pyro_me.guides.survey import ModelCall, Survey
 from pyro_me.marginal.integration import Integration
 from pyro_me.marginal.program import EVERY, Program
+from pyro_me.marginal.slopes import orient_encoder
 from pyro_me.marginal.target import Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.priors.base import Prior
 from pyro_me.training import loop, warm_start
 from pyro_me.training.checkpoint import Journal, fingerprint
+from pyro_me.training.held_out import HeldOut
 from pyro_me.training.learner import Learner
 from pyro_me.training.modes import Mode, Search
+from pyro_me.training.networks import start_networks
 from pyro_me.training.plan import Plan
 from pyro_me.training.start import Start
 
@@ -109,7 +114,11 @@ def train(
         journal = Journal(None if deep else checkpoint, digest)
         target, start = _start(target, fresh, priors, explore, notes)
         search = Search(target, plan, start, journal, progress, jobs)
+        held_out = HeldOut.of(target)
         with search.running():
+            if networks := _untrained(target, fresh):
+                start_networks(target, networks, held_out, start, plan, progress)
+                search.restart(target)
             search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the
             # simpler law, so it then starts afresh.
@@ -123,7 +132,7 @@ def train(
                     search.finish()
         history, level = search.history(), search.log_evidence
         if deep and history.finished:
-            history, level = _descend(search, learning_rate, progress, checkpoint, digest)
+            history, level = _descend(search, held_out, learning_rate, checkpoint, digest)
     for part in (guide, *(each for m in target.unknowns.modules for each in m.modules())):
         if isinstance(part, Part):
             part.started = part.started or history.finished
@@ -132,12 +141,17 @@ def train(
 
 
 def _descend(
-    search: Search, learning_rate: float, progress: bool, checkpoint: PathLike | None, digest: str
+    search: Search,
+    held_out: HeldOut | None,
+    learning_rate: float,
+    checkpoint: PathLike | None,
+    digest: str,
 ) -> tuple[loop.History, float]:
     """Train by Adam from where Newton's method started it, and give the run's mean bound too."""
-    target, plan = search.target, search.plan
+    target, plan, progress = search.target, search.plan, search.progress
     with target.running():
-        learner = Learner(target, plan, search.precision, learning_rate)
+        orient_encoder(target)
+        learner = Learner(target, plan, search.precision, learning_rate, held_out)
     with learner.running():
         history = loop.run(
             learner, plan.steps, progress=progress, checkpoint=checkpoint, fingerprint=digest
@@ -172,8 +186,12 @@ def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
         if (seen := site["infer"].get("measurement")) and seen.prior:
             z = seen.w[:, :0] if seen.z is None else seen.z
             if z.shape[1] == seen.prior.context:
-                measured.setdefault(seen.prior, []).append([*moments_of(seen.w, seen.law, z)])
+                measured.setdefault(seen.prior, []).append(
+                    [*moments_of(seen.w, seen.law, z, seen.prior.takes_gaps)]
+                )
     for prior, pieces in measured.items():
+        if len(pieces) > 1:
+            pieces = [[w, variance.expand_as(w), z] for w, variance, z in pieces]
         w, variance, z = map(torch.cat, zip(*pieces, strict=True))
         if prior.standard:
             fresh += [prior] * (not prior.started)
@@ -182,7 +200,7 @@ def _prepare(program: Program, guide: Callable[..., Any]) -> list[Prior]:
             fresh.append(prior)
     if isinstance(guide, AutoEncoder) and not guide.layout:
         guide.build(call)
-    return fresh
+    return [prior for prior in fresh if learned(prior)]
 
 
 def _fresh_functions(target: Target) -> list[nn.Module]:
@@ -196,6 +214,13 @@ def _fresh_functions(target: Target) -> list[nn.Module]:
     ]
     functions: list[nn.Module] = [*unknowns.bases, *unknowns.networks]
     return [f for f in functions if f in wholly or (isinstance(f, Network) and f.fresh)]
+
+
+def _untrained(target: Target, fresh: list[nn.Module]) -> list[nn.Module]:
+    """The networks that need a start: fresh ones of ours, and others that we have not trained."""
+    unknowns = target.unknowns
+    others = [each for each in unknowns.foreign if WeightPenalty.of(each) is None]
+    return [each for each in unknowns.networks if each in fresh or each in others]
 
 
 def _start(
@@ -227,8 +252,6 @@ def _start(
         # Starting has replaced some tensors.
         known, target = target.pointwise, Target(target.program, target.guide)
         target.pointwise = known
-        if networks := [each for each in fresh if each in target.unknowns.networks]:
-            warm_start.warm_start(target, networks + [f for f in fresh if f not in networks])
     return target, start
 
 

@@ -14,19 +14,18 @@ from pyro_me.guides.shared import path_gradients
 from pyro_me.infer import TraceGraph_DReG
 from pyro_me.marginal.curvature import inverse_root
 from pyro_me.marginal.program import Index
-from pyro_me.marginal.scores import is_pointwise, scores
 from pyro_me.marginal.target import PLAIN_RATE, Target
 from pyro_me.marginal.unknowns import NETWORK_RATE
-from pyro_me.networks.mlp import WEIGHT_PENALTY
 from pyro_me.training.adam import Adam
 from pyro_me.training.batches import Batches
+from pyro_me.training.held_out import HeldOut, gain
 from pyro_me.training.plan import Plan
 from pyro_me.training.schedule import Schedule
 
 ENCODER_RATE = 0.005
 SOLVED_RATE = 0.02  # in the standard errors that one row would give
 GUIDED = 0.3  # the first part of an easy run, in which the encoder learns at every step
-CHECKED_ROWS = 500
+CHECKED_ROWS, CHECKED_PARTICLES = 500, 32
 UNDER_WAY = 0.6  # a gradient's squared mean, as a share of its mean square
 
 
@@ -45,15 +44,22 @@ class Learner:
         plan: The sizes of the run.
         precision: That of `target.solved`.
         learning_rate: Adam's peak rate for a network. The other rates are in proportion.
+        held_out: Rows that are left out until the last window. The search then ends once their
+            bound has stopped rising, and otherwise once the answer has stopped moving.
     """
 
     def __init__(
-        self, target: Target, plan: Plan, precision: Tensor, learning_rate: float = NETWORK_RATE
+        self,
+        target: Target,
+        plan: Plan,
+        precision: Tensor,
+        learning_rate: float = NETWORK_RATE,
+        held_out: HeldOut | None = None,
     ) -> None:
         program, unknowns, guide = target.program, target.unknowns, target.guide
         self.target, self.schedule = target, Schedule(plan, program.count)
         self.elbo = TraceGraph_DReG(plan.particles, row_plate=program.plate)
-        self.batches = Batches(program.count, plan.batch_size)
+        self.batches, self.held_out = Batches(program.count, plan.batch_size), held_out
         self._origin, self._root = flatten(target.solved).detach(), inverse_root(precision)
         # No step is longer than a standard error, which for some is the prior's at any size.
         self._root *= min(program.count**0.5, 1 / SOLVED_RATE)
@@ -142,13 +148,22 @@ class Learner:
                 self._take(self.window[1])
         return loss
 
+    def _batch(self, index: int) -> Index:
+        rows = self.batches.take(self.schedule.batch(index))
+        if self.held_out is None or self.schedule.settling:
+            return rows
+        if isinstance(rows, slice):
+            return self.held_out.rest
+        kept = rows[~torch.isin(rows, self.held_out.units)]
+        return kept if len(kept) else self.held_out.rest[rows % len(self.held_out.rest)]
+
     def _update(self, index: int) -> float:
         schedule = self.schedule
         # A step that leaves the encoder alone needs no gradient through x, and costs a third less.
         for tensor in self.encoder:
             tensor.requires_grad_(index < GUIDED * schedule.plan.easy or index % 3 == 0)
         self._forget_gradients()
-        loss = self._loss(self.batches.take(schedule.batch(index)))
+        loss = self._loss(self._batch(index))
         if not math.isfinite(value := loss.item()):
             return math.nan
         if loss.requires_grad:
@@ -176,42 +191,47 @@ class Learner:
         # Adam's steps are of one size, so in large units it can be far off and hardly move. Its
         # gradient then keeps its sign.
         under_way = (self.gradients[0].square() > UNDER_WAY * self.count * self.gradients[1]).any()
-        if self.schedule.may_agree(index) and not under_way:
-            distance = self._squared_distance(self.window[1], answer)
+        comparable = self.schedule.may_agree(index) and not under_way
+        if self.held_out is None:
+            distance = self._squared_distance(self.window[1], answer) if comparable else distance
+        elif self.schedule.settling:  # every row has now had a say, so none can judge
+            distance = 0.0
+        elif self.schedule.previous:
+            rise = gain(*self._levels(self.held_out.units, answer, self.window[1]))
+            distance = 0.0 if comparable and rise < 1 else distance
+            if rise < -1:  # it has begun to fit the noise
+                self._take(answer := self.window[1].clone())
         self.schedule.close_window(index, math.inf if math.isnan(distance) else distance)
         self.window.copy_(torch.stack([torch.zeros_like(answer), answer]))
         self.count.zero_(), self.gradients.zero_()
 
     @torch.no_grad()
+    def _levels(self, units: Tensor, *estimates: Tensor) -> Tensor:
+        """These units' bounds under each estimate, on the same particles."""
+        target, now, found = self.target, self._estimate(), []
+        for nodes in target.nodes(units, CHECKED_PARTICLES):
+            levels = []
+            for estimate in estimates:
+                self._take(estimate)
+                with torch.random.fork_rng(devices=[]):
+                    levels.append(nodes.log_likelihood(nodes.run(target.typical())))
+            found.append(torch.stack(levels))
+            self._take(now)
+        return torch.cat(found, 1)
+
     def _squared_distance(self, first: Tensor, second: Tensor) -> float:
         """Between two estimates, in squared standard errors for each unknown.
 
         The sum of the squared changes in the rows' log likelihoods is the distance in the Fisher
-        metric. A network counts for as many unknowns as the data determine.
+        metric. A network counts for the root of its size.
         """
-        target, now, levels = self.target, self._estimate(), []
-        marginals = list(target.nodes(target.program.sample(CHECKED_ROWS), 64))
-        for estimate in (first, second):
-            self._take(estimate)
-            with torch.random.fork_rng(devices=[]):
-                shared = target.typical()
-            levels.append(torch.cat([each.log_likelihood(each.run(shared)) for each in marginals]))
-        networks = [m for m in target.unknowns.networks if is_pointwise(target, marginals[0], m)]
-        weights = [tensor for network in networks for tensor in learned(network).values()]
-        # A network whose scores are out of reach counts for the root of its size.
-        deep = {
-            *target.unknowns.layers,
-            *(t for m in target.unknowns.networks for t in m.parameters()),
-        }
-        unknowns = len(flatten(deep - set(weights))) ** 0.5
-        unknowns += len(flatten([*shared.values(), *(set(target.unknowns.tensors) - deep)]))
-        scale = target.program.count / len(levels[0])
-        if weights:
-            table = torch.cat([scores(target, each, weights)[0] for each in marginals]).double()
-            sizes = scale * torch.linalg.eigvalsh(table @ table.T).clamp(min=0)
-            unknowns += float((sizes / (sizes + 2 * WEIGHT_PENALTY)).sum())
-        self._take(now)
-        return scale * float((levels[1] - levels[0]).square().sum()) / max(unknowns, 1)
+        target, unknowns = self.target, self.target.unknowns
+        one, other = self._levels(target.program.sample(CHECKED_ROWS), first, second)
+        deep = {*unknowns.layers, *(t for each in unknowns.networks for t in each.parameters())}
+        with torch.random.fork_rng(devices=[]):
+            rest = [*target.typical().values(), *(set(unknowns.tensors) - deep)]
+        size = len(flatten(deep)) ** 0.5 + len(flatten(rest))
+        return target.program.count * float((other - one).square().mean()) / max(size, 1)
 
     def _own_state(self) -> dict[str, Tensor]:
         state = {"window": self.window, "count": self.count, "gradients": self.gradients}

@@ -16,6 +16,7 @@ LAST = 0.25  # the last window's share of a run
 MAX_STEPS = 10**7
 TOLERANCE = 0.4
 NEWTON_STEPS, NEWTON_PARTICLES, NEWTON_BATCH = 100, 8, 2**14
+WIDE_STEPS = 200
 FEWEST_UNITS = 20  # in a batch
 
 
@@ -47,8 +48,10 @@ class Plan:
         return cls(LONGEST * NEWTON_STEPS, NEWTON_PARTICLES, min(rows, NEWTON_BATCH), NEWTON_STEPS)
 
     @classmethod
-    def for_adam(cls, rows: int, functions: Iterable[nn.Module], plain: int = 0) -> "Plan":
-        """For these regression functions and this many other unknowns.
+    def for_adam(
+        cls, rows: int, functions: Iterable[nn.Module], plain: int = 0, wide: bool = False
+    ) -> "Plan":
+        """For these regression functions and this many other unknowns; `wide` if x is.
 
         All grow slowly with the rows, to keep the bound's bias below the sampling error.
         """
@@ -57,6 +60,8 @@ class Plan:
         growth = _growth(rows)
         doublings = math.log2(growth**2 if tabulated else growth)
         finer = 2 ** math.floor(doublings + 0.6)  # a little early, so that 4,000 rows double them
+        if wide:  # each particle costs its columns, and the network's start has done the most
+            easy, finer = min(easy, WIDE_STEPS), 1
         # Equal batches, with ten rows to each unknown: a group's effect needs its rows.
         batches = max(1, round(rows / max(batch_size * growth, 10 * plain)))
         size, easy = math.ceil(rows / batches), round(easy * growth**0.5)

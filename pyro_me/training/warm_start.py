@@ -17,18 +17,15 @@ from pyro_me.marginal.nodes import Nodes
 from pyro_me.marginal.outside import reached_outside
 from pyro_me.marginal.scores import by_columns
 from pyro_me.marginal.target import Target
-from pyro_me.marginal.unknowns import NETWORK_RATE
 from pyro_me.networks.base import Network
 from pyro_me.networks.basis import Basis
 from pyro_me.priors import Prior
-from pyro_me.training.adam import Adam
 from pyro_me.training.newton import Ascent, Newton
 from pyro_me.training.start import RULE, Start
 
 MOST_ROWS, SIMULATED_ROWS = 4000, 1000
 ROUNDS, SCORING_STEPS, NOISE_STEPS = 6, 5, 12
 TOLERANCE = 0.5  # in standard errors
-DESCENT_STEPS, DESCENT_ROWS = 200, 256
 _NUDGE = 0.125  # of the error's sd
 
 
@@ -96,15 +93,13 @@ def output_units(start: Start, levels: list[Tensor], precision: Tensor) -> list[
 
 
 def warm_start(target: Target, fresh: list[nn.Module]) -> None:
-    """Fit the `fresh` functions, and the noise of any likelihood of ours."""
+    """Fit the `fresh` bases, and the noise of any likelihood of ours."""
     index = target.program.sample(MOST_ROWS)
 
-    def calibrated(index: Tensor, size: int = MOST_ROWS) -> list[Nodes]:
-        chunks = target.chunks(target.program.pieces(index, size))
+    def calibrated(index: Tensor) -> list[Nodes]:
+        chunks = target.chunks(target.program.pieces(index, MOST_ROWS))
         return [Nodes.proposed(chunk, target.guide, 1, "lattice", blind=True) for chunk in chunks]
 
-    if networks := [each for each in target.unknowns.networks if each in fresh]:
-        _by_descent(target, networks, calibrated(index[torch.randperm(len(index))], DESCENT_ROWS))
     pieces, repeats = calibrated(index), -(-SIMULATED_ROWS // len(index))
     bases = [each for each in target.unknowns.bases if each in fresh]
     copies = calibrated(index.repeat(repeats)) if bases and repeats > 1 else pieces
@@ -147,21 +142,3 @@ def _by_scoring(
     dispersion = max(1.0, float(observed.trace() / expected.trace().clamp(min=1e-300)))
     density = Density(target, [*map(OnNodes.of, pieces)], tensors, 1 / dispersion)
     _ascend(Newton(density), density, expected * (rows / dispersion) + prior, SCORING_STEPS)
-
-
-def _by_descent(target: Target, networks: list[nn.Module], batches: list[Nodes]) -> None:
-    tensors = [tensor for network in networks for tensor in learned(network).values()]
-    adam, rows = Adam([(tensors, NETWORK_RATE)], DESCENT_STEPS), sum(b.chunk.count for b in batches)
-    modes = {module: module.training for network in networks for module in network.modules()}
-    try:
-        for module in modes:  # dropout and batch statistics act only here
-            module.training = True
-        for step in range(DESCENT_STEPS):
-            batch = batches[step % len(batches)]
-            fit = batch.log_likelihood(batch.run(target.shared()[0])).mean()
-            (target.unknowns.penalty() / rows - fit).backward(inputs=tensors)
-            adam.step(step)
-            adam.zero_grad()
-    finally:
-        for module, mode in modes.items():
-            module.training = mode

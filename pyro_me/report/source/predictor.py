@@ -13,6 +13,7 @@ from pyro_me.model.terms import ModelTerm
 from pyro_me.networks.basis import COEFFICIENT_SD, Basis
 from pyro_me.networks.linear import Effects, Linear, UncentredEffects
 from pyro_me.networks.parametric import Parametric
+from pyro_me.networks.penalty import WeightPenalty
 from pyro_me.networks.varying import GaussianProcessByExposure, VaryingGaussianProcess, VaryingLine
 from pyro_me.regression import parameters
 from pyro_me.report.source.functions import definition
@@ -138,10 +139,9 @@ def _curve(page: Page, term: ModelTerm, function: nn.Module) -> list[str]:
     page.part(name, function, "networks", term.name, getattr(term, "label", ""))
     if hasattr(function, "restart_in_standard_units"):
         page.parts.append(f"{name}.restart_in_standard_units()")
-    if not isinstance(function, Basis):
-        squares = f"sum((each**2).sum() for each in {name}.parameters())"
-        penalty = f"-{page.model.weight_penalty} * {squares}"
-        page.unknowns.append(f"pyro.factor({page.site('prior_of_network')}, {penalty})")
+    if penalty := WeightPenalty.of(function):
+        given = {key: float(f"{value:.7g}") for key, value in penalty._asdict().items() if value}
+        page.parts.append(f"{page.call('me.networks.WeightPenalty', given)}.attach({name})")
     value = f"{name}({_table(page, columns)})[..., 0]"
     if (factor := getattr(term, "factor", None)) is not None:
         value += f" * ({page.expression(factor)})"

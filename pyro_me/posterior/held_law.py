@@ -1,0 +1,37 @@
+"""Widening a posterior for a law of x that was fitted to the same readings, and then held."""
+
+from dataclasses import replace
+
+import torch
+
+from pyro_me.marginal.slopes import response_slopes, wide_guides
+from pyro_me.marginal.target import Target
+from pyro_me.posterior.found import Posterior
+from pyro_me.priors import LowRankMixture
+
+
+def widened(target: Target, found: Posterior) -> Posterior:
+    """The draws, spread about their mean by the root of 1 + E[(g · (w - E[x | w]))²].
+
+    g is the slope of log p(y | w) by a shift of x. An error in the fitted covariance shrinks each
+    row's w wrongly, which acts as that much more noise in y. For a line this gives the variance of
+    the moment estimator, less one term of rank one (Fuller, 1987, section 2.2).
+    """
+    variance = 0.0
+    with target.running():
+        for name, guide in wide_guides(target).items():
+            site = target.survey(2).sites[name]
+            if not isinstance(site["infer"]["measurement"].prior, LowRankMixture):
+                continue
+            totals = torch.zeros(3, dtype=torch.float64)
+            for nodes, slopes in response_slopes(target, name):
+                given = guide.given_readings(nodes.chunk.sites[name]["infer"]["measurement"])
+                changes = (slopes * (given.w - given.mean) * given.is_read).sum(1)
+                share = (given.times_covariance(slopes[:, None])[:, 0] * slopes).sum()
+                totals += torch.stack([changes.square().sum(), share, 0 * share + len(slopes)]).cpu()
+            # The mean `share` is that of x in the variance of y. Beyond 1, particles have made g noisy.
+            variance += float((totals[0] / totals[1:].max()).nan_to_num())
+    if not variance:
+        return found
+    mean = found.deviations.mean(0)
+    return replace(found, deviations=mean + (found.deviations - mean) * (1 + variance) ** 0.5)

@@ -1,0 +1,106 @@
+"""Normal draws of a network's large layers, whose covariance would not fit in memory.
+
+A layer's Fisher information is taken to be the Kronecker product of its inputs' covariance and that
+of the scores at its outputs (Martens and Grosse, 2015). Each layer is drawn as if the others were
+known, so what several of them can do is counted for each.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from pyro_me.core.tensors import flatten, positions
+from pyro_me.marginal.scores import tapped
+from pyro_me.marginal.target import Target
+from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
+from pyro_me.posterior.found import Posterior
+
+DENSE = 3000  # unknowns, up to which a full covariance takes a few seconds
+LARGE = 256  # weights in a layer
+ROWS, ROWS_AN_INPUT, PARTICLES = 4000, 10, 16
+HELD, FEWEST_DRAWS = 2**22, 400  # the numbers in all the draws, unless that leaves too few
+
+
+def large_layers(target: Target) -> dict[nn.Linear, float]:
+    """Those that are drawn here, each with the prior precision of its weights."""
+    if len(flatten(target.tensors)) <= DENSE:
+        return {}
+    return {
+        layer: 2 * ((WeightPenalty.of(network) or WeightPenalty()).ridge or WEIGHT_PENALTY)
+        for network in target.unknowns.networks
+        for layer in network.modules()
+        if isinstance(layer, nn.Linear) and layer.weight.numel() > LARGE
+        if layer.weight in set(target.tensors)
+    }
+
+
+def dense_size(target: Target) -> int:
+    """How many unknowns are left to a full covariance."""
+    return len(flatten(target.tensors)) - sum(each.weight.numel() for each in large_layers(target))
+
+
+@contextmanager
+def _held(tensors: list[Tensor]) -> Iterator[None]:
+    try:
+        for tensor in tensors:
+            tensor.requires_grad_(False)
+        yield
+    finally:
+        for tensor in tensors:
+            tensor.requires_grad_()
+
+
+@torch.enable_grad()
+def _by_row(target: Target, layers: list[nn.Linear]) -> dict[nn.Module, tuple[Tensor, Tensor]]:
+    """For some rows, each layer's mean input over the particles and the score at its output."""
+    found: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {layer: [] for layer in layers}
+    rows = max(ROWS, ROWS_AN_INPUT * max(layer.in_features for layer in layers))
+    for nodes in target.nodes(index := target.program.sample(rows), PARTICLES):
+        with tapped(layers) as taps:
+            total = nodes.log_likelihood(nodes.run(target.typical())).sum()
+        calls = [(layer, *call) for layer, each in taps.items() for call in each]
+        slopes = torch.autograd.grad(total, [c[2] for c in calls], materialize_grads=True)
+        for (layer, x, _), slope in zip(calls, slopes, strict=True):
+            particles = len(nodes.log_q) if x.numel() // x.shape[-1] % len(nodes.log_q) == 0 else 1
+            x, slope = (each.reshape(particles, -1, each.shape[-1]) for each in (x, slope))
+            scale = (target.program.count / len(index)) ** 0.5
+            found[layer].append((x.mean(0), scale * slope.sum(0).nan_to_num(0.0, 0.0, 0.0)))
+    return {layer: tuple(map(torch.cat, zip(*each, strict=True))) for layer, each in found.items()}  # type: ignore[misc]
+
+
+def _draws(inputs: Tensor, scores: Tensor, prior: float, count: int) -> Tensor:
+    """`(count, outputs, inputs)`, in opposite pairs."""
+    inputs, scores = inputs.double(), scores.double()
+    of_inputs, right = torch.linalg.eigh(inputs.T @ inputs / len(inputs))
+    of_scores, left = torch.linalg.eigh(scores.T @ scores)
+    sds = (of_scores.outer(of_inputs).relu() + prior).rsqrt()
+    half = left @ (sds * sds.new_empty(count // 2, *sds.shape).normal_()) @ right.T
+    return torch.cat([half, -half])
+
+
+@torch.no_grad()
+def with_large_layers(target: Target, find: Callable[[Target], Posterior]) -> Posterior:
+    """What `find` makes of the other unknowns, which is normal, with any such layers' draws."""
+    if not (layers := large_layers(target)):
+        return find(target)
+    with _held([layer.weight for layer in layers]):
+        rest = Target(target.program, target.guide)
+        found = find(rest)
+    size, halves = len(flatten(target.tensors)), found.deviations.unflatten(0, (2, -1))
+    others = halves[:, : max(HELD // size, FEWEST_DRAWS) // 2].flatten(0, 1)
+    draws = others.new_zeros(len(others), size)
+    draws[:, positions(rest.tensors, target.tensors)] = others
+    with target.running():
+        seen = _by_row(target, list(layers))
+    for layer, prior in layers.items():
+        inputs, scores = seen[layer]
+        has_bias = layer.bias is not None and layer.bias.requires_grad
+        mean = inputs.mean(0) * has_bias  # the bias takes up the inputs' mean
+        weights = _draws(inputs - mean, scores, prior, len(draws))
+        draws[:, positions([layer.weight], target.tensors)] = weights.flatten(1)
+        if has_bias:
+            draws[:, positions([layer.bias], target.tensors)] -= weights @ mean.double()
+    return replace(found, deviations=draws)
