@@ -28,7 +28,9 @@ def widened(target: Target, found: Posterior) -> Posterior:
                 given = guide.given_readings(nodes.chunk.sites[name]["infer"]["measurement"])
                 changes = (slopes * (given.w - given.mean) * given.is_read).sum(1)
                 share = (given.times_covariance(slopes[:, None])[:, 0] * slopes).sum()
-                totals += torch.stack([changes.square().sum(), share, 0 * share + len(slopes)]).cpu()
+                totals += torch.stack(
+                    [changes.square().sum(), share, 0 * share + len(slopes)]
+                ).cpu()
             # The mean `share` is that of x in the variance of y. Beyond 1, particles have made g noisy.
             variance += float((totals[0] / totals[1:].max()).nan_to_num())
     if not variance:

@@ -117,7 +117,7 @@ def train(
         held_out = HeldOut.of(target)
         with search.running():
             if networks := _untrained(target, fresh):
-                start_networks(target, networks, held_out, start, plan, progress)
+                start_networks(target, networks, held_out, start, plan)
                 search.restart(target)
             search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the

@@ -11,9 +11,9 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from pyro_me.core.part import Part
+from pyro_me.core.progress import stage, tick
 from pyro_me.core.tensors import assign, flatten, learned, positions
 from pyro_me.marginal.batched import at_each
 from pyro_me.marginal.nodes import Nodes
@@ -130,7 +130,6 @@ def start_networks(
     held_out: HeldOut | None,
     start: Start | None,
     plan: Plan,
-    progress: bool,
 ) -> None:
     """Move these networks to their start, and give a penalty to any that has none."""
     program = target.program
@@ -146,8 +145,9 @@ def start_networks(
     try:
         for network in networks:
             WeightPenalty(0.0).attach(network)
-        with _in_training(networks):
-            for step in tqdm(range(steps), "Starting", leave=False, disable=not progress, delay=1):
+        with _in_training(networks), stage("Starting the network"):
+            for step in range(steps):
+                tick()
                 rows, log_prior = found.levels(batches[step % len(batches)])
                 penalty = found.penalty(min(1.0, step / (RAMP * steps))) - log_prior.sum()
                 (penalty / program.count - rows.mean(1).sum()).backward(inputs=[found.steps])
