@@ -37,10 +37,11 @@ def identification(
     names: Sequence[str], draws: Tensor, log_prior: Tensor, remedy: str
 ) -> list[Check]:
     """The check of the answers that depend most on the prior."""
+    draws, log_prior = draws.double().cpu(), log_prior.double().cpu()
     kept = log_prior.isfinite() & draws.isfinite().all(1)
     if not (len(names) and kept.any()):
         return []
-    shares = prior_share(draws[kept].double().cpu(), log_prior[kept].double().cpu())
+    shares = prior_share(draws[kept], log_prior[kept])
     weak = ", ".join(name for name, share in zip(names, shares, strict=True) if share > SHARE)
     text = (
         f"The data barely identify {weak}: the priors set much of the estimate or of its interval, "

@@ -6,11 +6,11 @@ from numbers import Integral, Real
 from typing import Any, TypeVar
 
 MAX_COVARIATES = 1000
-# Beyond so many columns, particles serve only where p(x | w) is exact: under normal errors.
+"""Columns of `w`."""
 MAX_WITH_ANY_ERROR = 20
-# Beyond so many, a network is the default function: it is then more accurate, and no slower.
+"""Beyond so many, particles serve only where p(x | w) is exact: under normal errors."""
 FEW_COLUMNS = 4
-"""Columns of `w`. Importance sampling needs ever more particles as they grow."""
+"""Beyond so many, a network is the default function: it is then more accurate, and no slower."""
 MAX_EXACT_COLUMNS = 500
 """Columns of `z`, once its categories are coded."""
 MAX_CATEGORIES = 100

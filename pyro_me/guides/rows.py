@@ -121,7 +121,7 @@ class RowGuide(nn.Module):
             "mixture": [components * size, components * size, components],
         }[proposal] + list(self.discrete.values())
         known, wide = self.inputs.units.shape[1], layout.get("wide", {})
-        self.wide_guides = nn.ModuleList(WideGuide(*each, known, hidden) for each in wide.values())
+        self.wide_guides = nn.ModuleList(WideGuide(d, q, known, hidden) for d, q in wide.values())
         if not (size or self.discrete):
             return
         self.network = MLP(known, (hidden, hidden), outputs=sum(self.widths))
@@ -136,9 +136,7 @@ class RowGuide(nn.Module):
     @property
     def wide(self) -> dict[str, Any]:
         """The `WideGuide` of each site that has one."""
-        return dict(
-            zip(self.layout.get("wide", ()), self._modules.get("wide_guides") or (), strict=True)
-        )
+        return {name: self.wide_guides[k] for k, name in enumerate(self.layout.get("wide", ()))}
 
     @property
     def is_trained(self) -> bool:

@@ -126,7 +126,12 @@ class WideGuide(nn.Module):
         r = min(DIRECTIONS, dim)
         self.directions = nn.Parameter(torch.randn(r, dim))
         self.network = MLP(2 * r + inputs, (hidden, hidden), outputs=2 * r + 1).zeroed()
-        self.network.layers[0].weight.data *= 3  # type: ignore[operator]
+        next(self.network.parameters()).data *= 3  # livelier first features
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it is still at its start, where its last layer is zero."""
+        return not [*self.network.parameters()][-2].any()
 
     @staticmethod
     def context_of(seen: Measurement) -> int | None:

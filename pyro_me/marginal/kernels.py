@@ -62,9 +62,10 @@ class Kernels:
         Returns:
             The precisions in the new weights, and the gain in log evidence.
         """
-        gain, every = 0.0, torch.arange(len(slope))
+        gain, every = 0.0, torch.arange(len(slope), device=slope.device)
         for basis in self.bases:
-            own, weights = positions([basis.weights], self.tensors), basis.weights.detach().double()
+            own = positions([basis.weights], self.tensors).to(every)
+            weights = basis.weights.detach().double()
             rest, root, unit = every[~torch.isin(every, own)], basis.root(), weights.new_ones(1)
             precision = precisions[0]
             spread = inverse_root(precision[rest][:, rest])  # the others are integrated out

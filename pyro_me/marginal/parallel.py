@@ -19,7 +19,8 @@ from pyro_me.core.pyro_internals import private_store
 from pyro_me.data import choose, whole_number
 from pyro_me.marginal.curvature import times_hessian
 
-T, V = TypeVar("T"), TypeVar("V")
+T = TypeVar("T")
+V = TypeVar("V")
 MAX_JOBS = 10_000
 _resident: dict[str, Any] = {}  # in a worker, the one copy that it keeps
 

@@ -36,6 +36,5 @@ def response_slopes(target: Target, name: str) -> Iterator[tuple[Nodes, Tensor]]
 def orient_encoder(target: Target) -> None:
     """Turn each untrained `WideGuide` to the directions of x that bear most on y."""
     for name, guide in wide_guides(target).items():
-        if not target.guide.is_trained:  # type: ignore[attr-defined]
-            if slopes := [each for _, each in response_slopes(target, name)]:
-                guide.orient(torch.cat(slopes))
+        if guide.is_fresh and (slopes := [each for _, each in response_slopes(target, name)]):
+            guide.orient(torch.cat(slopes))

@@ -31,7 +31,7 @@ def widened(target: Target, found: Posterior) -> Posterior:
                 totals += torch.stack(
                     [changes.square().sum(), share, 0 * share + len(slopes)]
                 ).cpu()
-            # The mean `share` is that of x in the variance of y. Beyond 1, particles have made g noisy.
+            # The mean share is that of x in y's variance. Beyond 1, particles have made g noisy.
             variance += float((totals[0] / totals[1:].max()).nan_to_num())
     if not variance:
         return found

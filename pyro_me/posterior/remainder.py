@@ -28,7 +28,7 @@ def _whitened(features: Tensor) -> Tensor:
 
 def explained(residuals: Tensor, x: Tensor, reliability: float) -> float:
     """The variance of E[residual | true x], from rows whose expected true values are x."""
-    n, total = len(x), 0.0
+    n, total = len(x), x.new_zeros(())
     scores = torch.special.ndtri((x.argsort(0).argsort(0) + 0.5).to(x) / n)
     for order in ORDERS:
         features = _whitened(torch.special.hermite_polynomial_he(scores, order))

@@ -2,8 +2,8 @@
 
     x = shift + locₖ + L u + sd · e,    with u and e standard normal and k the component.
 
-With d columns and q factors, a density or a draw costs d q. Errors that differ by row cost d q² more
-for each row.
+With d columns and q factors, a density or a draw costs d q. Errors that differ by row cost d q²
+more for each row.
 """
 
 import math

@@ -73,10 +73,10 @@ class LowRankMixture(Prior):
         self.register_buffer("is_fitted", torch.tensor(False))
         self.register_buffer("is_truncated", torch.tensor(False))  # the data ask for more factors
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        for name in (name for name in _FITTED if prefix + name in state):
-            setattr(self, name, self.sd.new_empty(state[prefix + name].shape))
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
+        for name in (name for name in _FITTED if prefix + name in state_dict):
+            setattr(self, name, self.sd.new_empty(state_dict[prefix + name].shape))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if announcing() and not self.is_fitted:

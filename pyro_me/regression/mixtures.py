@@ -56,7 +56,7 @@ def quantiles(law: Any, weights: Tensor, levels: Tensor, whole: bool) -> Tensor:
     def y_at(t: Tensor) -> Tensor:
         return t.exp().floor() - 1 if whole else t.sinh()
 
-    cdf, levels = distribution_function(law), levels[:, None]
+    cdf, levels = distribution_function(law), levels[:, None].to(weights.device)
     high = levels.new_full((len(levels), weights.shape[1]), _FARTHEST)
     low = torch.full_like(high, -1.0) if whole else -high
     below, above = torch.zeros_like(high), torch.ones_like(high)  # the mass up to low, and high

@@ -76,7 +76,7 @@ def number(value: float, se: float = math.nan) -> str:
 
 
 def _printed(caption: str, key: str, table: "pd.DataFrame") -> tuple[str, "pd.DataFrame"]:
-    """Of a long table, the estimates that lie the most standard errors from 0, or else the first."""
+    """Of a long table, the estimates that lie most standard errors from 0, or else the first."""
     if len(table) <= 3 * SHOWN:
         return caption, _as_text(table)
     which, rows = "first", list(range(SHOWN))

@@ -89,7 +89,7 @@ def mark_started(*modules: nn.Module, standard: bool = False) -> None:
 def agree(answers: Tensor, saved: Tensor) -> bool:
     """Whether two sets of answers are the same, up to the rounding of another machine."""
     return answers.shape == saved.shape and torch.allclose(
-        answers.cpu().double(), saved.double(), rtol=1e-3, atol=1e-3, equal_nan=True
+        answers.cpu().double(), saved.cpu().double(), rtol=1e-3, atol=1e-3, equal_nan=True
     )
 
 

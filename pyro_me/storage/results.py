@@ -1,7 +1,7 @@
 """What every saved result holds: how training went, the guide and the posterior."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -72,5 +72,5 @@ def _unpack_posterior(details: Any, tensors: Tensors, device: torch.device) -> P
         return None
     own = {name: value.to(device) for name, value in under("posterior.", tensors).items()}
     words, drawn = (saved["method"], tuple(saved["problems"])), under("hyperparameters.", own)
-    rest = own.get("diverging"), saved["earlier"], saved.get("unlearned", 0.0)
-    return Posterior(own["deviations"], *words, saved["chains"], drawn, *rest)
+    found = Posterior(own["deviations"], *words, saved["chains"], drawn, own.get("diverging"))
+    return replace(found, earlier=saved["earlier"], unlearned=saved.get("unlearned", 0.0))

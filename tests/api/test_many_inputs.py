@@ -127,7 +127,7 @@ def test_the_default_is_the_gaussian_process_for_few_columns_or_where_it_is_need
 
 def test_many_columns_with_errors_that_are_not_normal_are_refused():
     _, w, y = simulate(100)
-    with pytest.raises(ValueError, match="24 columns.*must be normal.*Laplace.*Give their sd"):
+    with pytest.raises(ValueError, match=r"24 columns.*must be normal.*Laplace.*Give their sd"):
         me.fit(w, y, me.errors.Laplace(ERROR))
 
 

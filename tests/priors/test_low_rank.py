@@ -64,7 +64,7 @@ def factor_data(rng, n=3000, d=24):
 
 def test_the_rank_and_the_covariance_of_x_are_found_in_any_units():
     rng = np.random.default_rng(0)
-    x, covariance = factor_data(rng)
+    x, _ = factor_data(rng)
     sd, units = rng.uniform(0.2, 1.2, x.shape), 10.0 ** rng.integers(-3, 4, x.shape[1])
     prior = LowRankMixture(24).fit(torch.tensor(units * (rng.normal(x, sd) + 50)), units * sd)
     assert (len(prior.loc), len(prior.stretch)) == (1, 3)
