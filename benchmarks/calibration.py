@@ -21,7 +21,7 @@ from benchmarks import ledger
 from benchmarks.report import markdown
 from pyro_me.core.isolation import isolated
 
-FIRST_SEED, SIZES, ERROR = 23000, (12, 200), 0.4
+FIRST_SEED, SIZES, ERROR = 43000, (12, 200), 0.4
 Fitted = tuple[Any, dict[str, float]]  # a result, and the true values of its parameters
 
 

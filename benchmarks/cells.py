@@ -12,7 +12,7 @@ from benchmarks import problems
 from pyro_me import datasets
 
 # Seeds below this one are for tuning, and are never reported.
-FIRST_SEED = 20000
+FIRST_SEED = 40000
 
 
 @dataclass(frozen=True)

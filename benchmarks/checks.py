@@ -24,7 +24,7 @@ from benchmarks.report import markdown
 from pyro_me.api import fitting
 from pyro_me.checks.suite import Suite
 
-FIRST_SEED, WEAKEST, FAR = 8000, 0.3, 3.0
+FIRST_SEED, WEAKEST, FAR = 48000, 0.3, 3.0
 REFUSED = "refused"
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks import slopes
 from benchmarks.report import markdown
 
-FIRST_SEED, SLOPE, ERROR = 24000, 0.5, 0.6
+FIRST_SEED, SLOPE, ERROR = 44000, 0.5, 0.6
 DESIGNS = {
     "subjects": "100 subjects of 1 to 8 rows; noise sd 0.5",
     "groups": "40 groups of 2 to 10 rows, with half of the variance of x between them; "

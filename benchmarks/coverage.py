@@ -23,7 +23,7 @@ from benchmarks import ledger
 from benchmarks.report import markdown, score
 from benchmarks.settings import EFFECT, SETTINGS, central_points
 
-FIRST_SEED = 21000
+FIRST_SEED = 41000
 REPLICATES = 19
 OPTIONS = {"auto": {}, "sampled": {"posterior": "sampled"}, "bootstrap": {}}
 

@@ -20,7 +20,7 @@ import pyro_me as me
 from benchmarks import ledger
 from benchmarks.report import markdown
 
-FIRST_SEED, SLOPE, ERROR = 29000, 0.5, 0.5
+FIRST_SEED, SLOPE, ERROR = 49000, 0.5, 0.5
 ADDITIVE = f"ill ~ s(me(w1, sd={ERROR})) + me(w2, sd={ERROR}) + s(age)"
 SINGLE = f"ill ~ s(me(w1, sd={ERROR}))"
 COVERAGE_ROWS, COST_ROWS, MONOTONE_ROWS = 1000, 4000, 500

@@ -18,7 +18,7 @@ import pyro_me as me
 from benchmarks import ledger
 from benchmarks.report import markdown
 
-FIRST_SEED = 25000
+FIRST_SEED = 45000
 OUTCOME, NOISY = "TenYearCHD", ["log_sbp", "log_chol"]
 
 

@@ -20,7 +20,7 @@ import pyro_me as me
 from benchmarks import ledger
 from benchmarks.report import markdown
 
-FIRST_SEED, ROWS, GROUPS = 31100, 200, 10
+FIRST_SEED, ROWS, GROUPS = 41100, 200, 10
 # Each model's chief unknown, and its true value.
 TRUTHS = {
     "series": ("rho", 0.7),

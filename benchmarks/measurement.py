@@ -16,7 +16,7 @@ import pyro_me as me
 from benchmarks import slopes
 from benchmarks.report import markdown
 
-FIRST_SEED, SLOPE = 17000, 0.5
+FIRST_SEED, SLOPE = 47000, 0.5
 DESIGNS = {
     "replicates": (2000, "A second reading in 50 rows; error sd 1"),
     "validation": (2000, "A reference in 200 rows; w = 0.6 x + u, sd 0.3"),
@@ -114,7 +114,8 @@ def report(results: pd.DataFrame) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    slopes.run("measurement", __doc__, DESIGNS, FIRST_SEED, measure, report, arguments)
+    large = [name for name, (rows, _) in DESIGNS.items() if rows > 1000]
+    slopes.run("measurement", __doc__, DESIGNS, FIRST_SEED, measure, report, arguments, large)
 
 
 if __name__ == "__main__":

@@ -115,21 +115,17 @@ def ordinary(
 
 
 def joint(w: np.ndarray, response: np.ndarray, sd: float, noise: float, penalty: Penalty) -> Curve:
-    """The joint mode of the weights and each row's x, under a normal law of x and a known noise."""
-    centre, y = torch.tensor(calibrated(w, sd)).float(), torch.tensor(response).float()
-    values, axes = np.linalg.eigh(np.cov(w.T))
-    root = torch.tensor(axes * sd * (1 - sd**2 / values).clip(0.05) ** 0.5).float()
-    networks, white = Networks(w.shape[1], [penalty]), torch.zeros_like(centre)
+    """Least squares in w and y together, over the weights and each row's x. The noise is known."""
+    readings, y = torch.tensor(w).float(), torch.tensor(response).float()
+    networks, errors = Networks(w.shape[1], [penalty]), torch.zeros_like(readings).requires_grad_()
+    adam = torch.optim.SparseAdam([errors], RATE)
 
     def loss(at: Tensor) -> Tensor:
-        # Each x takes a Gauss-Newton step to its mode, as Adam would seldom come round to it.
-        now = white[at].requires_grad_()
-        fitted = networks(centre[at] + now @ root.T)[0]
-        slope = torch.autograd.grad(fitted.sum(), now)[0]
-        missed = (y[at] - fitted + (slope * now).sum(1)).detach()
-        mode = slope * (missed / (noise**2 + slope.square().sum(1)))[:, None]
-        white[at] = (now.detach() + mode) / 2
-        return _squares(networks, centre[at] + white[at] @ root.T, y[at]).sum()
+        adam.step()  # on the last batch's gradient
+        adam.zero_grad()
+        moved = torch.nn.functional.embedding(at, errors, sparse=True)
+        of_w = (moved * noise / sd).square().sum(1).mean() / 2
+        return _squares(networks, readings[at] + moved, y[at]).sum() + of_w
 
     _descend(networks, loss, len(y))
     return networks.curve

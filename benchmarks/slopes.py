@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -30,8 +30,9 @@ def run(
     measure: Callable[..., dict[str, Any]],
     report: Callable[[pd.DataFrame], list[str]],
     arguments: Sequence[str] | None,
+    costly: Collection[str] = (),
 ) -> None:
-    """Read the command line, measure each design at each seed, and publish the report."""
+    """Measure each design at each seed, or if `costly` at every fifth, and publish the report."""
     parser = ledger.parser(description)
     parser.add_argument("--seeds", type=ledger.count, default=100)
     parser.add_argument("--steps", type=ledger.count, default=0, help="a cap; default: none")
@@ -40,6 +41,7 @@ def run(
         {"design": design, "seed": seed, "steps": options.steps}
         for seed in range(first_seed, first_seed + options.seeds)
         for design in designs
+        if design not in costly or (seed - first_seed) % 5 == 0
     ]
     book = ledger.Ledger(name, options)
     book.publish(*report(book.complete(runs, measure)))

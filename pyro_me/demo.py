@@ -9,7 +9,7 @@ from pyro_me.api.fitted import Fit
 from pyro_me.datasets import Simulation
 from pyro_me.report.naive import naive_fit
 
-ROWS, ERROR_SD, NOISE_SD = 2000, 0.2, 0.1
+ROWS, ERROR_SD, NOISE_SD = 2000, 0.1, 0.3
 
 
 def draw(fit: Fit, data: Simulation, path: Path) -> None:

@@ -65,9 +65,9 @@ def _run(func, args, kwargs):
     if func.overloadpacket in INDEXED and isinstance(args[0], Elsewhere):
         here = [each for each in here if not any(each is index for index in args[1])]
     written = func._schema.is_mutable and isinstance(args[0], torch.Tensor)
-    if there and func.overloadpacket not in COPIES:
-        if here or (written and not isinstance(args[0], Elsewhere)) or kwargs.get("generator"):
-            _breach(str(func))
+    mixed = here or (written and not isinstance(args[0], Elsewhere)) or kwargs.get("generator")
+    if there and mixed and func.overloadpacket not in COPIES:
+        _breach(str(func))
     if kwargs.get("device") is not None:
         there, kwargs = kwargs["device"].type == DEVICE.type, kwargs | {"device": CPU}
         if there and kwargs.get("generator"):

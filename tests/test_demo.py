@@ -9,7 +9,7 @@ from pyro_me import demo
 def test_the_demo_beats_the_naive_curve_and_saves_a_small_picture(tmp_path, capsys):
     demo.main([str(path := tmp_path / "demo.png")])
     errors = dict(re.findall(r"(corrected|naive) +([\d.]+)", capsys.readouterr().out))
-    assert float(errors["corrected"]) < 0.014 < float(errors["naive"])  # the best published ISE
+    assert float(errors["corrected"]) < 0.005 < float(errors["naive"])  # the best published ISE
     assert path.read_bytes().startswith(b"\x89PNG") and path.stat().st_size < 120_000
 
 

@@ -32,7 +32,7 @@ def short_training(monkeypatch):
     """The examples run as a user's would, but that a network's steps are cut from outside."""
     for_adam = Plan.for_adam
     monkeypatch.setattr(
-        Plan, "for_adam", lambda rows, *parts: for_adam(rows, *parts).given(rows, STEPS)
+        Plan, "for_adam", lambda rows, *a, **k: for_adam(rows, *a, **k).given(rows, STEPS)
     )
 
 

@@ -110,7 +110,7 @@ def fit(
             `"mixture"`, `"nice"`, `"spline"`, `"gamma"`, `"student_t"`, an object from
             `me.priors`, or a Pyro distribution.
         function: `"gaussian_process"` (or `"radial"`), which takes its smoothness from the data;
-            `"mlp"`, a neural network; `"auto"`, the first for up to 4 columns or where another
+            `"mlp"`, a neural network; `"auto"`, the first for up to 5 columns or where another
             argument needs it, and else the second; `"linear"`; a formula of your own, as a
             `me.Parametric`; or a `torch.nn.Module` from standardised inputs `(points, d)` to the
             standardised mean of y, or its link, `(points, 1)`. Dropout and batch statistics act

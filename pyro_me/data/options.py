@@ -9,8 +9,8 @@ MAX_COVARIATES = 1000
 """Columns of `w`."""
 MAX_WITH_ANY_ERROR = 20
 """Beyond so many, particles serve only where p(x | w) is exact: under normal errors."""
-FEW_COLUMNS = 4
-"""Beyond so many, a network is the default function: it is then more accurate, and no slower."""
+FEW_COLUMNS = 5
+"""Beyond so many, a network is the default function. Here the two are level in error and time."""
 MAX_EXACT_COLUMNS = 500
 """Columns of `z`, once its categories are coded."""
 MAX_CATEGORIES = 100

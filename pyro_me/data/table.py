@@ -217,7 +217,7 @@ def read_covariates(value: Any, argument: str) -> Cells:
     if not 1 <= len(cells.columns) <= MAX_COVARIATES:
         raise ValueError(
             f"{argument} has shape {cells.shape}, but must have a row for each observation and "
-            f"from 1 to {MAX_COVARIATES} columns. Transpose it if its rows are variables, and "
+            f"from 1 to {MAX_COVARIATES:,} columns. Transpose it if its rows are variables, and "
             "pass covariates that are measured exactly as z."
         )
     return cells

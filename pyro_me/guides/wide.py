@@ -124,7 +124,7 @@ class WideGuide(nn.Module):
         self.law = None if context is None else LowRankMixture(dim, context=context)
         self.register_buffer("units", torch.ones(2, dim))
         r = min(DIRECTIONS, dim)
-        self.directions = nn.Parameter(torch.randn(r, dim))
+        self.directions = nn.Parameter(nn.init.orthogonal_(torch.empty(r, dim), dim**0.5))
         self.network = MLP(2 * r + inputs, (hidden, hidden), outputs=2 * r + 1).zeroed()
         next(self.network.parameters()).data *= 3  # livelier first features
 
@@ -174,19 +174,19 @@ class WideGuide(nn.Module):
             return MovedPosterior(base, sampling)
         unit = nn.functional.normalize(self.directions, dim=1)
         directions, r = unit / self.units[1], len(unit)
-        spread = base.times_covariance(directions)
-        covariance = spread.double() @ directions.T.double()
+        spread = base.times_covariance(directions.double())  # exact columns make it near singular
+        covariance = spread @ directions.T.double()
         sds = covariance.diagonal(dim1=1, dim2=2).sqrt()
         root = torch.linalg.cholesky(covariance + 1e-9 * sds.square().diag_embed())
-        whitener = torch.linalg.solve_triangular(root, torch.eye(r).to(root), upper=False).to(unit)
+        whitener = torch.linalg.solve_triangular(root, torch.eye(r).to(root), upper=False)
         place = ((base.mean - self.units[0]) @ directions.T).asinh()
         outputs = self.network(torch.cat([place, sds.to(unit).expand_as(place), inputs], 1))
         shift, axis, log_scale = outputs.split([r, r, 1], 1)
         return MovedPosterior(
             base,
             sampling,
-            whitener @ directions,
-            whitener @ spread,
+            (whitener @ directions.double()).to(unit),
+            (whitener @ spread).to(unit),
             LONGEST_SHIFT * (shift / LONGEST_SHIFT).tanh(),
             nn.functional.normalize(axis + torch.eye(r).to(axis)[0], dim=1),
             NARROWEST * log_scale[:, 0].tanh(),

@@ -15,7 +15,7 @@ from pyro_me.errors.base import ErrorLaw
 from pyro_me.errors.incomplete import variances_of
 from pyro_me.priors.factor_laws import FactorPosterior
 
-NODES, PARABOLAS, REACH = 24, 2, 6.0  # the last in sds
+NODES, PARABOLAS, REACH = 24, 6, 6.0  # the last in sds
 HELD = 2**24  # numbers in one piece's factorisation
 COLUMNS_A_DENSITY = 50  # products with a slope that cost what a density does
 
@@ -23,7 +23,7 @@ COLUMNS_A_DENSITY = 50  # products with a slope that cost what a density does
 def log_mean(log_likelihood: Callable[[Tensor], Tensor], like: Tensor, nodes: int) -> Tensor:
     """log E exp(`log_likelihood`(u)) for a standard normal u, entry by entry.
 
-    A parabola finds the integrand's peak. The trapezoid rule then takes steps that grow with the
+    Parabolas find the integrand's peak. The trapezoid rule then takes steps that grow with the
     distance from it, and so covers both a narrow peak and the whole of the normal.
     """
 
@@ -35,7 +35,8 @@ def log_mean(log_likelihood: Callable[[Tensor], Tensor], like: Tensor, nodes: in
         steps = torch.arange(-1, 2).to(peak).view(-1, *axes)
         below, here, above = height(peak + width * steps).detach()
         bend = (2 * here - below - above).nan_to_num(0.0, 0.0, 0.0).maximum(width.square())
-        peak = peak + (width * (above - below) / (2 * bend)).nan_to_num(0.0, 0.0, 0.0)
+        step = (width * (above - below) / (2 * bend)).nan_to_num(0.0, 0.0, 0.0)
+        peak = peak + step.clamp(-1, 1)  # under an exponential link, it would overshoot
         width = width * bend.rsqrt()
     end = ((peak.abs() + REACH) / width).asinh()
     v = end * torch.linspace(-1, 1, nodes).to(peak).view(-1, *axes)

@@ -63,6 +63,15 @@ class WeightPenalty(NamedTuple):
         """Make it the network's. It goes with a copy, and is no part of a `state_dict`."""
         vars(network)["_weight_penalty"] = self
 
+    @property
+    def of_bands(self) -> float:
+        """The `ridge` that a posterior takes, which leaves out the terms on the first layer.
+
+        Their curvature would hold a removed weight at zero, as if that were known to be right. A
+        strong ridge beside them only keeps the later layers from evading them, so it goes too.
+        """
+        return min(self.ridge, WEIGHT_PENALTY) if self.low_rank or self.sparse else self.ridge
+
     def __str__(self) -> str:
         kind = "few directions" if self.low_rank else "few inputs a unit" if self.sparse else ""
         ridge = f"{self.ridge:.2g} on the squared weights"
@@ -71,14 +80,11 @@ class WeightPenalty(NamedTuple):
 
 @contextmanager
 def ridge_only(networks: Iterable[nn.Module]) -> Iterator[None]:
-    """Inside, the first layers have no further penalty.
-
-    Its curvature would hold a removed weight at zero, as if that were known to be right.
-    """
+    """Inside, each network's penalty is its `of_bands`."""
     before = {each: penalty for each in networks if (penalty := WeightPenalty.of(each))}
     try:
         for network, penalty in before.items():
-            WeightPenalty(penalty.ridge).attach(network)
+            WeightPenalty(penalty.of_bands).attach(network)
         yield
     finally:
         for network, penalty in before.items():

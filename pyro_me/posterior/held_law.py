@@ -15,13 +15,14 @@ def widened(target: Target, found: Posterior) -> Posterior:
 
     g is the slope of log p(y | w) by a shift of x. An error in the fitted covariance shrinks each
     row's w wrongly, which acts as that much more noise in y. For a line this gives the variance of
-    the moment estimator, less one term of rank one (Fuller, 1987, section 2.2).
+    the moment estimator, less one term of rank one (Fuller, 1987, section 2.2). The law's error
+    does not fall with any rows beyond those that it was fitted to.
     """
     variance = 0.0
     with target.running():
         for name, guide in wide_guides(target).items():
-            site = target.survey(2).sites[name]
-            if not isinstance(site["infer"]["measurement"].prior, LowRankMixture):
+            prior = target.survey(2).sites[name]["infer"]["measurement"].prior
+            if not isinstance(prior, LowRankMixture):
                 continue
             totals = torch.zeros(3, dtype=torch.float64)
             for nodes, slopes in response_slopes(target, name):
@@ -32,7 +33,8 @@ def widened(target: Target, found: Posterior) -> Posterior:
                     [changes.square().sum(), share, 0 * share + len(slopes)]
                 ).cpu()
             # The mean share is that of x in y's variance. Beyond 1, particles have made g noisy.
-            variance += float((totals[0] / totals[1:].max()).nan_to_num())
+            own = float((totals[0] / totals[1:].max()).nan_to_num())
+            variance += own * max(1.0, target.program.count / max(int(prior.rows), 1))
     if not variance:
         return found
     mean = found.deviations.mean(0)

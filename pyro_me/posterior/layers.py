@@ -7,11 +7,13 @@ known, so what several of them can do is counted for each.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from pyro_me.core.membership import Membership
 from pyro_me.core.tensors import flatten, positions
 from pyro_me.marginal.scores import tapped
 from pyro_me.marginal.target import Target
@@ -29,7 +31,7 @@ def large_layers(target: Target) -> dict[nn.Linear, float]:
     if len(flatten(target.tensors)) <= DENSE:
         return {}
     return {
-        layer: 2 * ((WeightPenalty.of(network) or WeightPenalty()).ridge or WEIGHT_PENALTY)
+        layer: 2 * ((WeightPenalty.of(network) or WeightPenalty()).of_bands or WEIGHT_PENALTY)
         for network in target.unknowns.networks
         for layer in network.modules()
         if isinstance(layer, nn.Linear) and layer.weight.numel() > LARGE
@@ -43,13 +45,21 @@ def dense_size(target: Target) -> int:
 
 
 @contextmanager
-def _held(tensors: list[Tensor]) -> Iterator[None]:
+def _without(target: Target, weights: set[Tensor]) -> Iterator[Target]:
+    """The target with these held. Their networks still count as such, with so few layers left."""
+    rest, unknowns = copy(target), target.unknowns
+    rest.tensors = [tensor for tensor in target.tensors if tensor not in weights]
+    rest.unknowns = replace(
+        unknowns,
+        tensors=[tensor for tensor in unknowns.tensors if tensor not in weights],
+        rates={tensor: rate for tensor, rate in unknowns.rates.items() if tensor not in weights},
+    )
     try:
-        for tensor in tensors:
+        for tensor in weights:
             tensor.requires_grad_(False)
-        yield
+        yield rest
     finally:
-        for tensor in tensors:
+        for tensor in weights:
             tensor.requires_grad_()
 
 
@@ -67,7 +77,11 @@ def _by_row(target: Target, layers: list[nn.Linear]) -> dict[nn.Module, tuple[Te
             particles = len(nodes.log_q) if x.numel() // x.shape[-1] % len(nodes.log_q) == 0 else 1
             x, slope = (each.reshape(particles, -1, each.shape[-1]) for each in (x, slope))
             scale = (target.program.count / len(index)) ** 0.5
-            found[layer].append((x.mean(0), scale * slope.sum(0).nan_to_num(0.0, 0.0, 0.0)))
+            x, slope = x.detach().mean(0), scale * slope.sum(0).nan_to_num(0.0, 0.0, 0.0)
+            if target.program.ragged:  # rows that share their particles have one score
+                same = Membership.of(x.unique(dim=0, return_inverse=True)[1])
+                x, slope = x[same.first], same.sum(slope, 0)
+            found[layer].append((x, slope))
     return {layer: tuple(map(torch.cat, zip(*each, strict=True))) for layer, each in found.items()}  # type: ignore[misc]
 
 
@@ -86,8 +100,7 @@ def with_large_layers(target: Target, find: Callable[[Target], Posterior]) -> Po
     """What `find` makes of the other unknowns, which is normal, with any such layers' draws."""
     if not (layers := large_layers(target)):
         return find(target)
-    with _held([layer.weight for layer in layers]):
-        rest = Target(target.program, target.guide)
+    with _without(target, {layer.weight for layer in layers}) as rest:
         found = find(rest)
     size, halves = len(flatten(target.tensors)), found.deviations.unflatten(0, (2, -1))
     others = halves[:, : max(HELD // size, FEWEST_DRAWS) // 2].flatten(0, 1)

@@ -9,6 +9,7 @@ product. Effects of other kinds still pass for noise.
 import torch
 from torch import Tensor
 
+from pyro_me.infer.nesting import members_of
 from pyro_me.marginal.scores import tapped
 from pyro_me.marginal.slopes import wide_guides
 from pyro_me.marginal.target import Target
@@ -28,7 +29,8 @@ def _whitened(features: Tensor) -> Tensor:
 
 def explained(residuals: Tensor, x: Tensor, reliability: float) -> float:
     """The variance of E[residual | true x], from rows whose expected true values are x."""
-    n, total = len(x), x.new_zeros(())
+    n, total, mixed = len(x), x.new_zeros(()), torch.randperm(len(x))
+    residuals, x = residuals[mixed], x[mixed]  # ties are ranked by position
     scores = torch.special.ndtri((x.argsort(0).argsort(0) + 0.5).to(x) / n)
     for order in ORDERS:
         features = _whitened(torch.special.hermite_polynomial_he(scores, order))
@@ -46,18 +48,24 @@ def explained(residuals: Tensor, x: Tensor, reliability: float) -> float:
 def unlearned_variance(target: Target) -> float:
     """That of the output of a model's one network, if it has a true value of many columns."""
     guides, networks = wide_guides(target), target.unknowns.networks
-    if len(guides) != 1 or len(networks) != 1 or target.program.ragged:
+    if len(guides) != 1 or len(networks) != 1:
         return 0.0
-    ((name, guide),), found = guides.items(), []
+    ((name, guide),), plate, found = guides.items(), target.program.plate, []
     with target.running():
         for nodes in target.nodes(target.program.sample(ROWS), PARTICLES):
             with tapped(networks) as taps:
                 total = nodes.log_likelihood(nodes.run(target.typical())).sum()
             (_, zero), *others = taps[networks[0]]
-            if others or zero.numel() != nodes.log_q.numel():  # it is not one number a row
+            sites = nodes.chunk.sites
+            if others or members_of(sites[name], plate):
                 return 0.0
-            score = torch.autograd.grad(total, zero)[0].view_as(nodes.log_q).sum(0)
-            given = guide.given_readings(nodes.chunk.sites[name]["infer"]["measurement"])
+            members = next(filter(None, (members_of(s, plate) for s in sites.values())), None)
+            rows = len(members.index) if members else nodes.chunk.size
+            if zero.numel() != len(nodes.log_q) * rows:  # it is not one number a row
+                return 0.0
+            score = torch.autograd.grad(total, zero)[0].view(-1, rows).sum(0)
+            score = members.sum(score) if members else score
+            given = guide.given_readings(sites[name]["infer"]["measurement"])
             found.append((score.nan_to_num(0.0, 0.0, 0.0), given.mean, given.sample()))
     score, mean, drawn = map(torch.cat, zip(*found, strict=True))
     reliability = float((mean.var(0) / drawn.var(0)).nanmean().clamp(LEAST_RELIABILITY, 1.0))

@@ -69,7 +69,8 @@ def _tied_mixture(points: Tensor, count: int) -> tuple[Tensor, float]:
         tried = points[torch.multinomial(nearest + 1e-12, 8, replacement=True)]
         left = torch.cdist(points, tried).square().minimum(nearest[:, None]).sum(0)
         means = torch.cat([means, tried[left.argmin(), None]])
-    shares, ridge = (-torch.cdist(points, means).square()).softmax(1), 1e-6 * scatter.diag().diag()
+    shares = (-torch.cdist(points, means).square()).softmax(1)
+    ridge = 1e-6 * (scatter.diag() + 1).diag()
     for _ in range(CLUSTER_STEPS):
         sizes = shares.sum(0) + 1e-9
         means = shares.T @ points / sizes[:, None]

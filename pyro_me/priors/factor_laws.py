@@ -118,7 +118,7 @@ class FactorPosterior(VectorLaw):
 
     def _solved(self, vectors: Tensor, whole: bool = True) -> Tensor:
         """`(rows, m, q)` times the factors' covariance; unless `whole`, times a root of it."""
-        root, shape = self._root, vectors.shape
+        root, shape = self._root.to(vectors), vectors.shape
         if len(root) == 1:
             root, vectors = root[0], vectors.flatten(0, 1)
         if whole:
@@ -131,8 +131,8 @@ class FactorPosterior(VectorLaw):
 
     def times_covariance(self, directions: Tensor) -> Tensor:
         """`([rows,] m, d)` directions times a component's covariance, `(1 or rows, m, d)`."""
-        kept = self._kept[:, None]
-        shared = self._solved((kept * directions) @ self._loadings) @ self._loadings.T
+        kept, loadings = self._kept[:, None], self._loadings.to(directions)
+        shared = self._solved((kept * directions) @ loadings) @ loadings.T
         return self._own[:, None] * directions + kept * shared
 
     def at(self, noise: Tensor, levels: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from pyro_me.priors.factor_analysis import fit_factors
 from pyro_me.priors.factor_laws import FactorMixture, FactorPosterior
 
 MOST_ROWS = 50_000
+EXACT = 1e-3  # the error that an exact entry gets, so that it has a density, in its column's sds
 _FITTED = "logits", "loc", "sd", "axes", "stretch", "slope"
 UNFITTED = (
     "This LowRankMixture has not been fitted, so it is a standard normal, and SVI will not move "
@@ -62,6 +63,7 @@ class LowRankMixture(Prior):
     slope: Tensor
     is_fitted: Tensor
     is_truncated: Tensor
+    rows: Tensor
     takes_gaps = True
 
     def __init__(self, dim: int = 1, components: int = 8, rank: int = 64, context: int = 0) -> None:
@@ -72,6 +74,7 @@ class LowRankMixture(Prior):
             self.register_buffer(name, torch.full(shape, float(name == "sd")))
         self.register_buffer("is_fitted", torch.tensor(False))
         self.register_buffer("is_truncated", torch.tensor(False))  # the data ask for more factors
+        self.register_buffer("rows", torch.tensor(0))  # that it was fitted to
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         for name in (name for name in _FITTED if prefix + name in state_dict):
@@ -106,7 +109,8 @@ class LowRankMixture(Prior):
     def posterior(self, w: Any, error: Any, z: Tensor | None = None) -> FactorPosterior:
         """The Pyro distribution of each row's x given w and z: where a guide should start."""
         w, law = _readings(w, error)
-        return FactorPosterior(self(z), law.center(w), variances_of(w, law))
+        variance = variances_of(w, law).maximum((EXACT * self.sd).square())
+        return FactorPosterior(self(z), law.center(w), variance)
 
     def needs_a_start(self, w: Tensor, z: Tensor) -> bool:
         return not self.is_fitted
@@ -132,7 +136,7 @@ class LowRankMixture(Prior):
         self.to(w).context = z.shape[1]
         for name, value in zip(_FITTED, found, strict=True):
             setattr(self, name, value.to(w).contiguous())
-        self.is_fitted.fill_(True), self.is_truncated.fill_(more)
+        self.is_fitted.fill_(True), self.is_truncated.fill_(more), self.rows.fill_(len(values))
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "components": self.components, "rank": self.rank}

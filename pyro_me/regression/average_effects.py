@@ -2,11 +2,14 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pyro_me.core.isolation import isolated
+from pyro_me.core.tensors import over_draws
+from pyro_me.likelihoods import Ordinal
 from pyro_me.marginal.reweighting import take
 from pyro_me.marginal.slopes import wide_guides
+from pyro_me.model.regression import RegressionModel
 from pyro_me.networks.basis import Basis
 from pyro_me.regression import curves, integrals
 from pyro_me.regression.state import State
@@ -53,7 +56,18 @@ def _linear_changes(state: State, deviations: Tensor, x: Tensor, z: Tensor) -> T
         factors = torch.cat([factors[:n], -factors[n:]]) / (2 * step * n)
         slopes = curves.predictor_gradients(model, points, given, factors).double()
         found.append(deviations[:, : slopes.shape[1]] @ slopes.T)
-    return torch.cat(found, 1)
+    return torch.cat(found, 1) + _by_cuts(model, deviations, x, z)
+
+
+def _by_cuts(model: RegressionModel, deviations: Tensor, x: Tensor, z: Tensor) -> Tensor | float:
+    """What the draws of an ordinal y's cuts add to those changes."""
+    if not isinstance(model.likelihood, Ordinal):
+        return 0.0
+    cuts = model.likelihood.cuts().double()
+    above = (curves.predictor(model, x, z)[:, None] - cuts).sigmoid()
+    shares = nn.functional.normalize(above * (1 - above), p=1)  # each cut's, of a row's slope
+    gradient = (shares * (2 * above - 1)).T @ curves.derivative(model, x, z).double() / len(x)
+    return (over_draws(model, deviations, model.likelihood.cuts).double() - cuts) @ gradient
 
 
 def average_effects(

@@ -88,6 +88,7 @@ def assemble(
         design = additive.design(function, table, units)
         parts = additive.functions(function, design), choose_prior(prior, table, law), likelihood
         return for_table(FormulaModel(function, design, *parts, q, known), table)
+    function = chosen_function(function, table, law, by is not None)
     network = networks.resolve(function, d + q * z_inside)
     exposed = bool(law.binary) and type(network) is networks.GaussianProcess
     if exposed and network.inputs == (law.complete.width if law.categories else 1):

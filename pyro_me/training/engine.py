@@ -117,7 +117,10 @@ def train(
         held_out = HeldOut.of(target)
         with search.running():
             if networks := _untrained(target, fresh):
-                start_networks(target, networks, held_out, start, plan)
+                given = {each: WeightPenalty.of(each) for each in networks}
+                for penalty in dict.fromkeys(given.values()):
+                    alike = [each for each in networks if given[each] == penalty]
+                    start_networks(target, alike, held_out, start, plan)
                 search.restart(target)
             search.explore(fresh, briefly=deep)
             # y may show a shape in the law of x that w did not. The curve has bent to suit the

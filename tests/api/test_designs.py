@@ -136,7 +136,8 @@ def test_gaps_in_a_number_that_depend_on_y(rows, tmp_path):
         terms = np.where(np.isnan(z), of_y(y, blurred, at[2] * mean), seen)
         return over_x(terms + log_normal(w, GRID, 0.5))
 
-    fit = me.fit(w, y, 0.5, z={"bmi": z}, missing="model", **KNOWN_X)
+    # With two latent values a row, the fewest nodes may leave a quarter of a standard error.
+    fit = me.fit(w, y, 0.5, z={"bmi": z}, missing="model", particles=256, **KNOWN_X)
     reference = maximum(of_rows, [0, 0.5, 0.5, 0, 0.6, 0.8, -0.7])
     assert_agree(fit, ["intercept", "x", "bmi"], reference)
     level, slope, effect, a, b = reference[0][:5]
@@ -391,7 +392,7 @@ SIDES, GAPS = np.where(X < 0, "left", "none"), np.where(np.arange(40) < 37, np.n
         ({"likelihood": "gamma"}, "must be positive"),
         ({"y": ["low", "high", "mid", "low"] * 10, "likelihood": "ordinal"}, "say their order"),
         ({"y": [0, 1] * 20, "likelihood": "categorical"}, "bernoulli"),
-        ({"y": [0, 1, 2, 0] * 10, "likelihood": "categorical", "function": "mlp"}, "me.train"),
+        ({"y": [0, 1, 2, 0] * 10, "likelihood": "categorical", "groups": [0, 1, 2, 3, 4] * 8}, "no groups"),
     ],
 )
 def test_a_design_that_cannot_be_fitted_is_refused_with_its_cause(options, message):

@@ -210,7 +210,7 @@ REFUSALS = [
     ({"w": [[1, 2], [3]]}, "w cannot be read as an array"),
     ({"w": pd.Series([[1]] * N)}, "w has lists or arrays inside"),
     ({"w": pl.LazyFrame({"a": W})}, "w is a lazy frame"),
-    ({"w": np.broadcast_to(0.0, (10**9, MAX_COVARIATES + 1))}, "from 1 to 20 columns"),
+    ({"w": np.broadcast_to(0.0, (10**9, MAX_COVARIATES + 1))}, "from 1 to 1,000 columns"),
     ({"z": np.broadcast_to(0.0, (N, 10**9))}, "z has 1,000,000,000 columns"),
     ({"w": pd.DataFrame(np.c_[W, Y], columns=["a", "a"])}, "two columns named 'a'"),
     ({"w": LABELLED.where(W != 4)}, "w has missing .* column 'dose', row 'c'"),

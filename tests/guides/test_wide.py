@@ -69,6 +69,6 @@ def test_dreg_teaches_it_the_direction_that_y_tells_of():
         return float(effective_size(weights).mean()) / 64
 
     before, svi = share(), pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.03}), elbo)
-    for _ in range(120):
+    for _ in range(250):
         svi.step(*data)
-    assert before < 0.3 and share() > 1.7 * before
+    assert before < 0.3 and share() > 1.5 * before

@@ -9,6 +9,7 @@ from pyro_me.model.index import log_mean
 LIKELIHOODS = {
     "a narrow normal": lambda u: -(((u - 2.5) / 0.02) ** 2) / 2,
     "a logistic step": lambda u: torch.nn.functional.logsigmoid(3 * u - 4),
+    "a count that is far from its mean": lambda u: 300 * (u + 4) - (u + 4).exp() - 1411,
     "a large count": lambda u: 40 * (u + 2) - (u + 2).exp() - 107,
 }
 

@@ -47,3 +47,8 @@ def test_weak_effects_have_their_variance_estimated_through_the_error(function, 
     x = torch.randn(20_000, 20, dtype=torch.float64)
     residuals, expected_x = function(x) + torch.randn(20_000), 0.8 * (x + torch.randn_like(x) / 2)
     assert explained(residuals, expected_x, 0.8) == pytest.approx(variance, abs=0.01 + variance / 6)
+
+
+def test_the_order_of_the_rows_says_nothing_where_x_has_ties():
+    residuals, x = torch.randn(4000).sort().values, torch.randint(2, (4000, 20)).float()
+    assert explained(residuals, x, 0.8) < 0.03
