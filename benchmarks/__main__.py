@@ -16,34 +16,38 @@ from pathlib import Path
 UNTIMED = (
     "studies",
     "accuracy --methods pyro_me",
-    "accuracy --methods oracle --tables example1 --cells n=1000",
-    "accuracy --methods oracle --tables example2 example3_1_steep example3_2"
-    " --cells n=500 error=0.1",
-    "accuracy --methods pspline simex --tables collapse",
     "accuracy --methods kale --tables example3_2",
     "accuracy --methods pspline simex kale regression_calibration --tables away",
     "accuracy --methods pspline local_polynomial kile kale simex bssp deconvolution"
     " local_polynomial_deconvolution local_polynomial_deconvolution_ideal"
     " --tables example1 --cells n=1000",
-    "accuracy --methods kile --tables example3_1 example3_1_steep",
-    "accuracy --methods kile --tables example2 example3_2 --cells n=500",
+    "accuracy --methods kile --tables example2 example3_1_steep example3_2 --cells n=500",
+    "many_inputs accuracy",
     "experiments",
-    "sea_level --shuffles 3",
-    "framingham",
-    "gallery",
+    "sea_level --shuffles 2",
+    "framingham --splits 10",
+    "gallery --seeds 5",
     "measurement",
-    "cohorts",
-    "formulas coverage",
-    "formulas monotone",
-    "checks sound",
-    "checks faults",
+    "cohorts --seeds 30",
+    "formulas coverage --seeds 30",
+    "formulas monotone --seeds 6",
+    "checks sound --seeds 10",
+    "checks faults --seeds 5",
     "checks million",
-    "calibration",
+    "calibration --data-sets 30",
     "curve_nuts",
-    "coverage auto",
-    "coverage sampled --data-sets 10",
+    "coverage auto --data-sets 10",
+    "coverage sampled --data-sets 2",
 )
-TIMED = ("peers", "speed", "scale", "formulas cost", "estimator_step")
+TIMED = (
+    "peers",
+    "many_inputs cost",
+    "many_inputs crossing --inputs 3 5 8",
+    "speed --seeds 1",
+    "scale --seeds 1",
+    "formulas cost",
+    "estimator_step",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

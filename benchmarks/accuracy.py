@@ -1,6 +1,6 @@
 """Measure accuracy on simulated data, then rewrite the tables and the figure in the docs.
 
-    python -m benchmarks.accuracy --methods pyro_me oracle --jobs 2
+    python -m benchmarks.accuracy --methods pyro_me kale --jobs 2
     python -m benchmarks.accuracy --methods simex --tables example1 --cells n=1000 --rerun
     python -m benchmarks.accuracy
 
@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from benchmarks import report
-from benchmarks.cells import FIRST_SEED, TABLES, Cell
+from benchmarks.cells import FIRST_SEED, SEEDS, TABLES, Cell
 from benchmarks.methods import METHODS
 from benchmarks.store import Store
 
@@ -83,12 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         metavar="WORD",
         help="only cells with all these words in their name, such as: beta n=500",
     )
-    add(
-        "--seeds",
-        type=int,
-        help=f"how many, from {FIRST_SEED}; default: 10; 50 for collapse; for example3_2, 20, "
-        "or 10 from n=4000",
-    )
+    add("--seeds", type=int, help=f"how many, from {FIRST_SEED}; default: {SEEDS}")
     add("--jobs", type=int, default=1, help="workers, of one thread each")
     add("--rerun", action="store_true", help="first drop these methods' results in these cells")
     add("--results", type=Path, default=HERE / "results", help="folder of the CSV files")

@@ -13,6 +13,7 @@ from pyro_me import datasets
 
 # Seeds below this one are for tuning, and are never reported.
 FIRST_SEED = 40000
+SEEDS = 4
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,7 @@ class Cell:
         return 2 if self.table.startswith("example3") else 1
 
     def seeds(self, count: int | None = None) -> range:
-        # Example 3-2's cells all share their surfaces, whose luck is most of its standard error.
-        usual = {"collapse": 50, "example3_2": 20}.get(self.table, 10)
-        if self.n >= 4000:
-            usual //= 2
-        return range(FIRST_SEED, FIRST_SEED + (count or usual))
+        return range(FIRST_SEED, FIRST_SEED + (count or SEEDS))
 
     def simulate(self, seed: int) -> datasets.Simulation:
         if self.table == "away":
@@ -57,7 +54,6 @@ class Cell:
             "example3_1": datasets.example3_1,
             "example3_1_steep": partial(datasets.example3_1, weight_sd=0.25),
             "example3_2": partial(datasets.example3_2, variant=self.variant),
-            "collapse": partial(datasets.example1, distribution=self.variant),
         }
         simulator = simulators[self.table]
         return simulator(self.n, error_sd=self.error_sd, noise_sd=self.noise_sd, seed=seed)
@@ -70,24 +66,21 @@ TABLES = {
         for sds, variant, n in product([(0.1, 0.3), (0.2, 0.1)], ["uniform", "beta"], SIZES)
     ],
     "example2": [Cell("example2", "", n, sd) for sd, n in product([0.02, 0.05, 0.1, 0.2], SIZES)],
-    "example3_1": [Cell("example3_1", "", n, sd) for sd, n in product([0.1, 0.2], SIZES)],
     # As the paper describes it, Example 3-1 is far easier than its table shows. This one is not.
     "example3_1_steep": [
         Cell("example3_1_steep", "", n, sd) for sd, n in product([0.1, 0.2], SIZES)
     ],
     "example3_2": [
         Cell("example3_2", variant, n, sd)
-        for variant, sd, n in product(["gp", "max_of_two"], [0.1, 0.2], [*SIZES, 4000, 8000])
+        for variant, sd, n in product(["gp", "max_of_two"], [0.1, 0.2], SIZES)
     ],
     "away": [Cell("away", name, problem.n) for name, problem in problems.AWAY.items()],
-    "collapse": [Cell("collapse", "beta", 500, 0.2, 0.1)],
 }
 # The paper's tables: the title, and the method run on our own data that an ISE is set beside, or
 # None for the best published figure. Example 3-2's ISE depends too much on the surfaces for that.
 PAPER = {
     "example1": ("Example 1", None),
     "example2": ("Example 2", None),
-    "example3_1": ("Example 3-1 as described", None),
     "example3_1_steep": ("Example 3-1, steeper", None),
     "example3_2": ("Example 3-2", "kale"),
 }
@@ -97,5 +90,5 @@ PAPER = {
 def published() -> pd.DataFrame:
     """Hu, Ke and Liu's `ise` and `se`, indexed by table, cell and their name for the method."""
     figures = pd.read_csv(Path(__file__).with_name("published.csv"), comment="#")
-    steep = figures[figures["table"] == "example3_1"].assign(table="example3_1_steep")
-    return pd.concat([figures, steep]).set_index(["table", "cell", "method"]).sort_index()
+    figures["table"] = figures["table"].replace("example3_1", "example3_1_steep")
+    return figures.set_index(["table", "cell", "method"]).sort_index()

@@ -13,20 +13,15 @@ from benchmarks.store import Scores
 # The method, its label, colour and marker.
 SHOWN = [
     ("pyro_me", "pyro_me", "#0072b2", "o"),
-    ("oracle", "pyro_me given the true x", "#009e73", "^"),
     ("kile", "KILE, run here", "#d55e00", "x"),
     ("kale", "KALE, run here", "#cc79a7", "D"),
 ]
-LAYOUT: Any = [
-    ["example1", "example2"],
-    ["example3_1", "example3_2"],
-    ["example3_1_steep", "example3_2"],
-]
+LAYOUT: Any = [["example1", "example2"], ["example3_1_steep", "example3_2"]]
 
 
 def draw(scores: Scores, path: Path) -> None:
-    figure = Figure(figsize=(11, 9), layout="constrained")
-    panels = figure.subplot_mosaic(LAYOUT, height_ratios=[4, 3, 3])
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    panels = figure.subplot_mosaic(LAYOUT)
     for table, (title, rival) in PAPER.items():
         axes = panels[table]
         names = [cell.name for cell in TABLES[table]]

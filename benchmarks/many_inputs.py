@@ -165,8 +165,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parts = {part.__name__: part for part in (accuracy, crossing, cost)}
     parser = ledger.parser(__doc__)
     parser.add_argument("part", choices=parts)
-    seeds = [FIRST_SEED, FIRST_SEED + 1]
-    parser.add_argument("--seeds", nargs="+", type=int, default=seeds, help="tune on lower ones")
+    parser.add_argument(
+        "--seeds", nargs="+", type=int, default=[FIRST_SEED], help="tune on lower ones"
+    )
     parser.add_argument("--inputs", nargs="+", type=ledger.count, help="the numbers of columns")
     parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
     parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS), help="for accuracy")

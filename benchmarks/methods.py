@@ -14,7 +14,6 @@ Fitter = Callable[[Simulation, Cell, int], Any]
 # The paper's numbers of hidden layers, for f and for the encoder.
 DEPTHS = {
     "example1": (6, 6),
-    "example3_1": (5, 2),
     "example3_1_steep": (5, 2),
     "example3_2": (10, 6),
 }
@@ -33,9 +32,10 @@ def pyro_me(data: Simulation, cell: Cell, seed: int) -> Any:
     return me.fit(data.w, data.y, error=data.error, progress=False, seed=seed, **_response(cell))
 
 
-def oracle(data: Simulation, cell: Cell, seed: int) -> Any:
-    """Our fit given the true x: the limit for any correction."""
-    return me.fit(data.x, data.y, error=0, progress=False, seed=seed, **_response(cell))
+def mlp_nice(data: Simulation, cell: Cell, seed: int) -> Any:
+    """The paper's model, with our defaults."""
+    options = {"function": "mlp", "prior": "nice", "progress": False, "seed": seed}
+    return me.fit(data.w, data.y, error=data.error, **options, **_response(cell))
 
 
 def rival(name: str, **options: Any) -> Fitter:
@@ -87,7 +87,7 @@ def small_normal(cell: Cell) -> bool:
 
 METHODS = {
     "pyro_me": Method(pyro_me),
-    "oracle": Method(oracle),
+    "mlp_nice": Method(mlp_nice, None, lambda cell: cell.d > 1),
     "pspline": Method(rival("pspline"), "Pspline"),
     "local_polynomial": Method(rival("local_polynomial"), None, one_normal),
     "kile": Method(kriging("kile"), "KILE", small_normal),

@@ -163,7 +163,7 @@ def accuracy(book: ledger.Ledger, options: Any) -> list[str]:
     runs = [_run(cell, seed) for k, cell in cells for seed in cell.seeds() if (k + seed) % 3 == 0]
     lines = both(book, sorted(runs, key=lambda run: run["seed"]), _measure)
     titles = {name: title for name, (title, _) in PAPER.items()}
-    titles |= {"away": "Away from the paper", "collapse": "Example 1, hardest cell"}
+    titles |= {"away": "Away from the paper"}
     rows = [_line(titles[name], lines[lines["table"] == name]) for name in options.tables]
     return [markdown(["Table", *HEADER], rows)]
 

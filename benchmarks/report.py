@@ -14,15 +14,13 @@ from benchmarks.store import Scores
 OURS = "pyro_me"
 RIVALS = ("pspline", "simex", "kale")
 ABSENT = "–"
-NAIVE_ISE = 0.24  # of ignoring the error, in the cell of `collapse`
 
 
 def write(scores: Scores, folder: Path) -> str:
     """Write every snippet and the figure into `folder`, and return the summary table."""
-    snippets = {table: paper_table(scores, table) for table in PAPER} | {
+    snippets = {
         "summary": summary(scores),
         "away": away(scores),
-        "collapse": collapse(scores),
         "classical": replication(scores, [c for c in TABLES["example1"] if c.n == 1000]),
     }
     folder.mkdir(parents=True, exist_ok=True)
@@ -64,28 +62,12 @@ def summary(scores: Scores) -> str:
     return markdown(header, rows)
 
 
-def paper_table(scores: Scores, table: str) -> str:
-    """Every cell of one table: the best published figure or the rival, our fit, and the oracle."""
-    rows, rival = [], PAPER[table][1]
-    for cell in TABLES[table]:
-        ours, oracle = (scores.get((method, table, cell.name)) for method in (OURS, "oracle"))
-        if rival:
-            beside = score(scores.get((rival, table, cell.name)))
-        else:
-            best = _best_published(cell)
-            beside = f"{_quote(best)} {best.name}"
-        seeds = ABSENT if ours is None else str(len(ours))
-        ratio = score(_ratio(scores, cell))
-        rows.append([cell.name, beside, score(ours), ratio, score(oracle), seeds])
-    return markdown(["Cell", rival or "Best published", OURS, "Ratio", "Oracle", "Seeds"], rows)
-
-
 def replication(scores: Scores, cells: list[Cell]) -> str:
     """Each rival beside the paper's figure for that same method."""
     rows = []
     for name, method in METHODS.items():
         found = [scores.get((name, cell.table, cell.name)) for cell in cells]
-        if name in (OURS, "oracle") or all(ise is None for ise in found):
+        if name == OURS or all(ise is None for ise in found):
             continue
         row = [f"`{name}`"]
         for cell, ise in zip(cells, found, strict=True):
@@ -112,25 +94,6 @@ def away(scores: Scores) -> str:
             ratio = score(_paired(found[OURS], line))
             rows.append([label, *[ABSENT] * len(RIVALS), columns[-1], ratio])
     return markdown(["Problem", *RIVALS, OURS, "Ratio to best"], rows)
-
-
-def collapse(scores: Scores) -> str:
-    """The worst of many fits, in the cell where bad optima are likeliest."""
-    rows = [
-        [
-            f"`{name}`",
-            str(len(ise)),
-            score(ise),
-            f"{ise.median():.3g}",
-            f"{ise.max(skipna=False):.3g}",
-            f"{(~(ise < NAIVE_ISE)).sum()}",
-        ]
-        for (name, table, _), ise in scores.items()
-        if table == "collapse"
-    ]
-    return markdown(
-        ["Method", "Seeds", "Mean ISE", "Median", "Worst", f"Fits at {NAIVE_ISE} or more"], rows
-    )
 
 
 def mean(ise: pd.Series) -> float:
@@ -185,10 +148,6 @@ def pair(value: float, se: float) -> str:
         return ABSENT
     places = max(0, 2 - int(np.floor(np.log10(value or 1))))
     return f"{value:.{places}f}" + (f" ({se:.{places}f})" if np.isfinite(se) else "")
-
-
-def _quote(figures: pd.Series) -> str:
-    return f"{figures['ise']:g}" + (f" ({figures['se']:g})" if np.isfinite(figures["se"]) else "")
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -131,7 +131,7 @@ def start_networks(
     start: Start | None,
     plan: Plan,
 ) -> None:
-    """Move these networks to their start. They share a penalty, which is chosen if none is given."""
+    """Move these networks to their start. They share a penalty, given or else chosen."""
     program = target.program
     given, ours = WeightPenalty.of(networks[0]), networks[0] not in target.unknowns.foreign
     penalties = [given or WeightPenalty(WEIGHT_PENALTY * ours)]

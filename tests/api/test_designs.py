@@ -392,7 +392,10 @@ SIDES, GAPS = np.where(X < 0, "left", "none"), np.where(np.arange(40) < 37, np.n
         ({"likelihood": "gamma"}, "must be positive"),
         ({"y": ["low", "high", "mid", "low"] * 10, "likelihood": "ordinal"}, "say their order"),
         ({"y": [0, 1] * 20, "likelihood": "categorical"}, "bernoulli"),
-        ({"y": [0, 1, 2, 0] * 10, "likelihood": "categorical", "groups": [0, 1, 2, 3, 4] * 8}, "no groups"),
+        (
+            {"y": [0, 1, 2, 0] * 10, "likelihood": "categorical", "groups": [0, 1, 2, 3, 4] * 8},
+            "no groups",
+        ),
     ],
 )
 def test_a_design_that_cannot_be_fitted_is_refused_with_its_cause(options, message):

@@ -48,7 +48,9 @@ OF_OTHER_OUTCOMES = "survival", "probabilities", "odds_ratios"
 def test_every_kind_renders_with_a_name_that_is_no_formula(fit, kind):
     ax, parts = drawn(fit, kind)
     ax.figure.savefig(io.BytesIO())
-    assert ax.get_xlabel() and (ax.get_yticklabels() if kind == "effects" else parts and ax.get_ylabel())
+    assert ax.get_xlabel() and (
+        ax.get_yticklabels() if kind == "effects" else parts and ax.get_ylabel()
+    )
 
 
 def test_the_curve_plot_shows_the_data_the_fit_and_least_squares(fit):
