@@ -59,8 +59,8 @@ def run(path, kernel, setup):
             client.kc.stop_channels()
 
 
-def test_the_notebooks_are_numbered_one_to_eight():
-    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("12345678")
+def test_the_notebooks_are_numbered_one_to_nine():
+    assert [path.name.split("-")[0] for path in NOTEBOOKS] == list("123456789")
 
 
 @each_notebook

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.membership import Membership
-from pyro_me.core.tensors import flatten, positions
+from pyro_me.core.tensors import flatten, learned, positions
 from pyro_me.marginal.scores import tapped
 from pyro_me.marginal.target import Target
 from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
@@ -39,9 +39,17 @@ def large_layers(target: Target) -> dict[nn.Linear, float]:
     }
 
 
+def _apart(target: Target) -> set[Tensor]:
+    """Those layers' weights; and beside them a law of x's large ones, which are held at their estimate."""
+    if not (layers := large_layers(target)):
+        return set()
+    flows = (t for prior in target.unknowns.priors for t in learned(prior).values())
+    return {layer.weight for layer in layers} | {t for t in flows if t.numel() > LARGE}
+
+
 def dense_size(target: Target) -> int:
     """How many unknowns are left to a full covariance."""
-    return len(flatten(target.tensors)) - sum(each.weight.numel() for each in large_layers(target))
+    return len(flatten(target.tensors)) - sum(each.numel() for each in _apart(target))
 
 
 @contextmanager
@@ -100,7 +108,7 @@ def with_large_layers(target: Target, find: Callable[[Target], Posterior]) -> Po
     """What `find` makes of the other unknowns, which is normal, with any such layers' draws."""
     if not (layers := large_layers(target)):
         return find(target)
-    with _without(target, {layer.weight for layer in layers}) as rest:
+    with _without(target, _apart(target)) as rest:
         found = find(rest)
     size, halves = len(flatten(target.tensors)), found.deviations.unflatten(0, (2, -1))
     others = halves[:, : max(HELD // size, FEWEST_DRAWS) // 2].flatten(0, 1)

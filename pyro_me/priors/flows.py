@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_me.core.checks import count
+from pyro_me.data.options import FEW_COLUMNS
 from pyro_me.networks.mlp import MLP, squared_norm
 from pyro_me.priors.location_scale import LocationScale
 from pyro_me.priors.transforms import Coupling, Warp, spline, translate
@@ -54,7 +55,9 @@ class _Flow(LocationScale):
         super().prepare(w, error_variance, z, loc, scale)
 
     def learning_rates(self) -> dict[Tensor, float]:
-        return dict.fromkeys(self.conditioners.parameters(), 0.005 if self._kept else 0.04)
+        rates = dict.fromkeys(self.conditioners.parameters(), 0.005 if self._kept else 0.04)
+        # A covariance of many columns is too costly for Newton's method, and starts near its mode.
+        return rates if self.dim <= FEW_COLUMNS else dict.fromkeys(self.parameters(), 0.002) | rates
 
     def penalty(self) -> Tensor:
         return super().penalty() + squared_norm(self.conditioners) / 2

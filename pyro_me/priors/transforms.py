@@ -29,8 +29,11 @@ def translate(values: Tensor, raw: Tensor, to_noise: bool) -> tuple[Tensor, Tens
 
 
 def _knots(raw: Tensor) -> Tensor:
-    sizes = (1 - _LEAST_BIN) * raw.softmax(-1) + _LEAST_BIN / raw.shape[-1]
-    return SPLINE_BOUND * (2 * pad(sizes.cumsum(-1), (1, 0)) - 1)
+    """From the bins' log sizes. torch's softmax and cumsum are slow along so short an axis."""
+    bins, sizes = raw.shape[-1], (raw - raw.detach().amax(-1, keepdim=True)).exp()
+    before = torch.ones(bins, bins + 1, dtype=raw.dtype, device=raw.device).triu(1)
+    sums, least = sizes @ before, _LEAST_BIN * before.mean(0)
+    return SPLINE_BOUND * (2 * ((1 - _LEAST_BIN) * sums / sums[..., -1:] + least) - 1)
 
 
 def spline(values: Tensor, raw: Tensor, to_noise: bool) -> tuple[Tensor, Tensor]:

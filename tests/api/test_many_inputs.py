@@ -92,6 +92,15 @@ def test_other_likelihoods_take_errors_by_entry_gaps_and_z(likelihood):
     assert np.corrcoef(found[:, -1] if found.ndim > 1 else found, truth(x))[0, 1] > 0.4
 
 
+@pytest.mark.filterwarnings("ignore:The law of x")
+def test_a_flow_takes_many_columns_and_gives_a_band(unchecked):
+    x, w, y = simulate(200)
+    fit = quietly(w, y, ERROR, prior="nice", function=me.networks.MLP(D, [12]), penalty=3.0)
+    assert np.corrcoef(fit.curve(x), truth(x))[0, 1] > 0.5
+    lower, upper = fit.band(x)
+    assert np.mean((lower < truth(x)) & (truth(x) < upper)) > 0.7
+
+
 def test_a_module_in_a_model_of_ones_own_gets_the_same_treatment():
     (_, w, y), at = simulate(1000, 12), simulate(300, 12, 1)[0]
     layers = torch.nn.Linear(12, 16), torch.nn.SiLU(), torch.nn.Linear(16, 1)

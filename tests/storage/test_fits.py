@@ -265,7 +265,7 @@ def test_a_part_of_your_own_is_loaded_by_passing_it_and_no_other(role, right, wr
 
 
 def test_a_function_too_large_for_bands_is_saved_with_a_warning(tmp_path):
-    fit = quick(function=me.networks.MLP(1, [80, 80]), steps=1, particles=2)
+    fit = quick(function=me.networks.MLP(1, [16] * 24), steps=1, particles=2)  # no layer is large
     with pytest.warns(me.FitWarning, match="no bands"):
         assert_same(reloaded(fit, tmp_path, data=False).curve([5.0]), fit.curve([5.0]))
 
