@@ -23,7 +23,6 @@ UNTIMED = (
     " --tables example1 --cells n=1000",
     "accuracy --methods kile --tables example2 example3_1_steep example3_2 --cells n=500",
     "many_inputs accuracy",
-    "experiments",
     "sea_level --shuffles 2",
     "framingham --splits 10",
     "gallery --seeds 5",
@@ -42,7 +41,7 @@ UNTIMED = (
 TIMED = (
     "peers",
     "many_inputs cost",
-    "many_inputs crossing --inputs 3 5 8",
+    "many_inputs crossing --seeds 1",
     "speed --seeds 1",
     "scale --seeds 1",
     "formulas cost",

@@ -172,9 +172,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
     parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS), help="for accuracy")
     options = parser.parse_args(arguments)
-    options.inputs = options.inputs or (
-        (2, 3, 4, 6) if options.part == "crossing" else (10, 30, 100)
-    )
+    options.inputs = options.inputs or ((5, 8) if options.part == "crossing" else (10, 30, 100))
     book = ledger.Ledger(f"many_inputs_{options.part}", options)
     book.publish(*parts[options.part](book, options))
 

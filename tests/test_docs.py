@@ -69,8 +69,8 @@ def site(tmp_path_factory):
 
 
 def test_the_manual_builds_with_its_tables_inside_its_pages(site):
-    heading = (ROOT / "docs/results/experiments.md").read_text(encoding="utf-8").splitlines()[0]
-    assert heading in (site / "baselines.html").read_text(encoding="utf-8")
+    heading = (ROOT / "docs/results/peers.md").read_text(encoding="utf-8").splitlines()[0]
+    assert heading in (site / "benchmarks.html").read_text(encoding="utf-8")
     assert not list(site.glob("results/*.html"))
 
 

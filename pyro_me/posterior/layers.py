@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from pyro_me.core.membership import Membership
 from pyro_me.core.tensors import flatten, learned, positions
 from pyro_me.marginal.scores import tapped
+from pyro_me.marginal.slopes import wide_guides
 from pyro_me.marginal.target import Target
 from pyro_me.networks.penalty import WEIGHT_PENALTY, WeightPenalty
 from pyro_me.posterior.found import Posterior
@@ -27,8 +28,12 @@ HELD, FEWEST_DRAWS = 2**22, 400  # the numbers in all the draws, unless that lea
 
 
 def large_layers(target: Target) -> dict[nn.Linear, float]:
-    """Those that are drawn here, each with the prior precision of its weights."""
-    if len(flatten(target.tensors)) <= DENSE:
+    """Those that are drawn here, each with the prior precision of its weights.
+
+    With many columns of x they are at any size. The penalty's bias is then as large as the sampling
+    error, and a full covariance gives bands that cover too little.
+    """
+    if len(flatten(target.tensors)) <= DENSE and not wide_guides(target):
         return {}
     return {
         layer: 2 * ((WeightPenalty.of(network) or WeightPenalty()).of_bands or WEIGHT_PENALTY)
@@ -40,7 +45,7 @@ def large_layers(target: Target) -> dict[nn.Linear, float]:
 
 
 def _apart(target: Target) -> set[Tensor]:
-    """Those layers' weights; and beside them a law of x's large ones, which are held at their estimate."""
+    """Those layers' weights, and beside them a law of x's large ones, which are held."""
     if not (layers := large_layers(target)):
         return set()
     flows = (t for prior in target.unknowns.priors for t in learned(prior).values())

@@ -6,7 +6,7 @@ import pytest
 
 pytest.importorskip("resource", reason="the benchmarks of memory need POSIX")
 
-from benchmarks import experiments, framingham, ledger, plain, scale, sea_level, speed, studies
+from benchmarks import framingham, ledger, plain, scale, sea_level, speed, studies
 
 
 def test_a_ledger_resumes_and_reruns_only_what_is_asked_for(tmp_path):
@@ -60,12 +60,3 @@ def test_a_study_is_shown_to_its_references_digits_with_the_gap_and_any_warning(
     table, note = studies.report(pd.DataFrame([row | {"lower": -10, "upper": -8, "warned": True}]))
     assert "| -9.17 (0.50) | [-10.00, -8.00] | linmix: -9.42 (0.33) | +0.50 |" in table
     assert "Tully-Fisher" in note
-
-
-def test_the_experiments_table_each_run_under_its_own_name():
-    results = pd.DataFrame(experiments.runs("toy"))
-    chosen = results.eval("variant == 'ga' and draws == 2 and experiment == 2")
-    results["ise"] = np.where(chosen, 7.0, np.where(results["variant"] == "NICE", 4.0, 2.0))
-    text = "".join(experiments.tables(results, "toy"))
-    assert "| `ga` | 2 | 2.00 (0.00) | 7.00 (0.00) |" in text
-    assert "| NICE | 4.00 (0.00) | 2.00 (0.00) |" in text

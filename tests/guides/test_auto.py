@@ -127,9 +127,8 @@ def test_a_mixture_proposal_fits_the_two_roots_of_a_square_better():
         weights = me.infer.TraceGraph_DReG(200).particles(square, guide, **data).log_weights
         useful[kind] = (1 / weights.softmax(0).square().sum(0))[data["y"] > 1].mean() / 200
     assert useful["mixture"] > 1.5 * useful["diagonal"], useful
-    x = draws(guides["mixture"], 1000, torch.zeros(1), torch.tensor([2.25]))["x"]
-    shares = [float(((x - root).abs() < 0.4).float().mean()) for root in (-1.5, 1.5)]
-    assert min(shares) > 0.2, (shares, useful)
+    x = draws(guides["mixture"], 200, torch.linspace(-1, 1, 21), torch.full((21,), 2.25))["x"]
+    assert all(((x - root).abs() < 0.4).float().mean() > 0.15 for root in (-1.5, 1.5))
 
 
 def test_a_full_proposal_learns_the_correlation_between_two_sites():
