@@ -117,7 +117,8 @@ def fit(
             only while its starting values are found.
         z_inside: Make z further inputs of the function, rather than a linear term.
         penalty: For `"mlp"` or your own module, what the sum of its squared weights is multiplied
-            by and taken from the log likelihood. By default, held-out rows choose the penalty.
+            by and taken from the log likelihood. By default it is 0.1, or with over 5 inputs
+            chosen on held-out rows.
         missing: `"raise"`; `"model"` to keep the rows with gaps in w or z, as unknown values,
             which is right if the gaps depend only on what was observed; or `"drop"` to leave out
             incomplete rows, which is right only if the gaps do not depend on y.

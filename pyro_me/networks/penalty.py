@@ -31,7 +31,7 @@ class WeightPenalty(NamedTuple):
     """What multiplies the sum of all squared weights, and `low_rank` and `sparse` of the first.
 
     The last two level off, so they remove small weights and hardly shrink large ones. `me.train`
-    chooses one for any network that has none, on held-out rows.
+    chooses one on held-out rows, for a network with many inputs that has none.
 
     Example:
         >>> from pyro_me.networks import MLP

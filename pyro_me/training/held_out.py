@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_me.data.options import FEW_COLUMNS
 from pyro_me.guides import AutoEncoder
 from pyro_me.marginal.target import Target
+from pyro_me.networks.penalty import first_layer
 
 SHARE, MOST_ROWS, FEWEST_UNITS = 0.2, 4000, 8
 
@@ -19,10 +21,16 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(cls, target: Target) -> "HeldOut | None":
-        """None without a network, or if some rows cannot be fitted and others judged."""
+        """None without a network of many inputs, or if the rows cannot be parted.
+
+        With few inputs the usual penalty does better. A fine curve gains too slowly for a fifth of
+        the rows to show it, and they would stop it early.
+        """
         program, amortised = target.program, isinstance(target.guide, AutoEncoder)
         size = min(int(SHARE * program.count), program.worth(MOST_ROWS))
-        if not (target.unknowns.networks and amortised and program.divisible):
+        firsts = (first_layer(network) for network in target.unknowns.networks)
+        many = any(first is not None and first.shape[1] > FEW_COLUMNS for first in firsts)
+        if not (many and amortised and program.divisible):
             return None
         order = torch.randperm(program.count)
         return cls(order[:size], order[size:]) if size >= FEWEST_UNITS else None

@@ -36,7 +36,7 @@ STRENGTHS = 0.04, 0.1, 0.25  # times the size of the noise in the first layer's 
 def candidates(network: nn.Module, rows: int, usual: WeightPenalty) -> list[WeightPenalty]:
     """The penalties that are tried, with the `usual` one first."""
     found = [usual, WeightPenalty(RIDGE)]
-    if (first := first_layer(network)) is not None and first.shape[1] > 1:
+    if (first := first_layer(network)) is not None:
         # A random matrix's largest singular value, and its largest entry.
         spectral, largest = sum(n**0.5 for n in first.shape), (2 * math.log(first.numel())) ** 0.5
         found += [WeightPenalty(RIDGE, low_rank=s * rows**0.5 * spectral) for s in STRENGTHS]
