@@ -14,7 +14,7 @@ from tutorials.execute import NOTEBOOKS, environment
 MAX_BYTES = 600_000
 MACHINE_PATH = re.compile(r"/(home|Users|root|tmp|var|work|opt|usr)/|site-packages|\b[A-Z]:\\")
 LOADER = re.compile(rb"datasets\.(sea_level|framingham|nhanes_survival|tully_fisher|hogg)")
-WARNINGS_EXPLAINED = {"2": 3, "4": 2, "5": 1, "6": 1, "7": 1, "8": 2}  # by notebook
+WARNINGS_EXPLAINED = {"2": 3, "4": 1, "5": 1, "6": 1, "7": 1, "8": 2}  # by notebook
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
