@@ -43,11 +43,12 @@ def draw(scores: Scores, path: Path) -> None:
                 axes.errorbar(means, at, xerr=ses, fmt=marker, ms=4, c=colour, label=label)
         axes.set(title=title, xscale="log", xlabel="mean ISE ± standard error")
         axes.xaxis.set(
-            major_locator=LogLocator(subs=(1, 3)),
+            major_locator=LogLocator(subs=(1, 2, 5)),
             major_formatter=StrMethodFormatter("{x:g}"),
             minor_formatter=NullFormatter(),
         )
         axes.set_yticks(rows, names, fontsize=8)
+        axes.tick_params(axis="x", labelsize=8)
         axes.invert_yaxis()
         axes.grid(axis="x", color="0.9")
     legend = {

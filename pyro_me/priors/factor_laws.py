@@ -126,7 +126,7 @@ class FactorPosterior(VectorLaw):
         return torch.linalg.solve_triangular(root, vectors, upper=False, left=False).reshape(shape)
 
     @cached_property
-    def mean(self) -> Tensor:  # type: ignore[override]
+    def mean(self) -> Tensor:
         return (self.shares[..., None] * self.means).sum(1)
 
     def times_covariance(self, directions: Tensor) -> Tensor:

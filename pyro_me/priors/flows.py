@@ -55,9 +55,11 @@ class _Flow(LocationScale):
         super().prepare(w, error_variance, z, loc, scale)
 
     def learning_rates(self) -> dict[Tensor, float]:
-        rates = dict.fromkeys(self.conditioners.parameters(), 0.005 if self._kept else 0.04)
         # A covariance of many columns is too costly for Newton's method, and starts near its mode.
-        return rates if self.dim <= FEW_COLUMNS else dict.fromkeys(self.parameters(), 0.002) | rates
+        slow = self.parameters() if self.dim > FEW_COLUMNS else ()
+        rates: dict[Tensor, float] = dict.fromkeys(slow, 0.002)
+        rates.update(dict.fromkeys(self.conditioners.parameters(), 0.005 if self._kept else 0.04))
+        return rates
 
     def penalty(self) -> Tensor:
         return super().penalty() + squared_norm(self.conditioners) / 2

@@ -55,6 +55,7 @@ ENCODED = 1.5  # times its tolerance: where the finest rule misses that, the enc
 ROWS_A_WEIGHT = 8
 BEHIND = 10.0  # in log evidence: a later start that stays so far behind is given up
 TAILS = 1.2  # sds in each direction, at which a rule must hold
+STILL = 0.1  # standard errors, in a round of steps
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
 NO_DENSITY = (
@@ -409,6 +410,18 @@ class Search:
             return True
         return refined
 
+    def _only_the_law_moved(self, origin: Tensor, at: Ascent) -> bool:
+        """Whether a whole round from here has left what is reported where it was.
+
+        A mixture's components can creep for hundreds of steps along a ridge that bears on nothing.
+        """
+        target = self.target
+        own = positions(target.reported(target.solved), target.solved)
+        if not 0 < len(own) < len(origin) or len(self._losses) >= self.plan.steps or at.gain <= 0:
+            return False
+        se = inverse_root(at.precision)[own].norm(dim=1)
+        return bool(((flatten(target.solved).detach() - origin)[own].abs() < STILL * se).all())
+
     def _climb(self, precision: Tensor, fresh: bool, careful: bool) -> Mode:
         """The mode above where the model stands. Unless `careful`, only near enough to judge it."""
         target, kernels = self.target, self.target.unknowns.kernels
@@ -420,6 +433,7 @@ class Search:
         near, evidence = near if careful else ROUGHLY * near, -math.inf
         for number in range(ROUNDS):
             before = sum(float(basis.penalty().detach()) for basis in kernels)
+            origin = flatten(target.solved).detach().double()
             at = self._newton(at, precision, self._has_hessian and not at.converged, careful)
             if math.isinf(at.level) or (slope := at.slope) is None:
                 return self._here(precision)
@@ -427,6 +441,8 @@ class Search:
                 at.gain + sum(float(basis.penalty().detach()) for basis in kernels) - before
             )
             at = replace(at, converged=at.converged or bool(kernels and 0 < at.gain < 2 * near))
+            if not (at.converged or kernels) and self._only_the_law_moved(origin, at):
+                at = replace(at, converged=True, gain=0.0)
             stale, unchecked, bent = stale + moved, unchecked + moved, 0.0
             if self._has_hessian:
                 precision = at.precision
