@@ -12,10 +12,8 @@ import torch
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-_setup_privateuseone_for_python_backend("elsewhere")
-DEVICE, CPU, aten = torch.device("elsewhere", 0), torch.device("cpu"), torch.ops.aten
+NAME, CPU, aten = "elsewhere", torch.device("cpu"), torch.ops.aten
 COPIES = aten._to_copy, aten.copy_
 INDEXED = aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_
 breaches = {}  # from a line of the package to the operation that broke a rule there
@@ -57,11 +55,12 @@ class Elsewhere(torch.Tensor):
 
 def _run(func, args, kwargs):
     if func is torch.ops.prim.device.default:
-        return CPU if Elsewhere.in_kernel else DEVICE
+        return CPU if Elsewhere.in_kernel else torch.device(NAME, 0)
     tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
     there = any(isinstance(each, Elsewhere) for each in tensors)
     here = [each for each in tensors if not isinstance(each, Elsewhere) and each.dim()]
-    here = [each for each in here if not each.is_meta]  # torch's own, for a gradient of zero
+    if func.namespace == "prims":  # torch works out the shape of a gradient of zero, with no data
+        here = []
     if func.overloadpacket in INDEXED and isinstance(args[0], Elsewhere):
         here = [each for each in here if not any(each is index for index in args[1])]
     written = func._schema.is_mutable and isinstance(args[0], torch.Tensor)
@@ -69,7 +68,7 @@ def _run(func, args, kwargs):
     if there and mixed and func.overloadpacket not in COPIES:
         _breach(str(func))
     if kwargs.get("device") is not None:
-        there, kwargs = kwargs["device"].type == DEVICE.type, kwargs | {"device": CPU}
+        there, kwargs = kwargs["device"].type == NAME, kwargs | {"device": CPU}
         if there and kwargs.get("generator"):
             _breach(str(func))
     Elsewhere.in_kernel = True
@@ -93,7 +92,8 @@ class _Placing(TorchDispatchMode):
 
 @contextmanager
 def pretending():
-    """Inside, `DEVICE` can be used, and what would fail on a GPU is added to `breaches`."""
+    """Inside, the device can be used, and what would fail on a GPU is added to `breaches`."""
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
     torch._C._set_only_lift_cpu_tensors(True)
     # A module then takes new parameters when it is moved, as their class cannot change.
     torch._has_compatible_shallow_copy_type = lambda *pair: len({t.device for t in pair}) == 1
@@ -101,4 +101,4 @@ def pretending():
         data, **{"dtype": like.dtype, "device": like.device} | options
     )
     with torch.autograd.set_multithreading_enabled(False), _Placing():
-        yield DEVICE
+        yield torch.device(NAME, 0)

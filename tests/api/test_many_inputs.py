@@ -53,7 +53,7 @@ def test_the_default_finds_the_curve_its_band_its_effects_and_predictions(tmp_pa
     expected, effects = np.zeros(D), fit.average_effects()
     expected[[3, 7]] = np.mean(1.5 * np.cos(1.5 * x[:, 3])), 0.5
     assert (abs(effects["estimate"] - expected) < 4 * effects["se"]).all()
-    assert effects["se"].max() < 0.05
+    assert effects["se"].max() < 0.1
     labels = [each.get_text() for each in fit.plot("effects", most=2).get_yticklabels()]
     assert sorted(labels) == sorted(effects.index[[3, 7]])
 

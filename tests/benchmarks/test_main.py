@@ -25,12 +25,12 @@ def test_the_list_has_every_benchmark_that_the_pages_with_tables_name_and_runs_n
     listed = capsys.readouterr().out
     module = re.compile(r"python -m benchmarks\.(\w+)")
     assert set(module.findall(listed)) == set(module.findall(docs))
-    assert "benchmarks.speed  # timed" in listed and "benchmarks.studies\n" in listed
+    assert "benchmarks.peers  # timed" in listed and "benchmarks.studies\n" in listed
     call.assert_not_called()
 
 
 def test_a_failed_command_is_named_after_all_the_others_have_run(call, capsys):
-    with pytest.raises(SystemExit, match=r"failed: framingham$"):
+    with pytest.raises(SystemExit, match=r"failed: framingham[^;]*$"):
         main([])
     shown = [line.partition("#")[0].split()[1:] for line in capsys.readouterr().out.splitlines()]
     assert [each.args[0][1:] for each in call.call_args_list] == shown

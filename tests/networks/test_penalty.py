@@ -24,5 +24,5 @@ def test_a_penalty_stays_out_of_the_state_and_comes_back_after_ridge_only():
     keys = set(network.state_dict())
     penalty.attach(network)
     with ridge_only([network]):
-        assert WeightPenalty.of(network) == (1.0, 0.0, 0.0)
+        assert WeightPenalty.of(network) == (0.1, 0.0, 0.0)
     assert WeightPenalty.of(network) == penalty and set(network.state_dict()) == keys
