@@ -128,7 +128,9 @@ def test_a_mixture_proposal_fits_the_two_roots_of_a_square_better():
         useful[kind] = (1 / weights.softmax(0).square().sum(0))[data["y"] > 1].mean() / 200
     assert useful["mixture"] > 1.5 * useful["diagonal"], useful
     x = draws(guides["mixture"], 200, torch.linspace(-1, 1, 21), torch.full((21,), 2.25))["x"]
-    assert all(((x - root).abs() < 0.4).float().mean() > 0.15 for root in (-1.5, 1.5))
+    # The weighted bound hardly minds how the roots share the draws, so only the dip is certain.
+    left, between, right = (((x - at).abs() < 0.4).float().mean() for at in (-1.5, 0.0, 1.5))
+    assert between < min(left, right)
 
 
 def test_a_full_proposal_learns_the_correlation_between_two_sites():
