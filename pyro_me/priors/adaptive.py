@@ -153,7 +153,8 @@ class AdaptiveMixture(Conditional):
             others = log_weights - best(z).log_prob(x)
             draws = x.take_along_dim(torch.multinomial(log_weights.softmax(0).T, 1)[None], 0)[0]
         particles = _Particles.of(x, z, others)
-        record = _Trial(best, particles).run(penalty, 0 if trained else EVALUATIONS)
+        # Training may have seen fewer rows, and a larger mixture must not win by seeing these.
+        record = _Trial(best, particles).run(penalty)
         while self.grow and best.components < MOST_COMPONENTS:
             starts = best._enlarged(draws, z)
             costs = [_Trial(start, particles).run(penalty, record=record) for start in starts]
@@ -210,7 +211,7 @@ class _Trial(nn.Module):
         """Minus the log likelihood, and the penalty."""
         return -self.particles.log_likelihood(self.mixture).sum(), self.mixture.penalty()
 
-    def run(self, each: float, evaluations: int = EVALUATIONS, record: float = math.inf) -> float:
+    def run(self, each: float, record: float = math.inf) -> float:
         """Fit the mixture, and return minus its log likelihood plus a penalty for `each` parameter.
 
         It stops early if that will not beat the `record`.
@@ -228,12 +229,11 @@ class _Trial(nn.Module):
             return (misfit + penalty) / rows
 
         start = flatten(named.values()).detach().to(self.mixture.skew)
-        complexity, best = each * (len(start) - self._redundant()), start
-        if evaluations:
-            with torch.no_grad():
-                goal = (record - complexity + float(self.mixture.penalty())) / rows
-            limits = {"goal": goal, "negligible": NEGLIGIBLE / rows}
-            best, _ = minimise(objective, start, evaluations=evaluations, reach=3.0, **limits)
+        complexity = each * (len(start) - self._redundant())
+        with torch.no_grad():
+            goal = (record - complexity + float(self.mixture.penalty())) / rows
+        limits = {"goal": goal, "negligible": NEGLIGIBLE / rows}
+        best, _ = minimise(objective, start, evaluations=EVALUATIONS, reach=3.0, **limits)
         assign(list(named.values()), best)
         with torch.no_grad():
             return self()[0].item() + complexity

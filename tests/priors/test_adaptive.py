@@ -115,3 +115,14 @@ def test_where_z_tells_the_modes_apart_it_finds_the_law_that_bayes_rule_gives():
         joint *= stats.norm.pdf(given, 0.6 * grid, 0.8)
         found = prior(torch.tensor([given])).log_prob(torch.tensor(grid).float()[:, None]).exp()
         assert np.abs(0.01 * found.detach().numpy() - joint / joint.sum()).sum() / 2 < 0.05
+
+
+@pytest.mark.parametrize(("gap", "components"), [(0.0, 1), (2.0, 2)])
+def test_a_law_that_was_trained_on_fewer_rows_grows_only_for_its_shape(gap, components):
+    n = 10_000
+    w = torch.randn(n, 1) + gap * torch.randn(n, 1).sign() + 0.3 * torch.randn(n, 1)
+    prior, particles = AdaptiveMixture(), w + 0.3 * torch.randn(32, n, 1)
+    off = w + 0.15  # as the mean of a small sample is
+    prior.prepare(off, torch.full((1, 1), 0.09), torch.zeros(n, 0), torch.zeros(1), torch.ones(1))
+    prior.refit(particles, prior().log_prob(particles).detach(), None, trained=True)
+    assert prior.components == components
