@@ -55,7 +55,9 @@ ENCODED = 1.5  # times its tolerance: where the finest rule misses that, the enc
 ROWS_A_WEIGHT = 8
 BEHIND = 10.0  # in log evidence: a later start that stays so far behind is given up
 TAILS = 1.2  # sds in each direction, at which a rule must hold
-STILL = 0.1  # standard errors, in a round of steps
+# Steps that leave what is reported still, and so end the search beyond the first sample. It starts
+# near the mode there, and each step is dear. On the first sample it takes a whole round of them.
+IDLE_STEPS = 4
 APART = 5.0  # sds between two modes
 OFFSETS = 8  # over which a hierarchical density is averaged
 NO_DENSITY = (
@@ -363,6 +365,7 @@ class Search:
         target, here = self.target, self._here(at.precision)
         density = self.integration.density(self._order[: self._size], target.solved)
         offsets = self._offsets(precision)
+        own = positions(target.reported(target.solved), target.solved)
 
         def note(step: Ascent) -> None:
             self._losses.append(-step.level / self._size)
@@ -376,6 +379,8 @@ class Search:
             self._metric(at.precision) if at.damping else 0.0,
             tolerance=(CURVE_TOLERANCE if target.unknowns.kernels else TOLERANCE)
             * (1 if careful else 3),
+            watched=own if 0 < len(own) < len(precision) and not target.unknowns.kernels else None,
+            window=IDLE_STEPS if self._size > self._first else ROUND_STEPS,
         )
         steps = KERNEL_ROUND_STEPS if target.unknowns.kernels else ROUND_STEPS
         steps = max(0, min(steps, self.plan.steps - len(self._losses)))
@@ -383,7 +388,7 @@ class Search:
         if at.converged and self._has_hessian and target.unknowns.priors and at.stalled:
             # A cusp in the law of x must not hold the rest back.
             free = torch.zeros_like(at.point, dtype=torch.bool)
-            free[positions(target.reported(target.solved), target.solved)] = True
+            free[own] = True
             rest = replace(newton, free=free).maximise(replace(at, damping=0.0), steps, note)
             at = replace(at, point=rest.point, level=rest.level, gain=at.gain + rest.gain)
         assign(target.solved, here.point + at.point)
@@ -410,18 +415,6 @@ class Search:
             return True
         return refined
 
-    def _only_the_law_moved(self, origin: Tensor, at: Ascent) -> bool:
-        """Whether a whole round from here has left what is reported where it was.
-
-        A mixture's components can creep for hundreds of steps along a ridge that bears on nothing.
-        """
-        target = self.target
-        own = positions(target.reported(target.solved), target.solved)
-        if not 0 < len(own) < len(origin) or len(self._losses) >= self.plan.steps or at.gain <= 0:
-            return False
-        se = inverse_root(at.precision)[own].norm(dim=1)
-        return bool(((flatten(target.solved).detach() - origin)[own].abs() < STILL * se).all())
-
     def _climb(self, precision: Tensor, fresh: bool, careful: bool) -> Mode:
         """The mode above where the model stands. Unless `careful`, only near enough to judge it."""
         target, kernels = self.target, self.target.unknowns.kernels
@@ -433,7 +426,6 @@ class Search:
         near, evidence = near if careful else ROUGHLY * near, -math.inf
         for number in range(ROUNDS):
             before = sum(float(basis.penalty().detach()) for basis in kernels)
-            origin = flatten(target.solved).detach().double()
             at = self._newton(at, precision, self._has_hessian and not at.converged, careful)
             if math.isinf(at.level) or (slope := at.slope) is None:
                 return self._here(precision)
@@ -441,7 +433,7 @@ class Search:
                 at.gain + sum(float(basis.penalty().detach()) for basis in kernels) - before
             )
             at = replace(at, converged=at.converged or bool(kernels and 0 < at.gain < 2 * near))
-            if not (at.converged or kernels) and self._only_the_law_moved(origin, at):
+            if at.idle:
                 at = replace(at, converged=True, gain=0.0)
             stale, unchecked, bent = stale + moved, unchecked + moved, 0.0
             if self._has_hessian:

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from pyro_me.marginal.curvature import cholesky, positive_near
+from pyro_me.marginal.curvature import cholesky, inverse_root, positive_near
 
 TOLERANCE = 0.02
 STALLED = 1.0  # a step this long in all that gains nothing has met a kink, or rounding
@@ -16,6 +16,7 @@ SETTLED = 0.05  # a gain that is no reason to look again
 TRIES = 30  # ever shorter versions of one step
 NEAR_MISS = 10.0  # a step that was to gain less than this, and loses less
 WELL_PREDICTED = 0.25  # how far a step's gain may miss the quadratic's before that is renewed
+STILL = 0.1  # standard errors, over several steps
 
 
 class Objective(Protocol):
@@ -46,6 +47,7 @@ class Ascent:
         gain: By how much the level has risen since the start.
         converged: Whether a further step would be negligible.
         stalled: Whether any step since the start has failed, as at a kink.
+        idle: Whether it stopped short of that, as the steps no longer moved the watched entries.
     """
 
     point: Tensor
@@ -56,6 +58,7 @@ class Ascent:
     gain: float = 0.0
     converged: bool = False
     stalled: bool = False
+    idle: bool = False
 
 
 def _solved(precision: Tensor, slope: Tensor) -> Tensor:
@@ -83,6 +86,9 @@ class Newton:
         metric: Steps are damped in the precision plus this.
         free: A mask of the entries that may move; by default all.
         tolerance: The longest step that counts as none, in standard errors for each unknown.
+        watched: The positions of the entries that matter, if others do not. A mixture's components
+            can creep for hundreds of steps along a ridge that bears on nothing.
+        window: The steps over which those must be still.
     """
 
     objective: Objective
@@ -91,6 +97,8 @@ class Newton:
     metric: Tensor | float = 0.0
     free: Tensor | None = None
     tolerance: float = TOLERANCE
+    watched: Tensor | None = None
+    window: int = 1
 
     def _gradient(self, point: Tensor) -> tuple[float, Tensor]:
         level, slope = self.objective.gradient(point)
@@ -143,6 +151,12 @@ class Newton:
         found = Ascent(at.point + step, precision, level, new, damping / 4, total, stalled=stalled)
         return found, gain / expected
 
+    def _is_still(self, at: Ascent, since: Tensor) -> bool:
+        if self.watched is None:
+            return False
+        se = inverse_root(at.precision)[self.watched].norm(dim=1)
+        return bool(((at.point - since)[self.watched].abs() < STILL * se).all())
+
     def maximise(
         self,
         at: Ascent,
@@ -155,7 +169,8 @@ class Newton:
         Without `renew`, the precision in `at` is taken to be right at first.
         """
         level, slope = self._gradient(at.point)
-        at, age = replace(at, level=level, slope=slope, gain=0.0, converged=False, stalled=False), 0
+        at = Ascent(at.point, at.precision, level, slope, at.damping)
+        age, trail = 0, [at.point]
         if math.isinf(level):
             return at
         at = self._renewed(at) if renew else at
@@ -165,11 +180,14 @@ class Newton:
             assert at.slope is not None
             slope, ratio = at.slope, None
             if float(slope @ _solved(at.precision, slope)) > limit:
+                if len(trail) > self.window and self._is_still(at, trail[-1 - self.window]):
+                    return replace(at, idle=True)
                 if not steps:
                     return at
                 at, ratio = self._step(at, slope)
             if ratio is not None:
                 age, steps = age + 1, steps - 1
+                trail.append(at.point)
                 on_step(at)
                 confirming = at.level < record + STALLED / 2
                 if confirming or age < self.patience or abs(ratio - 1) < WELL_PREDICTED:
@@ -177,7 +195,7 @@ class Newton:
             elif self.curvature and age >= self.patience and at.level > record + limit + SETTLED:
                 record = at.level  # updates can overstate the precision, and so end it too soon
             else:
-                return replace(
-                    at, converged=bool(slope @ _solved(at.precision, slope) < STALLED + limit)
-                )
+                converged = bool(slope @ _solved(at.precision, slope) < STALLED + limit)
+                idle = not converged and len(trail) > 1 and self._is_still(at, trail[0])
+                return replace(at, converged=converged, idle=idle)
             at, age = self._renewed(at), 0

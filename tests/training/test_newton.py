@@ -90,3 +90,24 @@ def test_gradients_find_the_mode_where_rounding_hides_it_from_the_values():
     exact, rounded.epsilon = rounded.gradient, 1e-7
     rounded.gradient = lambda p: (float(torch.tensor(exact(p)[0]).float()), exact(p)[1])
     assert rounded.maximise([0.1]).point.item() == pytest.approx(0, abs=1e-4)
+
+
+def valley_beside_a_normal(p):
+    return -1e4 * ((1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2) - (p[2] - 5) ** 2 / 2
+
+
+def test_it_leaves_a_long_valley_that_bears_on_nothing_watched():
+    whole, watched = Closed(valley_beside_a_normal), Closed(valley_beside_a_normal)
+    assert not whole.maximise([-1.2, 1.0, 0.0]).idle
+    found = watched.maximise([-1.2, 1.0, 0.0], watched=torch.tensor([2]), window=4)
+    assert found.idle
+    assert not found.converged
+    assert found.point[2].item() == pytest.approx(5, abs=0.1)
+    assert watched.calls < whole.calls / 2
+
+
+def test_it_follows_that_valley_to_its_end_where_a_watched_entry_moves_along_it():
+    valley = Closed(valley_beside_a_normal)
+    found = valley.maximise([-1.2, 1.0, 0.0], watched=torch.tensor([0, 2]), window=4)
+    assert found.converged
+    assert found.point.tolist() == pytest.approx([1, 1, 5], abs=0.01)
