@@ -5,6 +5,10 @@ from pyro_me.networks.basis import Basis
 from pyro_me.regression.state import State
 
 _UNDERSTATED = "An error in x that is larger or wilder than stated can do this too."
+_UNLEARNED = (
+    "The noise may also be even: what the network has not learned of the curve looks the same, and "
+    "more rows would then help."
+)
 _OWN = "write the model yourself, for me.train."
 
 OWN_MODEL = {
@@ -82,6 +86,8 @@ def _of_reals(state: State) -> dict[str, str]:
     if isinstance(likelihood, likelihoods.StudentT):
         found["outliers"] = "If the values are real, use likelihood=me.likelihoods.StudentT(df=1)."
         found["heavy"] = found["light"] = "Use likelihood=me.likelihoods.StudentT(df=None)."
+    if state.solution.target.unknowns.networks:
+        found["noise"] += f" {_UNLEARNED}"
     return found
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pyro_me as me
 from benchmarks import designs
-from pyro_me.checks import of_fit
+from pyro_me.checks import of_fit, remedies
 
 
 def told(call, *args, **options):
@@ -52,6 +52,13 @@ def test_noise_that_changes_with_x_is_told_and_rounded_readings_are_not():
     fit, said = line(**data | {"w": data["w"].round(1)})
     assert 'likelihood="heteroscedastic"' in said[0]
     assert not fit.diagnostics().checks.failed["repeated readings"]
+
+
+@pytest.mark.parametrize("function", ["mlp", "linear"])
+def test_only_a_network_is_told_that_its_own_misfit_looks_like_changing_noise(function):
+    w, y = np.random.default_rng(0).normal(size=(2, 100))
+    fit, _ = told(me.fit, w, y, 0.3, function=function, steps=2)
+    assert ("has not learned" in remedies.of_fit(fit._state)["noise"]) == (function == "mlp")
 
 
 def test_three_outliers_in_twenty_are_named_but_not_in_a_file_without_the_rows(tmp_path):
