@@ -13,11 +13,13 @@ from pyro_me.marginal.density import Density
 from pyro_me.marginal.integration import Integration, OnNodes, Rule
 from pyro_me.model.grid import Grid
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_me.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pyro_me.FitWarning"),
+    pytest.mark.usefixtures("branchless_validation"),
+]
 
 
 @pytest.mark.parametrize(("d", "branches"), [(1, False), (1, True), (2, False), (3, False)])
-@pytest.mark.usefixtures("branchless_validation")
 def test_adaptive_nodes_integrate_a_tight_line_exactly_far_from_the_estimate(d, branches):
     slopes = torch.ones(d, dtype=torch.float64, requires_grad=True)
 

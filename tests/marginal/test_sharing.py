@@ -25,7 +25,7 @@ def line(w, y):
 
 
 @pytest.fixture
-def shared(monkeypatch):
+def shared(monkeypatch, branchless_validation):
     """From a number of jobs to a density; and the bytes of each task that is sent."""
     sent = []
 
