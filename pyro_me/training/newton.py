@@ -47,7 +47,7 @@ class Ascent:
         gain: By how much the level has risen since the start.
         converged: Whether a further step would be negligible.
         stalled: Whether any step since the start has failed, as at a kink.
-        idle: Whether it stopped short of that, as the steps no longer moved the watched entries.
+        idle: Whether it stopped unconverged, as its steps no longer moved the watched entries.
     """
 
     point: Tensor
