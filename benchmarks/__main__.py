@@ -42,8 +42,8 @@ TIMED = (
     "peers",
     "many_inputs cost",
     "many_inputs crossing --seeds 1",
-    "speed --seeds 1",
-    "scale --seeds 1",
+    "speed",
+    "scale",
     "formulas cost",
     "estimator_step",
 )
